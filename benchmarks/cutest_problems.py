@@ -1,0 +1,48 @@
+"""The CUTEst problems, from the `sif2jax` package."""
+
+import csv
+import functools
+import importlib
+import importlib.util
+import sys
+import types
+from pathlib import Path
+
+import numpy as np
+
+MAX_EVALS = 5000
+
+with Path(__file__).with_name("cutest_peers.csv").open() as file:
+    LISTED = {row["name"]: row for row in csv.DictReader(file)}
+
+
+@functools.cache
+def _collection(kind):
+    # `import sif2jax` builds every problem, which takes minutes. Empty parents skip that.
+    if "sif2jax" not in sys.modules:
+        spec = importlib.util.find_spec("sif2jax")
+        if spec is None:
+            raise SystemExit('This needs the CUTEst problems: pip install ".[benchmarks]"')
+        root = spec.submodule_search_locations[0]
+        for name, path in (("sif2jax", root), ("sif2jax.cutest", f"{root}/cutest")):
+            sys.modules[name] = types.ModuleType(name)
+            sys.modules[name].__path__ = [path]
+    module = importlib.import_module(f"sif2jax.cutest._{kind}_minimisation")
+    return {p.name: p for p in getattr(module, f"{kind}_minimisation_problems")}
+
+
+def unconstrained():
+    return {name: _collection("unconstrained")[name] for name in LISTED}
+
+
+def bounded():
+    return {name: p for name, p in _collection("bounded").items() if p.num_variables() <= 10_000}
+
+
+def objective(problem):
+    return lambda x: problem.objective(x, problem.args)
+
+
+def tolerance(first_gradient):
+    """A problem is solved when max|g| is at most this, with f no higher than at the start."""
+    return max(1e-6, 1e-12 * float(np.max(np.abs(first_gradient))))

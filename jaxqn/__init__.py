@@ -1,0 +1,53 @@
+"""Quasi-Newton optimization for JAX. Start with `minimize`."""
+
+import importlib as _importlib
+import typing as _typing
+
+from jaxqn import compat
+from jaxqn._api.as_optax import as_optax
+from jaxqn._api.minimize import minimize, resume
+from jaxqn._api.multistart import MultistartResult, multistart
+from jaxqn._api.result import Result
+from jaxqn._api.sampling import sample_starts
+from jaxqn._api.scale_by import scale_by_quasi_newton
+from jaxqn._api.stepping import init, step
+from jaxqn._core.status import Status
+from jaxqn._implicit import Implicit
+from jaxqn._line_search import Backtracking, Zoom
+from jaxqn._methods import (
+    BFGS,
+    FRSCG,
+    LBFGS,
+    MMBFGS,
+    MMSR1,
+    PDSR1,
+    SQNEI,
+    SQNLC,
+    SR1,
+    SSBFGS,
+    DenseMethod,
+    Method,
+    Pair,
+    PsiSR1,
+    SQNEvIv,
+    SSBroyden,
+)
+from jaxqn._solver.state import QNState
+
+if _typing.TYPE_CHECKING:
+    from jaxqn import problems
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BFGS", "FRSCG", "LBFGS", "MMBFGS", "MMSR1", "PDSR1", "SQNEI", "SQNLC", "SR1", "SSBFGS",
+    "Backtracking", "DenseMethod", "Implicit", "Method", "MultistartResult", "Pair", "PsiSR1",
+    "QNState", "Result", "SQNEvIv", "SSBroyden", "Status", "Zoom", "as_optax", "compat", "init",
+    "minimize", "multistart", "problems", "resume", "sample_starts", "scale_by_quasi_newton", "step",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name == "problems":  # loaded on first use, to keep `import jaxqn` quick
+        return _importlib.import_module("jaxqn.problems")
+    raise AttributeError(f"module 'jaxqn' has no attribute {name!r}")

@@ -1,0 +1,74 @@
+"""Reading what the user's function returns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.layout import Layout, PyTree
+from jaxqn._solver.objective import Objective
+from jaxqn._solver.state import Point
+
+
+def trace(
+    fun: Callable[[PyTree], Any], layout: Layout, x: Array, has_aux: bool, has_grad: bool
+) -> tuple[Objective, Any]:
+    """The objective on vectors like `x`, and the shapes of its (value, aux)."""
+
+    def value_and_grad(tree: PyTree) -> tuple[tuple[Array, PyTree], PyTree]:
+        if not has_grad:
+            return jax.value_and_grad(lambda t: _output(_call(fun, t), has_aux), has_aux=True)(tree)
+        output, gradient = _two(_call(fun, tree), "has_grad", "(value, gradient)")
+        if jax.tree.map(jnp.shape, gradient) != jax.tree.map(jnp.shape, tree):
+            raise ValueError(
+                f"The gradient must have the structure and shapes of x0, {jax.tree.map(jnp.shape, tree)}, "
+                f"but has {jax.tree.map(jnp.shape, gradient)}."
+            )
+        return _output(output, has_aux), gradient
+
+    def evaluate(x: Array) -> Point:
+        output, gradient = value_and_grad(layout.unflatten(x))
+        return Point(x, output[0].astype(x.dtype), layout.flatten_gradient(gradient), output)
+
+    return Objective.trace(evaluate, x)
+
+
+def _call(fun: Callable[[PyTree], Any], tree: PyTree) -> Any:
+    try:
+        return fun(tree)
+    except (TypeError, AttributeError) as error:
+        if type(tree) in (list, tuple) and all(getattr(leaf, "ndim", None) == 0 for leaf in tree):
+            raise TypeError(
+                f"x0 is a {type(tree).__name__}, so fun received one, and raised: {error}. "
+                "If fun expects an array, pass jnp.array(x0)."
+            ) from error
+        raise
+
+
+def _two(returned: Any, option: str, form: str) -> tuple[Any, Any]:
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise TypeError(f"With {option}=True, fun must return {form}. Do so, or drop {option}.")
+    return returned[0], returned[1]
+
+
+def _output(returned: Any, has_aux: bool) -> tuple[Array, PyTree]:
+    value, aux = _two(returned, "has_aux", "(value, aux)") if has_aux else (returned, None)
+    if value is None or not jax.tree_util.all_leaves([value]):
+        raise TypeError(
+            f"fun must return a real scalar, but returned a {type(value).__name__}. "
+            "For (value, aux) pass has_aux=True; for (value, gradient), has_grad=True."
+        )
+    value = jnp.asarray(value)
+    if value.size != 1:
+        raise TypeError(
+            f"fun must return a real scalar, but returned shape {value.shape}. "
+            "Reduce it, as in jnp.sum(residuals**2)."
+        )
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(
+            f"fun must return a real scalar of a float dtype, but returned {value.dtype}. "
+            "For a complex value, take jnp.real or jnp.abs."
+        )
+    return value.reshape(()).astype(value.dtype), aux

@@ -1,0 +1,166 @@
+"""`minimize` and `resume`."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxqn._api import choice
+from jaxqn._api.caching import compiled
+from jaxqn._api.options import Options, Reporting, read_limits, typed
+from jaxqn._api.problem import Start, objective_of, prepare
+from jaxqn._api.progress import Bar
+from jaxqn._api.result import Result
+from jaxqn._api.variables import as_floats, check_variables
+from jaxqn._core.layout import PyTree
+from jaxqn._core.sharding import sharded_like
+from jaxqn._implicit import Implicit, differentiable
+from jaxqn._line_search import LineSearch
+from jaxqn._methods import Method
+from jaxqn._solver import batching, iteration, loop
+from jaxqn._solver.objective import Objective
+from jaxqn._solver.state import Limits, QNState
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    method: str | Method = "auto",
+    line_search: LineSearch | None = None,
+    bounds: Any = None,
+    gtol: ArrayLike | None = None,
+    ftol: ArrayLike | None = None,
+    xtol: ArrayLike | None = None,
+    norm: float = math.inf,
+    max_iter: ArrayLike | None = None,
+    max_evals: ArrayLike | None = None,
+    has_aux: bool = False,
+    has_grad: bool = False,
+    hess_inv0: PyTree = None,
+    history: bool | int = False,
+    progress: bool = False,
+    implicit: Implicit | None = None,
+) -> Result:
+    """Minimise a smooth function. Works eagerly, and under jit, vmap and differentiation.
+
+        >>> result = jaxqn.minimize(lambda x: jnp.sum((x - 3) ** 2), jnp.zeros(2))
+        >>> print(result.x.round(3), result.success)
+        [3. 3.] True
+
+    As with `jax.jit`, `fun` is traced once and cached. Put whatever changes between calls in
+    `args`, not in a global variable.
+
+    Args:
+        fun: `fun(x, *args)`, returning a real scalar.
+        x0: The start: any pytree of real or complex arrays. Integers become floats.
+        args: Further arguments of `fun`; anything but a tuple is one argument. Arrays and
+            numbers are traced. Other leaves, such as strings and bools, are static.
+        method: A name in any letter case, or an object such as `LBFGS(memory=20)`.
+            "auto" chooses by size.
+        line_search: `Zoom(...)` or `Backtracking(...)`. None is the method's own choice.
+        bounds: `(lower, upper)`, each a scalar or a pytree like x0. None or inf is open.
+        gtol: Stop when the norm of the (projected) gradient is at most this. None solves as far
+            as the dtype allows, whatever the units of f.
+        ftol: Also stop when a step lowers f by at most `ftol·|f|`.
+        xtol: Also stop when a step changes no component by more than about `xtol·|x|`.
+        norm: The norm for `gtol`: `math.inf` or 2.
+        max_iter: The most iterations. None is 10,000, unless `max_evals` is given.
+        max_evals: The most evaluations. Budgets, tolerances and bounds may be traced.
+        has_aux: `fun` returns `(value, aux)`.
+        has_grad: `fun` returns its own gradient as `jax.value_and_grad` would:
+            `(value, gradient)`, or `((value, aux), gradient)`.
+        hess_inv0: A positive-definite first inverse Hessian: a scalar, a diagonal or a matrix.
+        history: Record the value, gradient norm and step of each iteration. An int sets the
+            number of entries; True takes it from `max_iter`.
+        progress: Show a live progress bar. This calls the host at each evaluation.
+        implicit: An `Implicit(...)`, to change how derivatives of the result are computed.
+
+    Returns:
+        A `Result`. A solve that fails raises nothing: check `result.success`.
+    """
+    check_variables(x0)
+    options = Options.read(
+        x0, method=method, line_search=line_search, bounds=bounds, gtol=gtol, ftol=ftol,
+        xtol=xtol, norm=norm, max_iter=max_iter, max_evals=max_evals, has_aux=has_aux,
+        has_grad=has_grad, hess_inv0=hess_inv0,
+    )  # fmt: skip
+    reporting = Reporting.read(history, progress, implicit, max_iter)
+    return compiled(_minimize, fun, args, x0, options, reporting)
+
+
+def resume(
+    fun: Callable[..., Any],
+    state: QNState,
+    args: Any = (),
+    *,
+    gtol: ArrayLike | None = None,
+    ftol: ArrayLike | None = None,
+    xtol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    max_evals: ArrayLike | None = None,
+    history: bool | int = False,
+    progress: bool = False,
+    implicit: Implicit | None = None,
+) -> Result:
+    """Go on from `result.state`, or from a state of `init` and `step`.
+
+    A solve that ran out of budget takes the same iterates as an unbroken run; give it the same
+    `fun` and `args`. One that ended for another reason evaluates its point again and keeps its
+    inverse Hessian, so with new `args` this is a warm start.
+
+    The method, the bounds and any tolerance not given here stay as they were. `max_iter` and
+    `max_evals` count from now, and `nit` and `nfev` from the very start.
+    """
+    check_state(state)
+    limits = read_limits(gtol, ftol, xtol, max_iter, max_evals)
+    reporting = Reporting.read(history, progress, implicit, max_iter)
+    return compiled(_resume, fun, args, state, limits, reporting)
+
+
+def check_state(state: object) -> None:
+    if not isinstance(state, QNState):
+        raise TypeError(
+            f"state must be a QNState, from result.state or jaxqn.init, not a {type(state).__name__}."
+        )
+
+
+def _minimize(fun: Callable, x0: PyTree, options: Options, reporting: Reporting) -> Result:
+    x0 = as_floats(x0)
+    result = _solve(Start.state, *prepare(fun, x0, options), reporting)
+    x, grad = sharded_like((result.x, result.grad), (x0, x0), never=result.nfev < 0)
+    return replace(result, x=x, grad=grad)
+
+
+def _resume(fun: Callable, state: QNState, limits: Limits, reporting: Reporting) -> Result:
+    limits = typed(limits, state.point.x.dtype)
+    state = replace(state, limits=state.limits.extended(limits, state.nit, state.nfev))
+    return _solve(iteration.reopen, state, objective_of(fun, state), reporting)
+
+
+def _solve(
+    begin: Callable[[Any], QNState],
+    origin: Start | QNState,
+    objective: Objective,
+    reporting: Reporting,
+) -> Result:
+    def run(report: Callable | None, origin: Any, objective: Objective) -> Any:
+        return loop.run(begin(origin), objective, reporting.history_length, report)
+
+    def watch_batch(count: int) -> Callable:
+        return Bar(count).count if reporting.progress else lambda _: None
+
+    method, layout = origin.setup.method, origin.setup.layout
+    solve = batching.batchable(
+        functools.partial(run, Bar().follow if reporting.progress else None),
+        functools.partial(run, None),
+        batching.group_size(layout.size, choice.memory_bytes(method, layout)),
+        watch_batch,
+    )
+    state, history = solve(*lax.stop_gradient((origin, objective)))
+    return Result._of(differentiable(state, objective, origin.region, reporting.implicit), history)

@@ -1,0 +1,173 @@
+"""`multistart`: one problem from many starts."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqn._api import choice, spreading
+from jaxqn._api.caching import compiled
+from jaxqn._api.minima import Minima, distinct
+from jaxqn._api.options import Options, Reporting
+from jaxqn._api.problem import Start, prepare
+from jaxqn._api.progress import Bar
+from jaxqn._api.result import Result
+from jaxqn._api.variables import as_floats, check_variables
+from jaxqn._core.arithmetic import select
+from jaxqn._core.layout import PyTree
+from jaxqn._core.status import succeeded
+from jaxqn._implicit import Implicit, differentiable
+from jaxqn._solver import batching, loop
+from jaxqn._solver.objective import Objective
+from jaxqn._solver.state import QNState
+
+# What each run keeps. The rest, H above all, would not fit for a million starts.
+_KEPT = ("point", "status", "nit", "nfev", "nskip", "nrestart")
+
+Run = tuple[QNState, loop.History | None]
+
+
+class MultistartResult(NamedTuple):
+    """What `multistart` found.
+
+    Attributes:
+        best: The `Result` with the lowest value among those that succeeded. If none did, the
+            lowest finite one, with its failure status.
+        runs: A `Result` with the leading axis of the starts. It holds no `state`.
+    """
+
+    best: Result
+    runs: Result
+
+    def minima(self, tol: float = 1e-3) -> Minima:
+        """The distinct minima of the successful runs, lowest first. Not under jit.
+
+        Returns `x`, `fun` and `count`, each with one row for each minimum. Runs count as one
+        if no component differs by more than `tol·max(1, max|x|)`.
+        """
+        return distinct(self.runs, tol)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Plan:
+    batch_size: int | None
+    spread: spreading.Spread | None
+
+
+def multistart(
+    fun: Callable[..., Any],
+    starts: PyTree,
+    args: Any = (),
+    *,
+    batch_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    history: bool | int = False,
+    progress: bool = False,
+    implicit: Implicit | None = None,
+    **options: Any,
+) -> MultistartResult:
+    """Minimise from many starts. Takes every option of `minimize`; they serve all starts alike.
+
+        >>> well = lambda x: (x**2 - 1) ** 2 + 0.1 * x
+        >>> found = jaxqn.multistart(well, jnp.linspace(-2, 2, 10))
+        >>> print(found.best.x.round(2), found.minima().x.round(2))
+        -1.01 [-1.01  0.99]
+
+    Args:
+        starts: A pytree like x0 whose leaves have a leading axis. See `sample_starts`.
+        batch_size: How many starts run in lockstep on each device. None chooses by backend
+            and size. An objective that multiplies by a large matrix may gain from more.
+        devices: The devices to spread the starts over. None follows the sharding of `starts`,
+            and without one takes all local devices.
+    """
+    check_variables(starts, "starts")
+    counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(starts)}
+    if len(counts) != 1 or () in counts:
+        raise ValueError(
+            "Each leaf of starts needs a leading axis of one length, with a row for each start, "
+            f"but the shapes are {jax.tree.map(np.shape, starts)}."
+        )
+    if batch_size is not None and not (isinstance(batch_size, int) and batch_size >= 1):
+        raise ValueError(f"batch_size must be a positive int or None, not {batch_size!r}.")
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf)[1:], float), starts)
+    reporting = Reporting.read(history, progress, implicit, options.get("max_iter"))
+    plan = _Plan(batch_size, spreading.choose(starts, args, devices))
+    return compiled(_multistart, fun, args, starts, Options.read(one, **options), reporting, plan)
+
+
+def _multistart(
+    fun: Callable, starts: PyTree, options: Options, reporting: Reporting, plan: _Plan
+) -> MultistartResult:
+    starts = as_floats(starts)
+
+    def prepared() -> tuple[Start, Objective]:
+        one = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), starts)
+        return prepare(fun, one, options, keep_shape=False)
+
+    start, objective = prepared()
+    method, layout = start.setup.method, start.setup.layout
+    size = plan.batch_size or batching.group_size(layout.size, choice.memory_bytes(method, layout))
+    rows = jax.vmap(layout.flatten)(starts)
+    bar = Bar(len(rows)) if reporting.progress else None
+
+    def solve_all(rows: Array) -> tuple[Run, Any]:
+        # A function traced outside `shard_map` cannot run inside it.
+        problem = prepared() if plan.spread else (start, objective)
+        return _solve_all(size, reporting.history_length, bar, rows, *lax.stop_gradient(problem))
+
+    leaders, runs = spreading.over_devices(solve_all, plan.spread, lax.stop_gradient(rows))
+    state, history = _best(leaders)
+
+    def result(state: QNState, history: loop.History | None) -> Result:
+        return Result._of(
+            differentiable(state, objective, start.region, reporting.implicit), history
+        )
+
+    def run_result(kept: dict[str, Any], history: loop.History | None) -> Result:
+        return result(replace(state, memory=None, **kept), history)
+
+    return MultistartResult(result(state, history), jax.vmap(run_result)(*runs))
+
+
+def _solve_all(
+    size: int, history_length: int, bar: Bar | None, rows: Array, start: Start, objective: Objective
+) -> tuple[Run, Any]:
+    """The best run, whole and with a leading axis of 1, and what is kept of every run."""
+
+    def solve(x: Array) -> Run:
+        return loop.run(start._replace(x=x).state(), objective, history_length)
+
+    def collect(carry: tuple[Run, Array], group: Run) -> tuple[tuple[Run, Array], Any]:
+        (leader, first), (states, histories) = carry, group
+        if bar:
+            bar.count(states)
+        challenger = _best(group)
+        leader = select(first | _beats(challenger[0], leader[0]), challenger, leader)
+        return (leader, jnp.bool_(False)), ({k: getattr(states, k) for k in _KEPT}, histories)
+
+    state = start.state()
+    nobody = state, loop.blank_history(state, history_length)
+    (leader, _), runs = batching.in_groups(solve, rows, size, collect, (nobody, jnp.bool_(True)))
+    return jax.tree.map(lambda leaf: leaf[None], leader), runs
+
+
+def _rank(state: QNState) -> tuple[Array, Array]:
+    f = state.point.f
+    return succeeded(state.status), jnp.where(jnp.isfinite(f), f, jnp.inf)
+
+
+def _beats(state: QNState, other: QNState) -> Array:
+    (success, f), (other_success, other_f) = _rank(state), _rank(other)
+    return jnp.where(success == other_success, f < other_f, success)
+
+
+def _best(runs: Run) -> Run:
+    success, f = _rank(runs[0])
+    index = jnp.argmin(jnp.where(success | ~jnp.any(success), f, jnp.inf)) if len(f) > 1 else 0
+    return jax.tree.map(lambda leaf: leaf[index], runs)

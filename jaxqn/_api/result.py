@@ -1,0 +1,154 @@
+"""What a solve returns."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._bounds import Box
+from jaxqn._core.layout import PyTree
+from jaxqn._core.sharding import replicated
+from jaxqn._core.status import Status, succeeded
+from jaxqn._implicit import without_derivative
+from jaxqn._solver.loop import History
+from jaxqn._solver.state import QNState
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of a solve, as a pytree.
+
+    Whatever the status, `x`, `fun`, `grad` and `aux` belong to one point: the best accepted.
+
+    Attributes:
+        x, grad: With the structure and dtypes of x0. `grad` is what `jax.grad` gives.
+        fun, aux: The objective's outputs at x.
+        success: Whether the status is CONVERGED or PRECISION_LIMIT.
+        status: An integer array, which compares equal to a `Status`.
+        message: What happened and what to try next. Not available under jit.
+        nit, nfev: Accepted steps, and evaluations of the value and gradient.
+        nskip, nrestart: How often an update was skipped, and the method begun afresh.
+        active: With bounds, a pytree like x0: −1 at a lower bound, 1 at an upper one, else 0.
+        history: With `history=True`, the arrays `fun`, `grad_norm` and `step`. Entry k is for
+            iteration k; entries past `nit` are padding.
+        state: The `QNState`, for `resume`.
+    """
+
+    x: PyTree
+    fun: Array
+    grad: PyTree
+    aux: PyTree
+    status: Array
+    nit: Array
+    nfev: Array
+    nskip: Array
+    nrestart: Array
+    active: PyTree
+    state: QNState | None
+    _history: History | None
+
+    @classmethod
+    def _of(cls, state: QNState, history: History | None) -> "Result":
+        active = None
+        if isinstance(state.region, Box):
+            sides = state.setup.layout.unflatten(state.region.active(state.point.x))
+            active = jax.tree.map(lambda side: side.astype(jnp.int8), sides)
+        counts = state.nit, state.nfev, state.nskip, state.nrestart
+        kept = None if state.memory is None else state
+        return cls(
+            state.x, state.fun, state.grad, state.aux, state.status, *counts, active, kept, history
+        )
+
+    @property
+    def success(self) -> Array:
+        return succeeded(self.status)
+
+    @property
+    def message(self) -> Any:
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError(
+                "A message is not known under jit or vmap. Read it outside, or use status."
+            )
+        messages = np.vectorize(lambda code: Status(code).message, otypes=[object])
+        return messages(np.asarray(self.status)).tolist()
+
+    @property
+    def history(self) -> History | None:
+        return self._history and without_derivative(self._history, self.fun)
+
+    def hess_inv(self) -> Array:
+        """The method's estimate of the inverse Hessian, as an n × n matrix.
+
+        Variables are in the order of `jax.tree.leaves(x0)`, each leaf ravelled. It is a by-product
+        of the solve and may be rough: for a covariance, use `jax.hessian`.
+        """
+
+        def matrix(state: QNState) -> Array:
+            x = state.point.x
+            identity = jnp.eye(x.size, dtype=x.dtype).reshape(x.size, *x.shape)
+            return replicated(jax.vmap(functools.partial(_apply, state))(identity)).reshape(
+                x.size, x.size
+            )
+
+        return self._for_each_lane(matrix)
+
+    def hess_inv_product(self, v: PyTree) -> PyTree:
+        """`hess_inv()` times v, a pytree like x, without forming the matrix."""
+
+        def product(state: QNState, v: PyTree) -> PyTree:
+            layout = state.setup.layout
+            return layout.unflatten(_apply(state, layout.flatten(v)))
+
+        return self._for_each_lane(product, v)
+
+    def _for_each_lane(self, function: Callable, *inputs: PyTree) -> Any:
+        if self.state is None:
+            raise ValueError(
+                "multistart's runs keep no inverse Hessian. Use best, or jax.vmap(minimize)."
+            )
+        for _ in range(self.status.ndim):
+            function = jax.vmap(function)
+        return function(self.state, *inputs)
+
+    def __repr__(self) -> str:
+        if (
+            not isinstance(self.status, Array | np.ndarray)
+            or isinstance(self.status, jax.core.Tracer)
+            or self.status.dtype != np.int32
+        ):
+            return f"Result(x={self.x}, fun={self.fun}, status={self.status})"
+        if self.status.ndim:
+            counts = collections.Counter(Status(s).name for s in np.ravel(self.status).tolist())
+            tally = ", ".join(f"{count} {name}" for name, count in counts.most_common())
+            return f"Result of {self.status.size} solves: {tally}"
+        with np.printoptions(precision=6, threshold=8, edgeitems=3):
+            x = " ".join(str(jax.tree.map(_Shown, self.x)).split())
+        largest = max(float(jnp.max(jnp.abs(g), initial=0)) for g in jax.tree.leaves(self.grad))
+        return (
+            f"Result: {'success' if self.success else 'FAILURE'}, {Status(int(self.status)).name}\n"
+            f"  {self.message}\n"
+            f"  fun = {float(self.fun):.8g}, max|grad| = {largest:.2g}\n"
+            f"  x = {x if len(x) <= 200 else x[:197] + '...'}\n"
+            f"  {self.nit} iterations, {self.nfev} evaluations"
+        )
+
+
+def _apply(state: QNState, v: Array) -> Array:
+    return state.setup.method.apply(without_derivative(state.memory, state.point.f), v)
+
+
+@dataclasses.dataclass
+class _Shown:
+    """An array that prints as its numbers alone, inside a container too."""
+
+    array: Array
+
+    def __repr__(self) -> str:
+        return str(self.array)

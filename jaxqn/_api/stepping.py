@@ -1,0 +1,55 @@
+"""`init` and `step`, for users who own the loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import lax
+
+from jaxqn._api.caching import compiled
+from jaxqn._api.minimize import check_state
+from jaxqn._api.options import Options
+from jaxqn._api.problem import objective_of, prepare
+from jaxqn._api.variables import as_floats, check_variables
+from jaxqn._core.layout import PyTree
+from jaxqn._solver import loop
+from jaxqn._solver.objective import Objective
+from jaxqn._solver.state import QNState
+
+
+def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) -> QNState:
+    """Evaluate `fun` at x0, and return the state from which `step` goes on.
+
+    Takes the options of `minimize`, except `history`, `progress` and `implicit`.
+
+        >>> fun = lambda x: jnp.sum((x - 3) ** 2)
+        >>> state = jaxqn.init(fun, jnp.zeros(2))
+        >>> while not state.done:
+        ...     state = jaxqn.step(fun, state)
+        >>> print(state.x.round(3))
+        [3. 3.]
+    """
+    check_variables(x0)
+    return compiled(_init, fun, args, x0, Options.read(x0, **options))
+
+
+def step(fun: Callable[..., Any], state: QNState, args: Any = ()) -> QNState:
+    """Evaluate `fun` once: one pass of the loop inside `minimize`.
+
+    `state.x` moves when the line search accepts the trial. A state that is done comes back
+    unchanged, so a fixed number of steps in `lax.scan` is safe, and can be differentiated.
+    """
+    check_state(state)
+    return compiled(_step, fun, args, state)
+
+
+def _init(fun: Callable, x0: PyTree, options: Options) -> QNState:
+    start, objective = prepare(fun, as_floats(x0), options)
+    return _unless_done(start.state(), objective)
+
+
+def _step(fun: Callable, state: QNState) -> QNState:
+    return _unless_done(state, objective_of(fun, state))
+
+
+def _unless_done(state: QNState, objective: Objective) -> QNState:
+    return lax.cond(state.done, lambda state, _: state, loop.step, state, objective)

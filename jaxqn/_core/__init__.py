@@ -1,0 +1,1 @@
+"""The bottom layer: statuses, vector arithmetic and the map between pytrees and vectors."""

@@ -1,0 +1,108 @@
+"""The map between the user's pytree and the one real vector that the solver works on."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import NamedSharding
+
+from jaxqn._core.sharding import explicit_sharding, replicated, with_spec
+
+PyTree = Any
+
+
+class Leaf(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    sharding: NamedSharding | None  # over explicit mesh axes
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where each leaf lies in the vector. A complex leaf is its real, then its imaginary parts."""
+
+    treedef: Any
+    leaves: tuple[Leaf, ...]
+    intact: bool = False  # the vector is the one leaf, in its own shape
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Layout":
+        leaves, treedef = jax.tree.flatten(tree)
+        return cls(treedef, tuple(Leaf(a.shape, a.dtype, explicit_sharding(a)) for a in leaves))
+
+    def left_intact(self) -> "Layout":
+        """The layout that does not ravel a lone real array, since that would undo its sharding."""
+        return dataclasses.replace(self, intact=len(self.leaves) == 1 and not self.has_complex)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The widest real dtype among the leaves, and at least float32."""
+        wide = any(jnp.finfo(leaf.dtype).bits > 32 for leaf in self.leaves)
+        return np.dtype(np.float64 if wide else np.float32)
+
+    @property
+    def eps(self) -> float:
+        """The rounding unit of the coarsest leaf."""
+        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self.leaves)
+
+    @property
+    def size(self) -> int:
+        return sum(map(_real_size, self.leaves))
+
+    @property
+    def has_complex(self) -> bool:
+        return any(map(_is_complex, self.leaves))
+
+    def flatten(self, tree: PyTree) -> Array:
+        leaves = self.treedef.flatten_up_to(tree)
+        if self.intact:
+            return jnp.asarray(leaves[0]).astype(self.dtype)
+        parts = []
+        for leaf, like in zip(map(replicated, leaves), self.leaves, strict=True):
+            parts += [jnp.real(leaf), jnp.imag(leaf)] if _is_complex(like) else [leaf]
+        return jnp.concatenate([jnp.ravel(part).astype(self.dtype) for part in parts])
+
+    def unflatten(self, vector: Array) -> PyTree:
+        """The pytree in `vector`. Leading batch axes are kept."""
+        if self.intact:
+            return self.treedef.unflatten([vector.astype(self.leaves[0].dtype)])
+        ends = list(itertools.accumulate(map(_real_size, self.leaves)))
+        leaves = []
+        for part, like in zip(jnp.split(vector, ends[:-1], axis=-1), self.leaves, strict=True):
+            if _is_complex(like):
+                part = lax.complex(*jnp.split(part, 2, axis=-1))
+            batch = vector.shape[:-1]
+            sharding = like.sharding and with_spec(
+                like.sharding, *[None] * len(batch), *like.sharding.spec
+            )
+            leaves.append(
+                jnp.reshape(part, batch + like.shape, out_sharding=sharding).astype(like.dtype)
+            )
+        return self.treedef.unflatten(leaves)
+
+    def flatten_gradient(self, gradient: PyTree) -> Array:
+        # JAX's gradient in a complex leaf is the conjugate of the direction of steepest ascent.
+        return self.flatten(jax.tree.map(jnp.conj, gradient))
+
+    def unflatten_gradient(self, vector: Array) -> PyTree:
+        return jax.tree.map(jnp.conj, self.unflatten(vector))
+
+    def round(self, vector: Array) -> Array:
+        """The nearest vector that the leaves' dtypes can hold."""
+        if self.eps == jnp.finfo(self.dtype).eps:
+            return vector
+        # Without the barrier XLA may drop a conversion that is undone at once.
+        return self.flatten(lax.optimization_barrier(self.unflatten(vector)))
+
+
+def _is_complex(leaf: Leaf) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.complexfloating)
+
+
+def _real_size(leaf: Leaf) -> int:
+    return math.prod(leaf.shape) * (2 if _is_complex(leaf) else 1)

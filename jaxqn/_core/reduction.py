@@ -1,0 +1,87 @@
+"""Several sums and maxima in one pass over memory, which is what a large solve's time goes on."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._core.arithmetic import matmul
+from jaxqn._core.sharding import mesh_of
+
+Arrays = tuple[Array, ...]
+
+# Rows up to this long are summed in order, and then the rows' sums pairwise. That keeps float32
+# sums accurate, and lets XLA share the rows among cores.
+_LONGEST_ROW = 4096
+_SHORTEST_ROW = 32
+
+# Unrolling costs compile time, which only vectors beyond the cache repay.
+_LONG = 100_000
+_MOST_UNROLLED = 32
+
+
+@jax.custom_jvp
+def sums_and_max_norms(summed: Arrays, bounded: Arrays = ()) -> tuple[Arrays, Arrays]:
+    """The sum of each of `summed`, and the largest magnitude in each of `bounded`.
+
+    XLA on a CPU gives each reduction a pass of its own. The norms carry no derivative.
+    """
+    count, vectors = len(summed), summed + tuple(map(jnp.abs, bounded))
+    operations = [lax.add] * count + [_larger] * len(bounded)
+
+    def combine(left: Arrays, right: Arrays) -> Arrays:
+        return tuple(op(a, b) for op, a, b in zip(operations, left, right, strict=True))
+
+    zeros, size = tuple(v.dtype.type(0) for v in vectors), vectors[0].size
+    plain = vectors[0].ndim == 1 and not mesh_of(vectors)  # else leave each sum to XLA
+    if plain and size <= _LONGEST_ROW:
+        totals = lax.reduce(vectors, zeros, combine, (0,))
+        return totals[:count], totals[count:]
+    if plain and (row := _row_length(size)):
+        vectors = lax.reduce(tuple(v.reshape(-1, row) for v in vectors), zeros, combine, (1,))
+    return tuple(map(jnp.sum, vectors[:count])), tuple(map(jnp.max, vectors[count:]))
+
+
+@sums_and_max_norms.defjvp
+def _(primals: tuple[Arrays, Arrays], tangents: tuple[Arrays, Arrays]) -> tuple[tuple, tuple]:
+    sums, norms = sums_and_max_norms(*primals)
+    return (sums, norms), (tuple(map(jnp.sum, tangents[0])), tuple(map(jnp.zeros_like, norms)))
+
+
+def _larger(a: Array, b: Array) -> Array:
+    # One instruction, where `max` takes several to pass NaN on. The sums show any NaN.
+    return lax.select(a > b, a, b)
+
+
+def _row_length(size: int) -> int | None:
+    """A length that divides each device's share, so that a sharded vector need not move."""
+    share = size // math.gcd(size, jax.device_count())
+    return next(
+        (row for row in range(_LONGEST_ROW, _SHORTEST_ROW - 1, -1) if share % row == 0), None
+    )
+
+
+def sums(*vectors: Array) -> Arrays:
+    return sums_and_max_norms(vectors, ())[0]
+
+
+def row_products(rows: Array, v: Array) -> Array:
+    """The inner product of each row with v."""
+    if mesh_of(v) or v.ndim != 1:  # a product over an explicit mesh axis is refused
+        return jnp.sum(rows * v[None], axis=tuple(range(1, rows.ndim)))
+    return jnp.stack(sums(*(row * v for row in rows))) if _unrolls(rows) else matmul(rows, v)
+
+
+def row_combination(weights: Array, rows: Array, fuse: bool) -> Array:
+    """The weighted sum of the rows. Do not `fuse` one that is used twice: XLA would redo it."""
+    if fuse and _unrolls(rows):
+        return functools.reduce(jnp.add, (w * row for w, row in zip(weights, rows, strict=True)))
+    return jnp.tensordot(weights, rows, 1, precision=lax.Precision.HIGHEST)
+
+
+def _unrolls(rows: Array) -> bool:
+    """A few long rows go faster one by one: XLA fuses them with their neighbours, on all cores."""
+    size = math.prod(rows.shape[1:])
+    return len(rows) <= _MOST_UNROLLED and size >= _LONG and _row_length(size) is not None

@@ -1,0 +1,62 @@
+"""What JAX's types say about sharding. On a mesh with automatic axes, XLA does all the work."""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+
+def mesh_of(tree: Any) -> AbstractMesh | None:
+    """The mesh over which some leaf may be spread. Inside `shard_map` there is none."""
+    for leaf in jax.tree.leaves(tree):
+        mesh = jax.typeof(leaf).sharding.mesh
+        if mesh.size > 1 and not mesh.manual_axes:
+            return mesh
+    return None
+
+
+def explicit_sharding(array: Array) -> NamedSharding | None:
+    """The array's sharding, if it is split over an explicit axis."""
+    sharding = jax.typeof(array).sharding
+    return sharding if axes_of(sharding.spec) else None
+
+
+def axes_of(spec: Any) -> tuple[str, ...]:
+    return tuple(jax.tree.leaves(tuple(spec)))
+
+
+def with_spec(sharding: NamedSharding, *spec: Any) -> NamedSharding:
+    return NamedSharding(sharding.mesh, PartitionSpec(*spec))
+
+
+def replicated(array: Array) -> Array:
+    sharding = explicit_sharding(array)
+    return array if sharding is None else jax.sharding.reshard(array, with_spec(sharding))
+
+
+def within_mesh(tree: Any) -> contextlib.AbstractContextManager:
+    """The context that arrays on explicit axes need, for a user who has not set the mesh."""
+    mesh = mesh_of(tree)
+    if mesh and mesh.explicit_axes and jax.sharding.get_abstract_mesh().empty:
+        return jax.sharding.use_abstract_mesh(mesh)
+    return contextlib.nullcontext()
+
+
+def sharded_like(tree: Any, model: Any, never: Array) -> Any:
+    """`tree`, tied to `model` by a choice that is `never` made, so that XLA shards them alike."""
+    if not mesh_of(model):
+        return tree
+    return jax.tree.map(lambda a, b: jnp.where(never, lax.stop_gradient(b), a), tree, model)
+
+
+def on_mesh(tree: Any) -> Any:
+    """`tree`, with its constants put on the explicit mesh in use.
+
+    JAX cannot `vmap` a loop over an explicit axis while any of its inputs is on no mesh.
+    """
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+    return jax.tree.map(lambda a: jax.sharding.reshard(a, jax.typeof(a).sharding.spec), tree)

@@ -1,0 +1,54 @@
+"""How a solve ended, and what to try next."""
+
+import enum
+
+import jax
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped. A result holds the integer, which compares equal to these."""
+
+    RUNNING = -1
+    CONVERGED = 0
+    PRECISION_LIMIT = 1
+    MAX_ITER = 2
+    MAX_EVALS = 3
+    LINE_SEARCH_FAILED = 4
+    NON_FINITE = 5
+    UNBOUNDED = 6
+    INVALID_BOUNDS = 7
+    METHOD_STOPPED = 8
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try next."""
+        return _MESSAGES[self]
+
+
+def succeeded(status: jax.Array) -> jax.Array:
+    return (status == Status.CONVERGED.value) | (status == Status.PRECISION_LIMIT.value)
+
+
+_MESSAGES = {
+    Status.RUNNING: "Not finished yet. Call jaxqn.step again, or jaxqn.resume.",
+    Status.CONVERGED: "A stopping test holds. To look for other minima, try jaxqn.multistart.",
+    Status.PRECISION_LIMIT: (
+        "What is left to gain is below rounding in this dtype. For more digits, use float64."
+    ),
+    Status.MAX_ITER: "The iteration budget ran out. Raise max_iter, or go on with jaxqn.resume.",
+    Status.MAX_EVALS: "The evaluation budget ran out. Raise max_evals, or go on with jaxqn.resume.",
+    Status.LINE_SEARCH_FAILED: (
+        "The gradient promised a decrease that the function did not deliver. Check the gradient "
+        "with jax.test_util.check_grads, and look for a kink, noise or NaN near x."
+    ),
+    Status.NON_FINITE: (
+        "x0, or the function or its gradient there, is NaN or inf. Start elsewhere, or find the "
+        "cause with jax_debug_nans."
+    ),
+    Status.UNBOUNDED: "The function falls without limit. Check its sign, or add bounds or a penalty.",
+    Status.INVALID_BOUNDS: "A lower bound is above its upper bound, or is NaN. Correct the bounds.",
+    Status.METHOD_STOPPED: (
+        "The method's own stopping rule ended the run short of a minimum. Turn that rule off, "
+        "as in SQNEvIv(step_6=False)."
+    ),
+}

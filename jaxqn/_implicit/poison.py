@@ -1,0 +1,37 @@
+"""NaN for derivatives that do not exist, without harm to those that do."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+
+def nan_unless(ok: Array, tangent: Array, witness: Array) -> Array:
+    """The tangent, or NaN. In reverse mode, NaN only where a cotangent asks for it.
+
+    Multiplying by NaN would let a failed lane that the user has masked out spoil the others.
+    `witness` is any scalar that is linear in every input tangent; it carries the NaN back.
+    """
+    if tangent.dtype == jax.dtypes.float0:
+        return tangent
+    return lax.custom_linear_solve(
+        lambda t: t,
+        jnp.where(ok, tangent, witness.astype(tangent.dtype)),
+        solve=lambda _, t: jnp.where(ok, t, jnp.nan),
+        transpose_solve=lambda _, t: jnp.where(ok | (t == 0), t, jnp.nan),
+    )
+
+
+@jax.custom_jvp
+def without_derivative(tree: Tree, witness: Array) -> Tree:
+    """`tree`, with NaN for a derivative wherever `witness` is being differentiated."""
+    return tree
+
+
+@without_derivative.defjvp
+def _(primals: tuple[Tree, Array], tangents: tuple[Tree, Array]) -> tuple[Tree, Tree]:
+    witness = jnp.sum(tangents[1])
+    return primals[0], jax.tree.map(lambda t: nan_unless(jnp.bool_(False), t, witness), tangents[0])

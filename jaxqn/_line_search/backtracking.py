@@ -1,0 +1,35 @@
+"""Armijo backtracking."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._line_search.base import Line, LineSearch, Sample, Search, stand_in
+from jaxqn._line_search.interpolation import minimiser
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Backtracking(LineSearch):
+    """Shorten the step until φ(α) ≤ φ(0) + c1·α·φ′(0).
+
+    Each cut is by interpolation, to between a tenth and a half. The step never grows and the
+    curvature along it may be negative, so `Zoom` suits quasi-Newton methods better.
+
+    Args:
+        c1: The share of the predicted decrease that a step must deliver.
+        max_trials: The most trials before the search fails.
+    """
+
+    def accepts(self, line: Line, search: Search, trial: Sample) -> Array:
+        # A wrong gradient passes the stand-in test once the step is tiny. A slope that has
+        # risen, or a value that has fallen, tells a real step from that.
+        real = (trial.rise < 0) | (trial.slope >= 0.9 * line.slope)
+        return self.decreased(line, trial) & real
+
+    def retry(self, line: Line, search: Search, trial: Sample) -> Search:
+        cut = jnp.clip(minimiser(search.short, stand_in(trial, line), line.noise), 0.1, 0.5)
+        step = cut * trial.step
+        trials = search.trials + 1
+        failed = (step <= line.min_step) | (trials >= self.max_trials)
+        return search._replace(step=step, trials=trials, failed=failed)

@@ -1,0 +1,30 @@
+"""Where a model through two samples puts the minimum of φ."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arithmetic import divide, sqrt
+from jaxqn._line_search.base import Sample
+
+
+def minimiser(a: Sample, b: Sample, noise: Array) -> Array:
+    """The minimiser t, in units where a is at 0 and b at 1; inf if the model has none.
+
+    a's slope is negative. Scaled so that this slope is −1, the model is −t + pt² + qt³.
+    """
+    unit = -a.slope * (b.step - a.step)
+    bend = 1 - divide(b.slope, a.slope)  # 2p + 3q
+    excess = 1 + divide(b.rise - a.rise, unit)  # p + q
+    # Values that differ by rounding say nothing: take the parabola that the slopes give.
+    excess = jnp.where(jnp.abs(b.rise - a.rise) <= noise, bend / 2, excess)
+
+    p, q = 3 * excess - bend, bend - 2 * excess
+    discriminant = p * p + 3 * q
+    denominator = p + sqrt(discriminant)
+    cubic = jnp.where((discriminant >= 0) & (denominator > 0), divide(1.0, denominator), jnp.inf)
+
+    # From a wall steeper than a cubic, that model backs off only to a third of the way.
+    # −t + ctᵏ fits the wall, with k = bend / excess.
+    steep = (excess > 1) & (bend > 3 * excess)
+    power = jnp.where(steep, bend, 1) ** -divide(excess, jnp.where(steep, bend - excess, 0))
+    return jnp.where(steep, power, cubic)

@@ -1,0 +1,139 @@
+"""What a method is. s = x₊ − x, y = g₊ − g, and H estimates the inverse Hessian."""
+
+import abc
+import dataclasses
+import typing
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arithmetic import divide, matmul
+
+Memory = Any  # a pytree of arrays, of the method's own choosing
+FirstTrial = Literal["unit", "capped", "decrease", "length"]
+
+# φ is a difference of values of f. It counts only when it stands well clear of their rounding.
+_CLEAR_OF_NOISE = 10.0
+
+# A cubic is a rough model over a long step. This range did best on CUTEst.
+_CUBIC_RANGE = (0.2, 2.0)
+
+
+class Pair(NamedTuple):
+    """One step, as a method sees it.
+
+    Attributes:
+        x, x_next: The points before and after the step; `s` is their difference.
+        g, g_next: The gradients there; `y` is their difference.
+        decrease: f − f₊.
+        noise: How much of `decrease` may be rounding; inf where the values are unknown.
+        ss, sy, yy, sg: sᵀs, sᵀy, yᵀy and sᵀg.
+    """
+
+    x: Array
+    x_next: Array
+    g: Array
+    g_next: Array
+    decrease: Array
+    noise: Array
+    ss: Array
+    sy: Array
+    yy: Array
+    sg: Array
+
+    @staticmethod
+    def terms(x: Array, x_next: Array, g: Array, g_next: Array) -> tuple[Array, ...]:
+        """The vectors whose sums are `ss`, `sy`, `yy` and `sg`."""
+        s, y = x_next - x, g_next - g
+        return s * s, s * y, y * y, s * g
+
+    # Computed where used, so that XLA need not store them.
+    @property
+    def s(self) -> Array:
+        return self.x_next - self.x
+
+    @property
+    def y(self) -> Array:
+        return self.g_next - self.g
+
+    def phi(self) -> Array:
+        """φ = 2(f − f₊) + (g₊ + g)ᵀs, which is 0 on a quadratic; and 0 where it is rounding."""
+        phi = 2 * (self.decrease + self.sg) + self.sy
+        return jnp.where(jnp.abs(phi) > _CLEAR_OF_NOISE * self.noise, phi, 0)
+
+    def cubic_factor(self) -> Array:
+        """The curvature at the end of the step over its mean, on the cubic through f and f₊."""
+        return jnp.clip(1 + 3 * divide(self.phi(), self.sy), *_CUBIC_RANGE)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Method(abc.ABC):
+    """A quasi-Newton formula: a frozen, hashable object with a few pure functions.
+
+    A subclass writes `start`, `update` and `apply`. The solver does the skipping, the
+    restarts and the descent check.
+
+    Args:
+        first_trial: The first step that a line search tries. "unit": 1. "decrease": the step
+            that would repeat the last decrease. "capped": the smaller of those two.
+            "length": a step as long as the last one.
+        scale_initial: Scale H₀ by sᵀy / yᵀH₀y before the first update and after a restart.
+    """
+
+    first_trial: FirstTrial = "unit"
+    scale_initial: bool = True
+
+    c2: ClassVar[float] = 0.9  # of the default line search
+    preconditions: ClassVar[bool] = False  # H speeds up the linear solve of a derivative
+
+    def __post_init__(self) -> None:
+        if self.first_trial not in (choices := typing.get_args(FirstTrial)):
+            raise ValueError(f"first_trial must be one of {choices}, not {self.first_trial!r}.")
+
+    @abc.abstractmethod
+    def start(self, x: Array, H0: Array) -> Memory:
+        """The memory that stands for H₀, which is a scalar, a diagonal or a matrix."""
+
+    @abc.abstractmethod
+    def update(self, memory: Memory, pair: Pair) -> Memory:
+        """The memory after a step that is `usable`."""
+
+    @abc.abstractmethod
+    def apply(self, memory: Memory, v: Array) -> Array:
+        """Hv."""
+
+    def direction(self, memory: Memory, g: Array) -> Array:
+        return -self.apply(memory, g)
+
+    def usable(self, memory: Memory, pair: Pair) -> Array:
+        """Whether the formula holds for this step. If not, the update is skipped."""
+        return pair.sy > 0
+
+    def restart(self, memory: Memory, diagonal: Array) -> Memory:
+        """Forget all steps, and begin again from a diagonal H₀."""
+        return self.start(diagonal, diagonal)
+
+    def wants_restart(self, pair: Pair) -> Array | bool:
+        """The method's own rule for a restart."""
+        return False
+
+    def wants_stop(self, pair: Pair) -> Array | bool:
+        """The method's own rule for giving up."""
+        return False
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DenseMethod(Method):
+    """A method whose memory is the matrix H. A subclass writes only `update`."""
+
+    def start(self, x: Array, H0: Array) -> Memory:
+        return H0 if H0.ndim == 2 else jnp.diag(jnp.broadcast_to(H0, x.shape))
+
+    def apply(self, memory: Memory, v: Array) -> Array:
+        return times(memory, v)
+
+
+def times(H: Array, v: Array) -> Array:
+    """Hv for a symmetric H. Up to n = 16, a fused sum beats XLA's matrix product by a sixth."""
+    return jnp.sum(H * v[:, None], axis=0) if v.size <= 16 else matmul(H, v)

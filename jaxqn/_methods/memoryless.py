@@ -1,0 +1,141 @@
+"""The memoryless modified SR1 paper (Modarres, Hassan and Leong 2009), and its baselines."""
+
+import abc
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arithmetic import divide, dot, epsilon, sqrt
+from jaxqn._methods.base import FirstTrial, Memory, Method, Pair
+
+# Birgin and Martínez restart when the cosine between −d and g falls below this.
+_LEAST_COSINE = 1e-3
+
+
+def modified_secant(pair: Pair) -> tuple[Array, Array, Array]:
+    """ỹ = y + (φ / sᵀs)·s, with sᵀỹ and ỹᵀỹ. ỹ is y where φ is noise or would leave sᵀỹ ≤ 0."""
+    phi = pair.phi()
+    phi = jnp.where(pair.sy + phi > 0, phi, 0)
+    mu, sy = divide(phi, pair.ss), pair.sy + phi
+    # Cauchy and Schwarz's bound keeps the expanded ỹᵀỹ from cancelling to nothing.
+    yy = jnp.maximum(pair.yy + mu * (pair.sy + sy), sy * divide(sy, pair.ss))
+    return pair.y + mu * pair.s, sy, yy
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Memoryless(Method):
+    """A method that builds H afresh from each step, so H₀ serves the first step only."""
+
+    scale_initial: bool = False
+
+    @abc.abstractmethod
+    def identity(self, scale: Array, zeros: Array) -> Memory:
+        """The memory that stands for scale·I."""
+
+    def start(self, x: Array, H0: Array) -> Memory:
+        if H0.ndim:
+            raise ValueError(
+                f"{type(self).__name__} takes only a scalar hess_inv0. "
+                'For a diagonal use "lbfgs", and for a matrix "bfgs".'
+            )
+        return self.identity(H0, jnp.zeros_like(x))
+
+    def restart(self, memory: Memory, diagonal: Array) -> Memory:
+        return self.identity(jnp.mean(diagonal), jnp.zeros_like(diagonal))
+
+
+class RankOne(NamedTuple):
+    """H = λI + wwᵀ / wᵀỹ."""
+
+    lam: Array
+    w: Array
+    wy: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MMSR1(_Memoryless):
+    """`"mmsr1"`: memoryless modified SR1, the cheapest in memory and time an iteration.
+
+    φ = 2(f − f₊) + (g₊ + g)ᵀs,   ỹ = y + (φ / sᵀs)·s,   A = sᵀs / sᵀỹ,   B = sᵀs / ỹᵀỹ,
+    λ = A − √(A² − B),   w = s − λỹ,   H₊ = λI + wwᵀ / wᵀỹ, which is never formed.
+    """
+
+    def identity(self, scale: Array, zeros: Array) -> RankOne:
+        return RankOne(scale, zeros, jnp.zeros_like(scale))
+
+    def update(self, memory: RankOne, pair: Pair) -> RankOne:
+        y, sy, yy = modified_secant(pair)
+        A, gamma = divide(pair.ss, sy), divide(sy, yy)  # B = Aγ
+        sine = sqrt(1 - divide(gamma, A))  # of the angle between s and ỹ; √(A² − B) = A·sine
+        lam = gamma / (1 + sine)  # B / (A + √(A² − B)), which does not cancel
+        w = pair.s - lam * y
+        wy = sy * sine / (1 + sine)
+        # With s parallel to ỹ, to within the rounding of sine², the correction is 0/0.
+        return RankOne(lam, w, jnp.where(sine**2 > 4 * epsilon(w), wy, 0))
+
+    def apply(self, memory: RankOne, v: Array) -> Array:
+        lam, w, wy = memory
+        return lam * v + divide(dot(w, v), wy) * w
+
+
+class OnePair(NamedTuple):
+    gamma: Array
+    s: Array
+    y: Array
+    sy: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MMBFGS(_Memoryless):
+    """`"mmbfgs"`: L-BFGS with the one pair (s, ỹ), where ỹ is that of `MMSR1`."""
+
+    def identity(self, scale: Array, zeros: Array) -> OnePair:
+        return OnePair(scale, zeros, zeros, jnp.zeros_like(scale))
+
+    def update(self, memory: OnePair, pair: Pair) -> OnePair:
+        y, sy, yy = modified_secant(pair)
+        return OnePair(divide(sy, yy), pair.s, y, sy)
+
+    def apply(self, memory: OnePair, v: Array) -> Array:
+        gamma, s, y, sy = memory
+        u = divide(dot(s, v), sy)
+        r = gamma * (v - u * y)
+        return r + (u - divide(dot(y, r), sy)) * s
+
+
+class Conjugate(NamedTuple):
+    theta: Array
+    d: Array  # the last direction
+    theta_gg: Array  # θ‖g‖² when it was chosen
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FRSCG(_Memoryless):
+    """`"frscg"`: Birgin and Martínez's spectral Fletcher-Reeves conjugate gradients.
+
+        θ = sᵀs / sᵀy,   d₊ = −θg₊ + βs,   β = θ‖g₊‖² / (α·θ_previous·‖g‖²)
+
+    Its estimate of the inverse Hessian is θI.
+    """
+
+    first_trial: FirstTrial = "length"
+
+    c2: ClassVar[float] = 0.1
+
+    def identity(self, scale: Array, zeros: Array) -> Conjugate:
+        return Conjugate(scale, zeros, jnp.zeros_like(scale))
+
+    def update(self, memory: Conjugate, pair: Pair) -> Conjugate:
+        theta = divide(pair.ss, pair.sy)
+        return Conjugate(theta, self.direction(memory, pair.g), dot(memory.theta * pair.g, pair.g))
+
+    def apply(self, memory: Conjugate, v: Array) -> Array:
+        return memory.theta * v
+
+    def direction(self, memory: Conjugate, g: Array) -> Array:
+        steepest = -memory.theta * g
+        d = steepest - divide(dot(steepest, g), memory.theta_gg) * memory.d  # βs, as s = αd
+        descends = dot(d, g) <= -_LEAST_COSINE * sqrt(dot(d, d)) * sqrt(dot(g, g))
+        return jnp.where(descends, d, steepest)

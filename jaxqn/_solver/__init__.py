@@ -1,0 +1,1 @@
+"""The one solver that every method runs on. It knows no formula."""

@@ -1,0 +1,63 @@
+"""The one flat loop: each pass evaluates the objective once."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._core.sharding import on_mesh
+from jaxqn._solver.iteration import advance, trial_point
+from jaxqn._solver.objective import Objective
+from jaxqn._solver.state import QNState
+
+
+class History(NamedTuple):
+    """Entry k is the state after k iterations; later entries repeat the last, with step 0."""
+
+    fun: Array
+    grad_norm: Array
+    step: Array
+
+
+def step(state: QNState, objective: Objective) -> QNState:
+    return advance(state, objective(trial_point(state)))
+
+
+def _entry(state: QNState) -> History:
+    return History(state.point.f, state.watch.grad_norm, state.watch.step)
+
+
+def blank_history(state: QNState, length: int) -> History | None:
+    return jax.tree.map(lambda value: jnp.full(length, value), _entry(state)) if length else None
+
+
+def run(
+    state: QNState,
+    objective: Objective,
+    history_length: int,
+    report: Callable[[QNState], None] | None = None,
+) -> tuple[QNState, History | None]:
+    """Step until the solve ends."""
+    state, objective = on_mesh((state, objective))
+    first = state.nit
+
+    def record(history: History, state: QNState) -> History:
+        row = state.nit - first
+        return jax.tree.map(lambda a, new: a.at[row].set(new, mode="drop"), history, _entry(state))
+
+    def body(carry: tuple[QNState, History | None]) -> tuple[QNState, History | None]:
+        state, history = carry
+        state = step(state, objective)
+        if report:
+            report(state)
+        return state, history and record(history, state)
+
+    carry = state, blank_history(state, history_length)
+    state, history = lax.while_loop(lambda carry: ~carry[0].done, body, carry)
+    if history:
+        reached = jnp.arange(history_length, dtype=first.dtype) <= state.nit - first
+        padding = _entry(state)._replace(step=jnp.zeros_like(state.watch.step))
+        history = jax.tree.map(lambda a, last: jnp.where(reached, a, last), history, padding)
+    return state, history

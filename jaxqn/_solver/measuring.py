@@ -1,0 +1,28 @@
+"""Every number that the solver needs of a trial, from one pass over its vectors."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxqn._core.arithmetic import two_norm
+from jaxqn._core.reduction import sums_and_max_norms
+from jaxqn._methods import Pair
+from jaxqn._solver.state import Point, QNState
+
+
+class Measures(NamedTuple):
+    pair: Pair
+    slope: Array  # φ′
+    grad_norm: Array  # of the projected gradient
+    size: Array  # max|x|
+
+
+def measure(state: QNState, trial: Point) -> Measures:
+    old, region, course = state.point, state.region, state.course
+    g, g_next = (region.seen_along(old.x, trial.x, point.g) for point in (old, trial))
+    projected = region.projected_gradient(trial.x, trial.g)
+    (slope, *products), (grad_norm, size) = sums_and_max_norms(
+        (trial.g * course.d, *Pair.terms(old.x, trial.x, g, g_next)), (projected, trial.x)
+    )
+    pair = Pair(old.x, trial.x, g, g_next, old.f - trial.f, course.line.noise, *products)
+    return Measures(pair, slope, two_norm(projected) if state.setup.norm == 2 else grad_norm, size)

@@ -1,0 +1,51 @@
+"""What rounding can explain. Every threshold is relative, so the units of f do not matter."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._core.arithmetic import divide, epsilon
+from jaxqn._core.reduction import sums_and_max_norms
+
+# A few operations lose this many rounding units.
+_FEW = 16.0
+
+# A component that tends to zero has no relative precision. It is followed down to this share
+# of a typical size's rounding: enough for a solution far smaller than the start.
+_FLOOR = 1e-4
+
+
+def typical_size(x: Array) -> Array:
+    """The start's hint at the units of x: its smallest nonzero magnitude, at most 1."""
+    sizes = jnp.abs(lax.stop_gradient(x))
+    return jnp.min(jnp.where(sizes > 0, sizes, 1), initial=1)
+
+
+def survey(x: Array, g: Array, d: Array, typical: Array) -> tuple[Array, Array, Array]:
+    """Along d: the slope, a unit step's largest relative change, and the least step to move x."""
+    relative = tuple(lax.stop_gradient(d / (jnp.abs(x) + share * typical)) for share in (1, _FLOOR))
+    (slope,), (reach, finest) = sums_and_max_norms((g * d,), relative)
+    return slope, reach, divide(epsilon(x) / 2, finest)
+
+
+def value_noise(f: Array, eps: float) -> Array:
+    """How far rounding can move a value of this size. Long sums lose a third of the digits."""
+    return eps ** (2 / 3) * jnp.abs(f)
+
+
+def line_noise(f: Array, f_start: Array, gain: Array, length: Array, eps: float) -> Array:
+    """The noise in f along a line on which a step of relative `length` predicts `gain`.
+
+    An f near zero may be the sum of large terms that cancel. Their size is about what a step
+    of relative length 1 would add, and at most about f at the start.
+    """
+    terms = jnp.minimum(divide(divide(gain, length), length), jnp.abs(f_start))
+    noise = jnp.maximum(value_noise(f, eps), _FEW * eps * terms)
+    # Whatever the noise, never climb above the start.
+    return lax.stop_gradient(
+        jnp.minimum(noise, jnp.maximum(f_start - f, 0) + _FEW * eps * jnp.abs(f))
+    )
+
+
+def probe_length(eps: float) -> float:
+    """A relative step far above √eps, at which f goes flat, and still short enough to be local."""
+    return eps**0.25

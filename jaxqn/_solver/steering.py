@@ -1,0 +1,81 @@
+"""Where to search next, and the first step to try."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._core.arithmetic import divide, dot, sqrt, two_norm
+from jaxqn._line_search import Line, Search
+from jaxqn._methods import Pair
+from jaxqn._solver import rounding
+from jaxqn._solver.progress import Review
+from jaxqn._solver.state import Course, QNState, Watch
+from jaxqn._solver.stopping import far
+
+# Over negative curvature H learns nothing, so the next step starts this much longer.
+_STRETCH = 4.0
+
+
+def metric(x: Array, watch: Watch, probing: Array) -> Array:
+    """The diagonal H of a restart: 1, or for a probe, the one that makes changes relative."""
+    return jnp.where(probing, ((jnp.abs(x) + watch.typical) / (watch.size + watch.typical)) ** 2, 1)
+
+
+def descends(slope: Array) -> Array:
+    return (slope < 0) & (slope > -jnp.inf)
+
+
+def aim(state: QNState, pair: Pair, review: Review, restart: Array) -> tuple[Course, Search]:
+    """The next search from `state.point`. `state.course` is still the last one."""
+    method, eps, region, watch = state.setup.method, state.setup.eps, state.region, review.watch
+    x, f, g, _ = state.point
+    probing = review.stalled
+
+    def steepest_descent() -> Array:
+        d = region.direction(x, g, lambda g: -metric(x, watch, probing) * g)
+        return divide(d, two_norm(d))
+
+    own = region.direction(x, g, functools.partial(method.direction, state.memory))
+    restart |= probing | ~descends(dot(g, own))
+    d = lax.cond(restart, steepest_descent, lambda: own)
+    slope, reach, min_step = rounding.survey(x, g, d, watch.typical)
+
+    step = _first_trial(state, pair, review, d, slope, restart)
+    concave = review.telling & (pair.sy <= 0)
+    step = jnp.where(concave, jnp.maximum(step, divide(_STRETCH * review.length, reach)), step)
+    step = jnp.where(probing, divide(rounding.probe_length(eps), reach), step)
+
+    fitted, step, max_step = region.fit(x, g, d, step)
+    if fitted is not d:
+        d = fitted
+        slope, reach, min_step = rounding.survey(x, g, d, watch.typical)
+    # Until a step has been taken, the units of x are a guess.
+    min_step = jnp.where(state.nit == 0, 0, min_step)
+    step = jnp.maximum(step, 2 * min_step)
+    noise = rounding.line_noise(f, watch.f_start, -slope * step, step * reach, eps)
+    line = Line(slope, noise, min_step, jnp.minimum(max_step, divide(far(eps), reach)))
+    return Course(d, line, reach, jnp.bool_(False), restart, probing, slope), Search.start(
+        line, step
+    )
+
+
+def _first_trial(
+    state: QNState, pair: Pair, review: Review, d: Array, slope: Array, restart: Array
+) -> Array:
+    same_decrease = divide(2 * review.gain, -slope)
+    match state.setup.method.first_trial:
+        case "unit":
+            step = jnp.ones_like(slope)
+        case "decrease":
+            step = same_decrease
+        case "capped":
+            step = jnp.minimum(1, 1.01 * same_decrease)  # 1.01, so that it settles on 1
+        case "length":
+            step = divide(sqrt(pair.ss), two_norm(d))
+    step = jnp.where(restart, same_decrease, step)
+
+    # With no step to go by, move a unit length, or less if that would take a parabola to f = 0.
+    to_zero = divide(2 * jnp.abs(state.point.f), -slope)
+    blind = jnp.where(restart & (to_zero > 0), jnp.minimum(1, to_zero), 1)
+    return jnp.where(state.course.opening | ~(step > 0), blind, step)
