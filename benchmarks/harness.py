@@ -5,6 +5,7 @@ import json
 import os
 import platform
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -48,11 +49,16 @@ def resumable(name, flags, keys, measure):
     return {key: rows[str(key)] for key in keys}
 
 
-def compiled(function, *inputs):
-    """`function`, compiled for these inputs, and the seconds that tracing and compiling took."""
-    began = time.perf_counter()
-    program = jax.jit(function).lower(*inputs).compile()
-    return (lambda: jax.block_until_ready(program(*inputs))), time.perf_counter() - began
+def compile_all(functions, *inputs):
+    """{name: a runner of that function on these inputs}. They compile side by side."""
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        jobs = {
+            name: pool.submit(jax.jit(f).lower(*inputs).compile) for name, f in functions.items()
+        }
+    return {
+        name: lambda run=job.result(): jax.block_until_ready(run(*inputs))
+        for name, job in jobs.items()
+    }
 
 
 def race(runners, rounds=5, patience=1.0):

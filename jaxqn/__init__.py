@@ -26,6 +26,7 @@ from jaxqn._methods import (
     SR1,
     SSBFGS,
     DenseMethod,
+    FactoredSSBFGS,
     Method,
     Pair,
     PsiSR1,
@@ -41,7 +42,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BFGS", "FRSCG", "LBFGS", "MMBFGS", "MMSR1", "PDSR1", "SQNEI", "SQNLC", "SR1", "SSBFGS",
-    "Backtracking", "DenseMethod", "Implicit", "Method", "MultistartResult", "Pair", "PsiSR1",
+    "Backtracking", "DenseMethod", "FactoredSSBFGS",
+    "Implicit", "Method", "MultistartResult", "Pair", "PsiSR1",
     "QNState", "Result", "SQNEvIv", "SSBroyden", "Status", "Zoom", "as_optax", "compat", "init",
     "minimize", "multistart", "problems", "resume", "sample_starts", "scale_by_quasi_newton", "step",
 ]  # fmt: skip

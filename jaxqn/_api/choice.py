@@ -7,9 +7,13 @@ import jax
 
 from jaxqn._core.layout import Layout
 from jaxqn._line_search import LineSearch, Zoom
-from jaxqn._methods import BY_NAME, LBFGS, SSBFGS, Method
+from jaxqn._methods import BY_NAME, LBFGS, SSBFGS, FactoredSSBFGS, Method
 
-DENSE_UP_TO = 200
+# On cheap functions the dense and the limited-memory method tie at n = 100, and at 200 the
+# latter is several times faster. Beside an objective that reads n²/8 numbers or more, the dense
+# update is cheap, and repays itself in evaluations. `benchmarks.real_fits` measures both.
+_ALWAYS_DENSE = 150
+_NEVER_DENSE = 2000
 
 _ALIASES = {"l-bfgs": "lbfgs", "l-bfgs-b": "lbfgs"}
 
@@ -45,9 +49,9 @@ def check_line_search(line_search: object) -> None:
 
 
 def choose(
-    method: Method | None, line_search: LineSearch | None, layout: Layout
+    method: Method | None, line_search: LineSearch | None, layout: Layout, data_size: int = 0
 ) -> tuple[Method, LineSearch]:
-    method = method or (SSBFGS if layout.size <= DENSE_UP_TO else LBFGS)(cubic=True)
+    method = method or _automatic(layout, data_size)
     needed, available = _COPIES * memory_bytes(method, layout), _available_bytes()
     if needed > available:
         lighter = (
@@ -58,6 +62,13 @@ def choose(
             f"but there are {available / 1e9:,.0f} GB. Use {lighter}."
         )
     return method, line_search or Zoom(c2=method.c2)
+
+
+def _automatic(layout: Layout, data_size: int) -> Method:
+    n = layout.size
+    if n > _NEVER_DENSE or (n > _ALWAYS_DENSE and n * n > 8 * data_size):
+        return LBFGS(cubic=True)
+    return (SSBFGS if layout.dtype.itemsize == 8 else FactoredSSBFGS)(cubic=True)
 
 
 def memory_bytes(method: Method, layout: Layout) -> int:

@@ -43,6 +43,9 @@ def prepare(
         layout = layout.left_intact()
     x = layout.flatten(x0)
     objective, (value, aux) = function.trace(fun, layout, x, choices.has_aux, choices.has_grad)
+    if not layout.intact:
+        data_size = sum(constant.size for constant in objective.constants)
+        method, line_search = choice.choose(choices.method, choices.line_search, layout, data_size)
     eps = max(layout.eps, float(jnp.finfo(value.dtype).eps))
     setup = Setup(method, line_search, layout, eps, choices.norm, choices.has_aux, choices.has_grad)
     # What the result shows if the objective is never evaluated.

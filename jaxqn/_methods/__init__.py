@@ -2,6 +2,7 @@
 
 from jaxqn._methods.base import DenseMethod, Memory, Method, Pair
 from jaxqn._methods.broyden import BFGS, SSBFGS, SSBroyden
+from jaxqn._methods.factored import FactoredSSBFGS
 from jaxqn._methods.lbfgs import LBFGS
 from jaxqn._methods.memoryless import FRSCG, MMBFGS, MMSR1
 from jaxqn._methods.positive_sr1 import PDSR1
@@ -11,6 +12,7 @@ from jaxqn._methods.spectral import SQNEI, SQNLC, SQNEvIv
 BY_NAME: dict[str, Method] = {
     "bfgs": BFGS(),
     "ssbfgs": SSBFGS(),
+    "ssbfgs-factored": FactoredSSBFGS(),
     "ssbroyden": SSBroyden(),
     "lbfgs": LBFGS(),
     "pd-sr1": PDSR1(),
@@ -26,5 +28,6 @@ BY_NAME: dict[str, Method] = {
 
 __all__ = [
     "BFGS", "BY_NAME", "FRSCG", "LBFGS", "MMBFGS", "MMSR1", "PDSR1", "SQNEI", "SQNLC", "SR1",
-    "SSBFGS", "DenseMethod", "Memory", "Method", "Pair", "PsiSR1", "SQNEvIv", "SSBroyden",
+    "SSBFGS", "DenseMethod", "FactoredSSBFGS",
+    "Memory", "Method", "Pair", "PsiSR1", "SQNEvIv", "SSBroyden",
 ]  # fmt: skip

@@ -68,12 +68,12 @@ class MMSR1(_Memoryless):
     def update(self, memory: RankOne, pair: Pair) -> RankOne:
         y, sy, yy = modified_secant(pair)
         A, gamma = divide(pair.ss, sy), divide(sy, yy)  # B = Aγ
-        sine = sqrt(1 - divide(gamma, A))  # of the angle between s and ỹ; √(A² − B) = A·sine
+        # √(A² − B) = A·sine, for the angle between s and ỹ. If they are parallel to within
+        # rounding, the correction is 0/0: a sine of 0 leaves H₊ = λI.
+        square = 1 - divide(gamma, A)
+        sine = sqrt(jnp.where(square > 4 * epsilon(A), square, 0))
         lam = gamma / (1 + sine)  # B / (A + √(A² − B)), which does not cancel
-        w = pair.s - lam * y
-        wy = sy * sine / (1 + sine)
-        # With s parallel to ỹ, to within the rounding of sine², the correction is 0/0.
-        return RankOne(lam, w, jnp.where(sine**2 > 4 * epsilon(w), wy, 0))
+        return RankOne(lam, pair.s - lam * y, sy * sine / (1 + sine))
 
     def apply(self, memory: RankOne, v: Array) -> Array:
         lam, w, wy = memory

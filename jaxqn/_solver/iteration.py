@@ -31,7 +31,7 @@ def start(
         memory=setup.method.start(x, zero + 1 if H0 is None else H0),
         course=course,
         search=search,
-        watch=Watch(zero, max_norm(x), typical, zero, zero, count, count, no, no, zero, zero, zero),
+        watch=Watch(zero, max_norm(x), typical, zero, zero, count, count, no, no, *[zero] * 4),
         status=stopping.first_that_holds((region.is_empty(), Status.INVALID_BOUNDS)),
         nit=count,
         nfev=count,

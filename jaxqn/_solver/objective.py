@@ -1,6 +1,7 @@
 """The objective as the solver sees it: a traced function of a vector, with explicit constants."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,14 +27,16 @@ class Objective:
         """Run the user's code once. Returns the objective, and the shapes of its `output`."""
         traced, shapes = jax.make_jaxpr(evaluate, return_shape=True)(x)
         structure = jax.tree.structure(shapes)
-        jaxpr, constants = traced.jaxpr, list(traced.consts)
+        constants = [jnp.asarray(constant) for constant in traced.consts]
+        # A second trace takes the constants as arguments, so that the program holds no tracer.
+        jaxpr = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, traced.jaxpr))(constants, x)
 
         def program(constants: Sequence[Array], x: Array) -> Point:
-            return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, x))
+            return structure.unflatten(
+                jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *constants, x)
+            )
 
-        return cls(
-            [c if isinstance(c, Array) else jnp.asarray(c) for c in constants], program
-        ), shapes.output
+        return cls(constants, program), shapes.output
 
     def __call__(self, x: Array) -> Point:
         return self.program(self.constants, x)

@@ -91,6 +91,7 @@ def review(state: QNState, trial: Point, measures: Measures) -> Review:
         quiet=jnp.where(stalled, 0, quiet),
         probed=(watch.probed | course.probing) & ~renewed,
         smooth=jnp.where(course.probing, smooth, watch.smooth),
+        roughness=jnp.where(state.search.failed, state.search.long.rise, watch.roughness),
         grad_norm=grad_norm,
         size=size,
         step=jnp.where(moved, step, watch.step),

@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from jaxqn._core.arithmetic import divide, epsilon
 from jaxqn._core.reduction import sums_and_max_norms
+from jaxqn._solver.state import Watch
 
 # A few operations lose this many rounding units.
 _FEW = 16.0
@@ -32,14 +33,16 @@ def value_noise(f: Array, eps: float) -> Array:
     return eps ** (2 / 3) * jnp.abs(f)
 
 
-def line_noise(f: Array, f_start: Array, gain: Array, length: Array, eps: float) -> Array:
+def line_noise(f: Array, watch: Watch, gain: Array, length: Array, eps: float) -> Array:
     """The noise in f along a line on which a step of relative `length` predicts `gain`.
 
     An f near zero may be the sum of large terms that cancel. Their size is about what a step
-    of relative length 1 would add, and at most about f at the start.
+    of relative length 1 would add, and at most about f at the start. A search that failed
+    has measured the noise too.
     """
-    terms = jnp.minimum(divide(divide(gain, length), length), jnp.abs(f_start))
-    noise = jnp.maximum(value_noise(f, eps), _FEW * eps * terms)
+    f_start, terms = watch.f_start, divide(divide(gain, length), length)
+    cancelled = jnp.minimum(jnp.maximum(eps * terms, watch.roughness), eps * jnp.abs(f_start))
+    noise = jnp.maximum(value_noise(f, eps), _FEW * cancelled)
     # Whatever the noise, never climb above the start.
     return lax.stop_gradient(
         jnp.minimum(noise, jnp.maximum(f_start - f, 0) + _FEW * eps * jnp.abs(f))

@@ -75,6 +75,7 @@ class Watch(NamedTuple):
     quiet: Array  # negligible steps in a row
     probed: Array  # a probe has run, with no progress since
     smooth: Array  # that probe found a smooth minimum close by
+    roughness: Array  # how far f rose over the shortest step of the last failed search
     grad_norm: Array
     size: Array  # max|x|
     step: Array  # the last accepted α

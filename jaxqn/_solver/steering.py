@@ -53,7 +53,7 @@ def aim(state: QNState, pair: Pair, review: Review, restart: Array) -> tuple[Cou
     # Until a step has been taken, the units of x are a guess.
     min_step = jnp.where(state.nit == 0, 0, min_step)
     step = jnp.maximum(step, 2 * min_step)
-    noise = rounding.line_noise(f, watch.f_start, -slope * step, step * reach, eps)
+    noise = rounding.line_noise(f, watch, -slope * step, step * reach, eps)
     line = Line(slope, noise, min_step, jnp.minimum(max_step, divide(far(eps), reach)))
     return Course(d, line, reach, jnp.bool_(False), restart, probing, slope), Search.start(
         line, step

@@ -1,0 +1,40 @@
+"""Self-scaled BFGS on a factor of H."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arithmetic import divide, dot, matmul, sqrt
+from jaxqn._methods.base import Pair
+from jaxqn._methods.broyden import SSBFGS
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FactoredSSBFGS(SSBFGS):
+    """`"ssbfgs-factored"`: the H of `SSBFGS`, held as JJᵀ.
+
+    Rounding makes a stored H indefinite once its condition number nears 1/eps, which in float32
+    is an everyday problem. JJᵀ cannot be indefinite, and reaches 1/eps². It costs two more
+    matrix-vector products an iteration.
+
+        z = −Jᵀg / ‖Jᵀg‖,   K = (I − syᵀ / yᵀs) J / √τ,   J₊ = K + (s / √(yᵀs) − Kz) zᵀ
+
+    Kz is zero when s is parallel to Hg. Taking it off keeps H₊y = s when it is not.
+    """
+
+    def start(self, x: Array, H0: Array) -> Array:
+        return jnp.linalg.cholesky(H0) if H0.ndim == 2 else super().start(x, sqrt(H0))
+
+    def apply(self, memory: Array, v: Array) -> Array:
+        return matmul(memory, matmul(v, memory))
+
+    def update(self, memory: Array, pair: Pair) -> Array:
+        factor = pair.cubic_factor() if self.cubic else 1.0
+        s, y, sy = pair.s, factor * pair.y, factor * pair.sy
+        Jg = matmul(pair.g, memory)
+        gHg = dot(Jg, Jg)
+        z = -divide(Jg, sqrt(gHg))
+        b = divide(pair.sg, gHg) * divide(pair.sg, sy)
+        K = sqrt(jnp.maximum(1, b)) * (memory - jnp.outer(s, divide(matmul(y, memory), sy)))
+        return K + jnp.outer(divide(s, sqrt(sy)) - matmul(K, z), z)

@@ -1,0 +1,74 @@
+"""The papers' worked examples, through the whole solver."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxqn
+from jaxqn import Status
+from tests.common import close, rosenbrock
+
+EXACT = jaxqn.Zoom(c1=1e-13, c2=1e-12)
+START = jnp.array([0, -0.5])
+
+
+def example_1(x):
+    return (1 - x[0]) ** 2 + (x[1] - x[0]) ** 2
+
+
+def after(steps, fun, x0, method):
+    return jaxqn.minimize(fun, x0, method=method, line_search=EXACT, max_iter=steps, history=3)
+
+
+def test_example_1_of_the_positive_definite_sr1_paper():
+    first = after(1, example_1, START, "pd-sr1")
+    close(first.x, np.array([1, 0.5]), 1e-12)
+    close(first.hess_inv(), np.array([[2, 2], [2, 5]]), 1e-12)
+    close(first.hess_inv_product(jnp.array([2.0, 0])), 4 * np.array([1, 1]), 1e-12)  # a = 4
+
+    second = after(2, example_1, START, "pd-sr1")
+    close(second.x, np.array([1, 1]), 1e-12)
+    close(second.history.step[2], 1 / 6, 1e-12)
+    close(second.hess_inv(), np.array([[2, 2], [2, 8]]), 1e-12)
+    close(second.hess_inv_product(jnp.array([-1.0, 1])), 12 * np.array([0, 0.5]), 1e-12)  # a = 12
+    assert second.nskip == second.nrestart == 0
+
+
+def test_plain_sr1_goes_singular_on_example_1_and_the_solver_recovers():
+    first = after(1, example_1, START, "sr1")
+    close(first.hess_inv(), np.full((2, 2), 0.5), 1e-12)
+    close((first.fun, first.grad), (0.25, np.array([1, -1])), 1e-12)
+    close(first.hess_inv_product(first.grad), np.zeros(2), 1e-12)
+    end = after(50, example_1, START, "sr1")
+    assert end.success
+    close(end.x, np.ones(2), 1e-8)
+
+
+def test_theorem_2_of_the_rank_one_paper_is_false_and_the_solver_still_converges():
+    fun, x0 = lambda x: x[0] ** 2 / 4 + x[1] ** 2, jnp.array([8.0, 1])
+    first = after(1, fun, x0, jaxqn.PsiSR1(psi=1))
+    close(first.x, x0 - 5 / 4 * np.array([4, 2]), 1e-12)
+    close(first.hess_inv(), np.array([[0, 1], [1, 0]]), 1e-12)
+    end = after(100, fun, x0, jaxqn.PsiSR1(psi=1))
+    assert end.success
+    assert end.nrestart >= 1
+    close(end.x, np.zeros(2), 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("curvature", "status"), [(0.1, Status.CONVERGED), (10.0, Status.METHOD_STOPPED)]
+)
+def test_step_6_stops_unless_the_curvature_is_below_one(curvature, status):
+    fun = lambda x, c: c * jnp.sum(jnp.array([1.0, 2]) * x**2)
+    result = jaxqn.minimize(
+        fun, jnp.ones(2), curvature, method=jaxqn.SQNEvIv(step_6=True), gtol=1e-8
+    )
+    assert result.status == status
+
+
+def test_a_long_float32_run_of_pd_sr1_stays_finite():
+    x0 = jnp.tile(jnp.array([-1.2, 1], jnp.float32), 50)
+    result = jaxqn.minimize(rosenbrock, x0, method="pd-sr1", gtol=0.0, max_iter=10_000)
+    assert result.nit > 500
+    assert np.isfinite(result.hess_inv()).all()
+    assert result.fun < rosenbrock(x0) / 100
