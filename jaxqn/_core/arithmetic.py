@@ -58,3 +58,11 @@ def epsilon(like: Array) -> float:
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` on two pytrees. A leaf that they share is not copied."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def once(tree: Tree) -> Tree:
+    """`tree`, computed one time. XLA would repeat its arithmetic for each result that needs it.
+
+    That slows compiling, and past 1000 operations a call on a CPU goes through a thread pool.
+    """
+    return lax.optimization_barrier(tree)

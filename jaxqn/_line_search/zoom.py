@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._core.arithmetic import select
+from jaxqn._core.arithmetic import once, select
 from jaxqn._line_search.base import Line, LineSearch, Sample, Search, stand_in
 from jaxqn._line_search.interpolation import minimiser
 
@@ -55,7 +55,7 @@ class Zoom(LineSearch):
             | (trial.slope >= 0)
             | (trial.rise > search.short.rise + line.noise)
         )
-        trial = stand_in(trial, line)
+        too_long, trial = once((too_long, stand_in(trial, line)))
         short = select(too_long, search.short, trial)
         long = select(too_long, trial, search.long)
         bracketed = long.step > 0
@@ -66,7 +66,7 @@ class Zoom(LineSearch):
         # The longer a search lasts, the bolder its steps, so no scale is many trials away.
         boldness = 2 ** search.trials.astype(t.dtype)
         t = jnp.where(bracketed, _inside(t, short.step == 0, boldness), _beyond(t, boldness))
-        step = jnp.minimum(a.step + t * (b.step - a.step), line.max_step)
+        step = once(jnp.minimum(a.step + t * (b.step - a.step), line.max_step))
 
         trials = search.trials + 1
         too_close = bracketed & (step - short.step <= line.min_step)

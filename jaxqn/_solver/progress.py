@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._core.arithmetic import select
+from jaxqn._core.arithmetic import once, select
 from jaxqn._solver import rounding
 from jaxqn._solver.measuring import Measures
 from jaxqn._solver.state import Point, QNState, Watch
@@ -63,11 +63,13 @@ def review(state: QNState, trial: Point, measures: Measures) -> Review:
     negligible = last_bits = step <= _LAST_BITS * line.min_step
     if state.limits.gtol is None:
         negligible |= (gain <= eps * jnp.abs(f)) & (length <= eps**0.5)
+    moved, gain, negligible = once((moved, gain, negligible))
     quiet = jnp.where(moved & negligible, watch.quiet + 1, 0)
 
     noise = rounding.value_noise(f, eps)
     lower = course.opening | (f < watch.f_mark - noise)
     progress = lower | (grad_norm < watch.g_mark / 2)
+    lower, progress = once((lower, progress))
     idle = jnp.where(progress, 0, watch.idle + 1)
     renewed = course.opening | (progress & ~negligible)
     stalled = (
@@ -77,6 +79,7 @@ def review(state: QNState, trial: Point, measures: Measures) -> Review:
         | (course.probing & negligible)
     )
 
+    renewed, stalled = once((renewed, stalled))
     promised = -line.slope * rounding.probe_length(eps)
     smooth = (course.steepest >= -_STEEP * line.slope) | (promised <= 4 * noise * course.reach)
     # A start at zero says nothing of the units of x. The first step does.
@@ -97,5 +100,5 @@ def review(state: QNState, trial: Point, measures: Measures) -> Review:
         step=jnp.where(moved, step, watch.step),
     )
     worth_a_restart = renewed & (length > _RESTART_LENGTH * eps)
-    telling = moved & ~last_bits & (~course.probing | worth_a_restart)
+    telling = once(moved & ~last_bits & (~course.probing | worth_a_restart))
     return Review(watch, moved, telling, gain, length, f, stalled)

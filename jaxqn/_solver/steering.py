@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import divide, dot, sqrt, two_norm
+from jaxqn._core.arithmetic import divide, dot, once, sqrt, two_norm
 from jaxqn._line_search import Line, Search
 from jaxqn._methods import Pair
 from jaxqn._solver import rounding
@@ -52,7 +52,7 @@ def aim(state: QNState, pair: Pair, review: Review, restart: Array) -> tuple[Cou
         slope, reach, min_step = rounding.survey(x, g, d, watch.typical)
     # Until a step has been taken, the units of x are a guess.
     min_step = jnp.where(state.nit == 0, 0, min_step)
-    step = jnp.maximum(step, 2 * min_step)
+    step = once(jnp.maximum(step, 2 * min_step))
     noise = rounding.line_noise(f, watch, -slope * step, step * reach, eps)
     line = Line(slope, noise, min_step, jnp.minimum(max_step, divide(far(eps), reach)))
     return Course(d, line, reach, jnp.bool_(False), restart, probing, slope), Search.start(
