@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks import harness, solvers
 
 
-def contest(fun, x0, gtol, budget, compiled, on_host=None, rounds=20, patience=0.1):
+def contest(fun, x0, gtol, budget, compiled, on_host=None, rounds=20, patience=0.1, burst=1):
     """{name: (evaluations, seconds), or None if not solved}. Compile time is left out."""
     value_and_grad = jax.jit(jax.value_and_grad(fun))
     f0 = value_and_grad(x0)[0]
@@ -20,7 +20,7 @@ def contest(fun, x0, gtol, budget, compiled, on_host=None, rounds=20, patience=0
     runners = harness.compile_all(programs, x0)
     for name, solve in (on_host or {}).items():
         runners[name] = functools.partial(solve, value_and_grad, x0, gtol, budget)
-    seconds, outputs = harness.race(runners, rounds, patience)
+    seconds, outputs = harness.race(runners, rounds, patience, burst)
 
     def outcome(name):
         x, count = outputs[name]

@@ -28,9 +28,13 @@ def measure(name):
     problem = cutest_problems.unconstrained()[name]
     fun, x0 = cutest_problems.objective(problem), jnp.asarray(problem.y0, float)
     gtol = cutest_problems.tolerance(jax.jit(jax.grad(fun))(x0))
-    on_host = {k: v for k, v in solvers.ON_HOST.items() if k != "SciPy BFGS" or x0.size <= SCIPY_BFGS_UP_TO}
+    on_host = {
+        k: v for k, v in solvers.ON_HOST.items() if k != "SciPy BFGS" or x0.size <= SCIPY_BFGS_UP_TO
+    }
     compiled = contest.OURS | solvers.LIMITED_MEMORY
-    return contest.contest(fun, x0, gtol, cutest_problems.MAX_EVALS, compiled, on_host, patience=0.03)
+    return contest.contest(
+        fun, x0, gtol, cutest_problems.MAX_EVALS, compiled, on_host, patience=0.03
+    )
 
 
 def summary(rows, peer):
@@ -42,19 +46,31 @@ def summary(rows, peer):
 
 def main():
     flags = harness.options(__doc__)
-    results = harness.resumable("cutest", flags, list(LISTED)[1:3] if flags.quick else LISTED, measure)
+    results = harness.resumable(
+        "cutest", flags, list(LISTED)[1:3] if flags.quick else LISTED, measure
+    )
     for row in results.values():
         row["fastest JAX peer on each"] = contest.fastest(row, solvers.LIMITED_MEMORY)
 
     for split in ("tune", "check", "all"):
         rows = [row for name, row in results.items() if split in ("all", LISTED[name]["split"])]
-        header = [f"{split}: {len(rows)}", "Solved", "jaxqn's evaluations / theirs", "Median", "Their time / jaxqn's"]
-        harness.table(header, [summary(rows, peer) for peer in ["jaxqn", *PEERS, "fastest JAX peer on each"]])
+        header = [
+            f"{split}: {len(rows)}",
+            "Solved",
+            "jaxqn's evaluations / theirs",
+            "Median",
+            "Their time / jaxqn's",
+        ]
+        harness.table(
+            header, [summary(rows, peer) for peer in ["jaxqn", *PEERS, "fastest JAX peer on each"]]
+        )
 
     checks = []
     for peer, column in CROSS_CHECK.items():
         listed = {name: int(LISTED[name][column]) for name in results if LISTED[name][column]}
-        both = [results[name][peer][0] / count for name, count in listed.items() if results[name][peer]]
+        both = [
+            results[name][peer][0] / count for name, count in listed.items() if results[name][peer]
+        ]
         checks.append([peer, len(listed), harness.geometric_mean(both)])
     harness.table(["Cross-check", "Solved in the csv", "Evaluations here / there"], checks)
     lost = [name for name, row in results.items() if not row["jaxqn"]]
@@ -64,7 +80,9 @@ def main():
         name: [row[name][column] if row.get(name) else np.inf for row in results.values()]
         for name in ["jaxqn", *PEERS]
     }
-    plots.profiles({"Evaluations": costs(0), "Time, compiled": costs(1)}, flags.figures / "cutest.png")
+    plots.profiles(
+        {"Evaluations": costs(0), "Time, compiled": costs(1)}, flags.figures / "cutest.png"
+    )
 
 
 if __name__ == "__main__":

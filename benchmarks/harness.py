@@ -1,6 +1,7 @@
 """What the benchmarks share: flags, resumable runs, timing and tables."""
 
 import argparse
+import functools
 import json
 import os
 import platform
@@ -55,21 +56,20 @@ def compile_all(functions, *inputs):
         jobs = {
             name: pool.submit(jax.jit(f).lower(*inputs).compile) for name, f in functions.items()
         }
-    return {
-        name: lambda run=job.result(): jax.block_until_ready(run(*inputs))
-        for name, job in jobs.items()
-    }
+    run = lambda program: jax.block_until_ready(program(*inputs))
+    return {name: functools.partial(run, job.result()) for name, job in jobs.items()}
 
 
-def race(runners, rounds=5, patience=1.0):
+def race(runners, rounds=5, patience=1.0, burst=1):
     """{name: least seconds} and {name: output}. Runners take turns, so noise hits all alike.
 
-    A runner sits out further rounds once it has used `patience` seconds.
+    A turn is `burst` calls, all but the first with warm caches. A runner sits out further
+    rounds once it has used `patience` seconds.
     """
     times, outputs = {name: [] for name in runners}, {}
     for _ in range(rounds):
         for name, run in runners.items():
-            if sum(times[name]) < patience:
+            for _ in range(burst if sum(times[name]) < patience else 0):
                 began = time.perf_counter()
                 outputs[name] = run()
                 times[name].append(time.perf_counter() - began)

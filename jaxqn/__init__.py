@@ -45,7 +45,8 @@ __all__ = [
     "Backtracking", "DenseMethod", "FactoredSSBFGS",
     "Implicit", "Method", "MultistartResult", "Pair", "PsiSR1",
     "QNState", "Result", "SQNEvIv", "SSBroyden", "Status", "Zoom", "as_optax", "compat", "init",
-    "minimize", "multistart", "problems", "resume", "sample_starts", "scale_by_quasi_newton", "step",
+    "minimize", "multistart", "problems", "resume", "sample_starts",
+    "scale_by_quasi_newton", "step",
 ]  # fmt: skip
 
 

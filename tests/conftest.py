@@ -2,6 +2,8 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# The tests spend their time compiling tiny programs.
+jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -130,7 +130,7 @@ def test_as_optax(method, dtype):
     names = [
         name for name, case in CASES.items() if case.status in (None, Status.LINE_SEARCH_FAILED)
     ]
-    for name, case, x0, (x, state) in each_case(solve, names):
+    for name, case, _, (x, state) in each_case(solve, names):
         check_point(name, case._replace(x=case.x0) if case.status else case, x)
         assert all(not np.isnan(leaf).any() for leaf in jax.tree.leaves(state)), name
 

@@ -110,6 +110,27 @@ def test_new_values_and_a_fresh_equal_method_do_not_recompile(kind):
     close(results[-1].x, np.full(3, 10), 1e-7)
 
 
+def test_a_rebound_variable_or_attribute_is_not_served_from_the_cache():
+    traces = 0
+
+    def fun(x):
+        nonlocal traces
+        traces += 1
+        return (x - centre) ** 2
+
+    for centre in (1, 1, np.array(2.0), np.array(3.0)):
+        close(jaxqn.minimize(fun, 0.0).x, centre, 1e-9)
+    assert traces == 3
+
+    class Fit:
+        def loss(self, x):
+            return (x - self.centre) ** 2
+
+    fit = Fit()
+    for fit.centre in (1.0, 2.0):
+        close(jaxqn.minimize(fit.loss, 0.0).x, fit.centre, 1e-9)
+
+
 def test_a_closure_is_freed_after_its_solve():
     fun = lambda x: x**2
     alive = weakref.ref(fun)

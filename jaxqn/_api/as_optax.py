@@ -102,7 +102,7 @@ def as_optax(
         # Separate buffers, so that the state can be donated.
         return jax.tree.map(jnp.copy, AsOptaxState(jnp.int32(0), cache, solver))
 
-    return optax.GradientTransformationExtraArgs(init, _update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, _update)
 
 
 def _update(

@@ -32,7 +32,7 @@ def read_bounds(bounds: Any, x0: PyTree) -> tuple[list, list] | None:
         traced = isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer)
         if not traced and _on_host(low) and _on_host(high) and not np.all(np.less_equal(low, high)):
             raise ValueError(
-                "bounds: a lower bound is above its upper bound, or is NaN. The order is (lower, upper)."
+                "A lower bound is above its upper bound, or is NaN. Pass bounds=(lower, upper)."
             )
     return lower, upper
 
@@ -84,12 +84,8 @@ def _per_leaf(side: Any, x0: PyTree, open_side: float) -> list:
         side = [open_side if entry is None else entry for entry in side]
         traced = any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(side))
         side = jnp.asarray(side) if traced else np.asarray(side, float)
-    parts, structure = jax.tree.flatten(side, is_leaf=lambda node: node is None)
     try:
-        return [
-            b
-            for part, sub in zip(parts, structure.flatten_up_to(x0), strict=True)
-            for b in spread(part, sub)
-        ]
+        spread_out = jax.tree.map(spread, side, x0, is_leaf=lambda node: node is None)
+        return jax.tree.leaves(spread_out)
     except ValueError as error:
         raise ValueError(f"bounds do not match x0 ({error}). {_FORM}") from None

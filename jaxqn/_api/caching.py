@@ -11,39 +11,35 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxqn._api import captures
 from jaxqn._core.sharding import within_mesh
 
 Output = TypeVar("Output")
 
 # Keyed weakly, so that a closure is freed along with its programs and what it captured.
-_PROGRAMS: weakref.WeakKeyDictionary[Callable, Callable] = weakref.WeakKeyDictionary()
+_PROGRAMS: weakref.WeakKeyDictionary[Callable, tuple[tuple, Callable]] = weakref.WeakKeyDictionary()
 
 
 @jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class _Static:
     """A leaf that JAX cannot trace. It is compared by value if hashable, else by identity."""
 
-    leaf: Any
+    leaf: Any = dataclasses.field(compare=False)
+    key: tuple
 
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self._key == other._key
-
-    @property
-    def _key(self) -> Any:
+    @classmethod
+    def of(cls, leaf: Any) -> "_Static":
         try:
-            hash(self.leaf)
+            hash(key := leaf)
         except TypeError:
-            return id(self.leaf)
-        return type(self.leaf), self.leaf
+            key = id(leaf)
+        return cls(leaf, (type(leaf), key, captures.of_object(leaf)))
 
 
 def _hide(leaf: Any) -> Any:
     traceable = isinstance(leaf, (jax.Array, np.ndarray, np.number, int, float, complex))
-    return leaf if traceable and not isinstance(leaf, bool) else _Static(leaf)
+    return leaf if traceable and not isinstance(leaf, bool) else _Static.of(leaf)
 
 
 def _reveal(tree: Any) -> Any:
@@ -61,17 +57,24 @@ def compiled(task: Callable[..., Output], fun: Callable, args: Any, *inputs: Any
             f"fun must be callable, as in minimize(fun, x0), but is {type(fun).__name__}."
         )
     args = args if isinstance(args, tuple) else (args,)
-    # A bound method is a new object at each look-up, and a callable object may hold arrays.
-    leading: tuple = ()
-    if inspect.ismethod(fun):
-        fun, leading = fun.__func__, (fun.__self__,)
-    elif not (
-        inspect.isfunction(fun) or isinstance(fun, (functools.partial, jax.stages.Wrapped))
-    ) or not jax.tree_util.all_leaves([fun]):
-        fun, leading = operator.call, (fun,)
-    if fun not in _PROGRAMS:
-        _PROGRAMS[fun] = _program(weakref.proxy(fun))
-    return _PROGRAMS[fun](task, jax.tree.map(_hide, (leading, args)), *inputs)
+    fun, leading = _lasting(fun)
+    captured, program = _PROGRAMS.get(fun, (None, None))
+    if program is None or captured != captures.of_function(fun):
+        program = _program(weakref.proxy(fun))
+    output = program(task, jax.tree.map(_hide, (leading, args)), *inputs)
+    # Noted after the call, since tracing may itself have changed a counter.
+    _PROGRAMS[fun] = captures.of_function(fun), program
+    return output
+
+
+def _lasting(fun: Callable) -> tuple[Callable, tuple]:
+    """A function that can key the cache, and the arguments to put before x."""
+    if inspect.ismethod(fun):  # a new object at each look-up
+        return fun.__func__, (fun.__self__,)
+    plain = inspect.isfunction(fun) or isinstance(fun, (functools.partial, jax.stages.Wrapped))
+    if plain and jax.tree_util.all_leaves([fun]):
+        return fun, ()
+    return operator.call, (fun,)  # it may be unhashable, or a pytree that holds arrays
 
 
 def _program(fun: Callable) -> Callable:

@@ -27,7 +27,8 @@ def named(method: str | Method) -> Method | None:
         return method
     if not isinstance(method, str):
         raise TypeError(
-            f'method must be a name such as "lbfgs" or an object such as jaxqn.LBFGS(), not {method!r}.'
+            f'method must be a name such as "lbfgs" or an object such as jaxqn.LBFGS(), '
+            f"not {method!r}."
         )
     name = method.lower().replace("_", "-")
     name = _ALIASES.get(name, name)
@@ -58,8 +59,8 @@ def choose(
             'a smaller memory, or method="mmsr1"' if isinstance(method, LBFGS) else 'method="lbfgs"'
         )
         raise ValueError(
-            f"{type(method).__name__} needs {needed / 1e9:,.0f} GB of memory at n = {layout.size:,}, "
-            f"but there are {available / 1e9:,.0f} GB. Use {lighter}."
+            f"{type(method).__name__} needs {needed / 1e9:,.0f} GB at n = {layout.size:,}, "
+            f"but there are {available / 1e9:,.0f} GB of memory. Use {lighter}."
         )
     return method, line_search or Zoom(c2=method.c2)
 

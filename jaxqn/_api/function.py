@@ -23,8 +23,8 @@ def trace(
         output, gradient = _two(_call(fun, tree), "has_grad", "(value, gradient)")
         if jax.tree.map(jnp.shape, gradient) != jax.tree.map(jnp.shape, tree):
             raise ValueError(
-                f"The gradient must have the structure and shapes of x0, {jax.tree.map(jnp.shape, tree)}, "
-                f"but has {jax.tree.map(jnp.shape, gradient)}."
+                f"The gradient must have the structure and shapes of x0, "
+                f"{jax.tree.map(jnp.shape, tree)}, but has {jax.tree.map(jnp.shape, gradient)}."
             )
         return _output(output, has_aux), gradient
 

@@ -54,7 +54,7 @@ def minimize(
         [3. 3.] True
 
     As with `jax.jit`, `fun` is traced once and cached. Put whatever changes between calls in
-    `args`, not in a global variable.
+    `args`: new values there need no compiling.
 
     Args:
         fun: `fun(x, *args)`, returning a real scalar.
@@ -126,7 +126,7 @@ def resume(
 def check_state(state: object) -> None:
     if not isinstance(state, QNState):
         raise TypeError(
-            f"state must be a QNState, from result.state or jaxqn.init, not a {type(state).__name__}."
+            f"state must be the QNState of result.state or jaxqn.init, not {type(state)}."
         )
 
 

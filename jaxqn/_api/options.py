@@ -103,7 +103,7 @@ def read_limits(gtol: Any, ftol: Any, xtol: Any, max_iter: Any, max_evals: Any) 
     ):
         if value is None:
             continue
-        if not isinstance(value, numbers.Real | jax.Array | np.ndarray) or np.ndim(value):
+        if np.ndim(value) or not isinstance(value, numbers.Real | jax.Array | np.ndarray):
             raise TypeError(f"{name} must be a single number or None, not {value!r}.")
         if not isinstance(value, jax.core.Tracer) and not float(value) >= least:
             raise ValueError(f"{name} must be at least {least}, or None, but is {value}.")
@@ -120,5 +120,5 @@ def read_limits(gtol: Any, ftol: Any, xtol: Any, max_iter: Any, max_evals: Any) 
 
 def typed(limits: Limits, dtype: np.dtype) -> Limits:
     """The limits as arrays, whose dtypes do not depend on how the user typed them."""
-    tolerances = (None if t is None else jnp.asarray(t).astype(dtype) for t in limits[:3])
-    return Limits(*tolerances, *(jnp.asarray(n).astype(jnp.int32) for n in limits[3:]))
+    dtypes = Limits._make([dtype] * 3 + [jnp.int32] * 2)
+    return jax.tree.map(lambda to, a: a if a is None else jnp.asarray(a).astype(to), dtypes, limits)

@@ -43,7 +43,7 @@ def prepare(
         layout = layout.left_intact()
     x = layout.flatten(x0)
     objective, (value, aux) = function.trace(fun, layout, x, choices.has_aux, choices.has_grad)
-    if not layout.intact:
+    if not layout.intact:  # "auto" thinks again, now that it knows what the objective reads
         data_size = sum(constant.size for constant in objective.constants)
         method, line_search = choice.choose(choices.method, choices.line_search, layout, data_size)
     eps = max(layout.eps, float(jnp.finfo(value.dtype).eps))
@@ -51,9 +51,8 @@ def prepare(
     # What the result shows if the objective is never evaluated.
     output = jnp.full((), jnp.inf, value.dtype), jax.tree.map(jnp.zeros_like, aux)
     limits, region = typed(options.limits, layout.dtype), region_of(options.bounds, layout, x)
-    return Start(
-        setup, limits, region, x, initial_matrix(options.hess_inv0, layout), output
-    ), objective
+    H0 = initial_matrix(options.hess_inv0, layout)
+    return Start(setup, limits, region, x, H0, output), objective
 
 
 def objective_of(fun: Callable[[PyTree], Any], state: QNState) -> Objective:

@@ -27,9 +27,8 @@ def sample_starts(key: Array, count: int, lower: PyTree, upper: PyTree) -> PyTre
     lows, structure = jax.tree.flatten(lower)
     highs = jax.tree.leaves(jax.tree.broadcast(upper, lower))
     keys = jax.random.split(key, len(lows))
-    return structure.unflatten(
-        _hypercube(k, count, *sides) for k, *sides in zip(keys, lows, highs, strict=True)
-    )
+    leaves = [_hypercube(k, count, a, b) for k, a, b in zip(keys, lows, highs, strict=True)]
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _hypercube(key: Array, count: int, low: Array, high: Array) -> Array:

@@ -89,4 +89,4 @@ def scale_by_quasi_newton(method: str | Method = "auto") -> optax.GradientTransf
         count = optax.safe_increment(state.count)
         return layout.unflatten(-d), ScaleByQuasiNewtonState(count, memory, x, f, g, restarting)
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)

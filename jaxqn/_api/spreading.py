@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxqn._core.sharding import axes_of, mesh_of, replicated
 
@@ -20,30 +20,32 @@ class Spread(NamedTuple):
 
 def choose(starts: Any, args: Any, devices: Sequence[Any] | None) -> Spread | None:
     leaf = jax.tree.leaves(starts)[0]
-    arrays = [a for a in jax.tree.leaves((starts, args)) if isinstance(a, jax.Array)]
     if mesh := mesh_of(leaf):
-        if isinstance(leaf, jax.core.Tracer) and not mesh.explicit_axes:
-            return Spread(mesh, mesh.axis_names)  # jit hides the sharding over automatic axes
-        sharding = (
-            leaf.sharding
-            if isinstance(getattr(leaf, "sharding", None), NamedSharding)
-            else jax.typeof(leaf).sharding
-        )
-        axes = axes_of(tuple(sharding.spec)[:1])
-        return Spread(mesh, axes) if axes else None
+        return _as_sharded(leaf, mesh)
     if devices is None:
-        pinned = any(not isinstance(a, jax.core.Tracer) and a.committed for a in arrays)
-        if (
-            pinned
-            or mesh_of(arrays)
-            or not jax.sharding.get_abstract_mesh().empty
-            or jax.process_count() > 1
-        ):
+        if _already_placed((starts, args)):
             return None
         devices = jax.local_devices()[: len(leaf)]
     if isinstance(devices, int) or not len(devices):
         raise ValueError(f"devices must be a list such as jax.devices()[:2], not {devices!r}.")
     return Spread(Mesh(np.array(devices), ("starts",)), ("starts",)) if len(devices) > 1 else None
+
+
+def _as_sharded(leaf: Array, mesh: Any) -> Spread | None:
+    traced = isinstance(leaf, jax.core.Tracer)
+    if traced and not mesh.explicit_axes:  # jit hides the sharding over automatic axes
+        return Spread(mesh, mesh.axis_names)
+    sharding: Any = jax.typeof(leaf).sharding if traced else leaf.sharding
+    axes = axes_of(tuple(sharding.spec)[:1])
+    return Spread(mesh, axes) if axes else None
+
+
+def _already_placed(tree: Any) -> bool:
+    """Whether the user has chosen where things run."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    pinned = any(not isinstance(a, jax.core.Tracer) and a.committed for a in arrays)
+    meshed = mesh_of(arrays) is not None or not jax.sharding.get_abstract_mesh().empty
+    return pinned or meshed or jax.process_count() > 1
 
 
 def over_devices(function: Callable, spread: Spread | None, rows: Array) -> Any:

@@ -34,7 +34,7 @@ def two_norm(v: Array) -> Array:
 @jax.custom_jvp
 def divide(a: ArrayLike, b: Array) -> Array:
     """a / b, and 0 where b is 0."""
-    return a / jnp.where(b == 0, jnp.inf, b)
+    return jnp.divide(a, jnp.where(b == 0, jnp.inf, b))
 
 
 @divide.defjvp

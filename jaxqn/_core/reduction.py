@@ -23,7 +23,7 @@ _MOST_UNROLLED = 32
 
 
 @jax.custom_jvp
-def sums_and_max_norms(summed: Arrays, bounded: Arrays = ()) -> tuple[Arrays, Arrays]:
+def sums_and_max_norms(summed: Arrays, bounded: Arrays) -> tuple[Arrays, Arrays]:
     """The sum of each of `summed`, and the largest magnitude in each of `bounded`.
 
     XLA on a CPU gives each reduction a pass of its own. The norms carry no derivative.

@@ -30,10 +30,10 @@ class Local(NamedTuple):
     eps: float
 
 
-def arbitrary(like: Array) -> Array:
+def arbitrary(like: Array, seed: int = 0) -> Array:
     """Fixed entries between 1 and 2 with no pattern that a problem is likely to share."""
     index = jnp.arange(like.size).reshape(like.shape).astype(like.dtype)
-    return jnp.ones_like(like) + (1 + jnp.sin(index + 1)) / 2
+    return jnp.ones_like(like) + (1 + jnp.sin(index + 1 + seed / 7)) / 2
 
 
 def unused_variables(local: Local, free: Array) -> tuple[Array, Array]:
@@ -91,11 +91,11 @@ def iterative(local: Local, preconditioner: Map | None, options: Implicit) -> Ma
 
 def _conjugate_gradients(A: Map, M: Map, b: Array, rtol: float, max_iter: int) -> Array:
     # jax.scipy's version refuses vectors that are sharded over an explicit axis.
-    def unsolved(carry: tuple[Array, ...]) -> Array:
+    def unsolved(carry: tuple) -> Array:
         _, r, _, _, count = carry
         return (dot(r, r) > target) & (count < max_iter)
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: tuple) -> tuple:
         z, r, p, previous, count = carry
         Mr = M(r)
         rMr = dot(r, Mr)

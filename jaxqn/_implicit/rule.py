@@ -43,13 +43,7 @@ def _minimum_jvp(options: Implicit, primals: Any, tangents: Any) -> tuple[Point,
     # Only the constants that vary are differentiated: the rest may be large, or not smooth.
     d_constants = tangents[1].constants
     varying = [i for i, t in enumerate(d_constants) if _is_nonzero(t)]
-    theta = [objective.constants[i] for i in varying]
-
-    def evaluate(x: Array, theta: list[Array]) -> Point:
-        changed = dict(zip(varying, theta, strict=True))
-        constants = [changed.get(i, c) for i, c in enumerate(objective.constants)]
-        return objective.program(constants, x)
-
+    evaluate, theta = objective.varying(varying)
     d_theta = [d_constants[i] for i in varying]
     d_region = jax.tree.map(lambda t: t if _is_nonzero(t) else jnp.zeros_like(x), tangents[2])
     inputs = d_theta + [t for t in jax.tree.leaves(tangents[2]) if _is_nonzero(t)]
@@ -97,16 +91,13 @@ def _inverse(
     """A solver for the Hessian, and whether f ignores every direction in which it is singular."""
     x, method = state.point.x, state.setup.method
 
-    def gradient(x: Array, shift: Array | None = None) -> Array:
-        constants = list(objective.constants)
-        for i in varying if shift is not None else ():
-            constants[i] += (shift + i * shift / 7).astype(constants[i].dtype) * linear.arbitrary(
-                constants[i]
-            )
-        return jnp.where(free, objective.program(constants, x).g, 0)
+    evaluate, theta = objective.varying(varying)
 
-    zero = jnp.zeros((), x.dtype)
-    coupling = jax.jvp(functools.partial(gradient, x), (zero,), (zero + 1,))[1]
+    def gradient(x: Array, theta: list[Array] = theta) -> Array:
+        return jnp.where(free, evaluate(x, theta).g, 0)
+
+    change = [linear.arbitrary(parameter, seed) for seed, parameter in enumerate(theta)]
+    coupling = jax.jvp(functools.partial(gradient, x), (theta,), (change,))[1]
     local = linear.Local(x, gradient, _hessian(gradient, x, free), coupling, state.setup.eps)
     unused, ignored = linear.unused_variables(local, free)
     direct = x.size <= _DIRECT_UP_TO if options.direct is None else options.direct

@@ -104,6 +104,7 @@ class Method(abc.ABC):
         """Hv."""
 
     def direction(self, memory: Memory, g: Array) -> Array:
+        """The search direction. By default, −Hg."""
         return -self.apply(memory, g)
 
     def usable(self, memory: Memory, pair: Pair) -> Array:

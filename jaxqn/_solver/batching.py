@@ -74,7 +74,9 @@ def batchable(alone: Callable, in_batch: Callable, size: int, watch: Callable) -
         lanes = {i: leaf for i, leaf in enumerate(leaves) if batched[i]}
 
         def solve(lane: dict[int, jax.Array]) -> Any:
-            own = structure.unflatten([lane.get(i, leaf) for i, leaf in enumerate(leaves)])
+            own = jax.tree.unflatten(
+                structure, [lane.get(i, leaf) for i, leaf in enumerate(leaves)]
+            )
             return in_batch(*own)
 
         if mesh_of(lanes) or count == 0:  # the lanes may be sharded: XLA spreads lockstep best

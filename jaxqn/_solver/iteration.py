@@ -20,9 +20,8 @@ def start(
 ) -> QNState:
     """The state before any evaluation. `output` stands in for the objective's until then."""
     x = setup.layout.round(region.project(x))
-    zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
+    zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
     course, search = _opening(x, restarting=H0 is None)
-    typical = rounding.typical_size(x)
     return QNState(
         setup=setup,
         limits=limits,
@@ -31,7 +30,7 @@ def start(
         memory=setup.method.start(x, zero + 1 if H0 is None else H0),
         course=course,
         search=search,
-        watch=Watch(zero, max_norm(x), typical, zero, zero, count, count, no, no, *[zero] * 4),
+        watch=Watch.start(max_norm(x), rounding.typical_size(x)),
         status=stopping.first_that_holds((region.is_empty(), Status.INVALID_BOUNDS)),
         nit=count,
         nfev=count,
@@ -51,8 +50,8 @@ def _opening(x: Array, restarting: Array | bool) -> tuple[Course, Search]:
 def reopen(state: QNState) -> QNState:
     """Set a state running again: exactly where its budget ended, or else from its point."""
     paused = ~state.done
-    for status in (Status.MAX_ITER, Status.MAX_EVALS):
-        paused |= state.status == status.value
+    for budget in (Status.MAX_ITER, Status.MAX_EVALS):
+        paused |= state.status == budget.value
     opening = _opening(state.point.x, restarting=state.nit == 0)
     course, search = select(paused, (state.course, state.search), opening)
     status = stopping.first_that_holds((state.region.is_empty(), Status.INVALID_BOUNDS))
@@ -99,6 +98,7 @@ def turn(state: QNState, trial: Point, measures: Measures) -> QNState:
     owed = course.restarting & ~course.probing & ~learnt
     restart = owed | (review.telling & method.wants_restart(pair))
     # Point and memory change outside the next `cond`, or XLA would copy them through it.
+    # `learnt` implies `accepted`: naming it tells XLA that the old point has been read.
     state = replace(
         state,
         point=select(state.search.accepted | learnt, trial, state.point),

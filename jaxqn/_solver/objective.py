@@ -32,11 +32,22 @@ class Objective:
         jaxpr = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, traced.jaxpr))(constants, x)
 
         def program(constants: Sequence[Array], x: Array) -> Point:
-            return structure.unflatten(
-                jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *constants, x)
+            return jax.tree.unflatten(
+                structure, jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *constants, x)
             )
 
         return cls(constants, program), shapes.output
 
     def __call__(self, x: Array) -> Point:
         return self.program(self.constants, x)
+
+    def varying(
+        self, chosen: Sequence[int]
+    ) -> tuple[Callable[[Array, list[Array]], Point], list[Array]]:
+        """The objective as a function of x and the chosen constants, and their present values."""
+
+        def evaluate(x: Array, values: list[Array]) -> Point:
+            changed = dict(zip(chosen, values, strict=True))
+            return self.program([changed.get(i, c) for i, c in enumerate(self.constants)], x)
+
+        return evaluate, [self.constants[i] for i in chosen]

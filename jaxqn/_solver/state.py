@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._bounds import Region
@@ -38,8 +39,9 @@ class Limits(NamedTuple):
 
     def extended(self, more: "Limits", nit: Array, nfev: Array) -> "Limits":
         """With the tolerances that `more` gives, and its budgets counted from now."""
-        tolerances = (old if new is None else new for old, new in zip(self[:3], more, strict=False))
-        return Limits(*tolerances, nit + more.max_iter, nfev + more.max_evals)
+        given = {name: value for name, value in more._asdict().items() if value is not None}
+        budgets = {"max_iter": nit + more.max_iter, "max_evals": nfev + more.max_evals}
+        return self._replace(**given | budgets)
 
 
 class Point(NamedTuple):
@@ -79,6 +81,14 @@ class Watch(NamedTuple):
     grad_norm: Array
     size: Array  # max|x|
     step: Array  # the last accepted α
+
+    @classmethod
+    def start(cls, size: Array, typical: Array) -> "Watch":
+        zeros = cls._make([jnp.zeros_like(size)] * len(cls._fields))
+        count, no = jnp.int32(0), jnp.bool_(False)
+        return zeros._replace(
+            size_start=size, typical=typical, idle=count, quiet=count, probed=no, smooth=no
+        )
 
 
 @jax.tree_util.register_dataclass

@@ -55,9 +55,8 @@ def aim(state: QNState, pair: Pair, review: Review, restart: Array) -> tuple[Cou
     step = once(jnp.maximum(step, 2 * min_step))
     noise = rounding.line_noise(f, watch, -slope * step, step * reach, eps)
     line = Line(slope, noise, min_step, jnp.minimum(max_step, divide(far(eps), reach)))
-    return Course(d, line, reach, jnp.bool_(False), restart, probing, slope), Search.start(
-        line, step
-    )
+    course = Course(d, line, reach, jnp.bool_(False), restart, probing, steepest=slope)
+    return course, Search.start(line, step)
 
 
 def _first_trial(

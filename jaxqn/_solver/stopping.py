@@ -57,8 +57,8 @@ def _unbounded(review: Review, stuck: Array, eps: float) -> Array:
 
 
 def far(eps: float) -> float:
-    """A growth of x that counts as having run off. Its square still fits in float32."""
-    return min(max(eps**-2, 1e13), 1e32)
+    """A growth of x that counts as having run off. Its square still fits in the dtype."""
+    return max(eps**-2, 1e13)
 
 
 def within_budget(state: QNState) -> Array:
