@@ -48,10 +48,11 @@ def test_solves_lower_for_accelerators_with_full_precision(method, platform):
 
 
 @pytest.mark.parametrize(("method", "vectors"), [("mmsr1", 8), ("lbfgs", 2 * 10 + 10)])
-def test_memory_in_vectors(method, vectors):
-    x0 = jax.ShapeDtypeStruct((10**6,), float)
-    solve = jax.jit(
-        lambda x: jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x, method=method).x
+def test_memory_in_vectors_besides_the_objectives(method, vectors):
+    x0, fun = jax.ShapeDtypeStruct((10**6,), float), lambda x: jnp.sum(jnp.cosh(x - 1))
+    solve = lambda x: jaxqn.minimize(fun, x, method=method).x
+    whole, own = (
+        jax.jit(f).lower(x0).compile().memory_analysis() for f in (solve, jax.value_and_grad(fun))
     )
-    memory = solve.lower(x0).compile().memory_analysis()
-    assert memory.temp_size_in_bytes / memory.argument_size_in_bytes < vectors + 0.1
+    used = whole.temp_size_in_bytes + whole.output_size_in_bytes - own.temp_size_in_bytes
+    assert used <= vectors * whole.argument_size_in_bytes

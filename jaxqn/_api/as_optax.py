@@ -77,8 +77,8 @@ def as_optax(
         ...         grad, state, x, value=value, grad=grad, value_fn=fun
         ...     )
         ...     x = optax.apply_updates(x, updates)
-        >>> print(x.round(3))
-        [3. 3.]
+        >>> print(jnp.allclose(x, 3))
+        True
 
     Each update is one line search, and is zero if that finds no decrease. Further keywords of
     `update` reach `value_fn` if it takes them. The state has `count`, and the `value` and `grad`

@@ -50,8 +50,8 @@ def minimize(
     """Minimise a smooth function. Works eagerly, and under jit, vmap and differentiation.
 
         >>> result = jaxqn.minimize(lambda x: jnp.sum((x - 3) ** 2), jnp.zeros(2))
-        >>> print(result.x.round(3), result.success)
-        [3. 3.] True
+        >>> print(jnp.allclose(result.x, 3), result.success)
+        True True
 
     As with `jax.jit`, `fun` is traced once and cached. Put whatever changes between calls in
     `args`: new values there need no compiling.

@@ -76,7 +76,7 @@ def multistart(
 
         >>> well = lambda x: (x**2 - 1) ** 2 + 0.1 * x
         >>> found = jaxqn.multistart(well, jnp.linspace(-2, 2, 10))
-        >>> print(found.best.x.round(2), found.minima().x.round(2))
+        >>> print(f"{found.best.x:.2f}", found.minima().x.round(2))
         -1.01 [-1.01  0.99]
 
     Args:

@@ -25,8 +25,8 @@ def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) ->
         >>> state = jaxqn.init(fun, jnp.zeros(2))
         >>> while not state.done:
         ...     state = jaxqn.step(fun, state)
-        >>> print(state.x.round(3))
-        [3. 3.]
+        >>> print(jnp.allclose(state.x, 3))
+        True
     """
     check_variables(x0)
     return compiled(_init, fun, args, x0, Options.read(x0, **options))

@@ -84,7 +84,8 @@ class Method(abc.ABC):
     first_trial: FirstTrial = "unit"
     scale_initial: bool = True
 
-    c2: ClassVar[float] = 0.9  # of the default line search
+    # The default line search's. Each method's c2 and first_trial won benchmarks.papers.tuning.
+    c2: ClassVar[float] = 0.9
     preconditions: ClassVar[bool] = False  # H speeds up the linear solve of a derivative
 
     def __post_init__(self) -> None:

@@ -27,6 +27,7 @@ def _b(H: Array, pair: Pair) -> Array:
 class BFGS(DenseMethod):
     """`"bfgs"`: H₊ = (I − ρsyᵀ) H (I − ρysᵀ) + ρssᵀ with ρ = 1 / yᵀs, in O(n²)."""
 
+    c2: ClassVar[float] = 0.4
     preconditions: ClassVar[bool] = True
 
     def update(self, memory: Array, pair: Pair) -> Array:
@@ -48,6 +49,8 @@ class SSBFGS(BFGS):
     first_trial: FirstTrial = "capped"
     cubic: bool = False
 
+    c2: ClassVar[float] = 0.9
+
     def update(self, memory: Array, pair: Pair) -> Array:
         factor = pair.cubic_factor() if self.cubic else 1.0
         tau = 1 / jnp.maximum(1, _b(memory, pair) / factor)
@@ -60,6 +63,10 @@ class SSBroyden(BFGS):
 
     H₊ = (H − HyyᵀH / yᵀHy + ϕ·(yᵀHy)·vvᵀ) / τ + ssᵀ / yᵀs,   v = s / yᵀs − Hy / yᵀHy
     """
+
+    first_trial: FirstTrial = "capped"
+
+    c2: ClassVar[float] = 0.9
 
     def update(self, memory: Array, pair: Pair) -> Array:
         H, s, y, n = memory, pair.s, pair.y, pair.x.size

@@ -25,7 +25,7 @@ class PDSR1(DenseMethod):
         factor: Any number above 1. The paper's is 2.
     """
 
-    first_trial: FirstTrial = "decrease"
+    first_trial: FirstTrial = "length"
     scale_initial: bool = False
     factor: float = 2.0
 

@@ -24,7 +24,7 @@ class SR1(DenseMethod):
     scale_initial: bool = False
     powell_restart: bool = True
 
-    c2: ClassVar[float] = 0.1
+    c2: ClassVar[float] = 0.4
 
     def secant(self, pair: Pair) -> Array:
         """The vector that H₊ maps to s."""
@@ -54,8 +54,10 @@ class PsiSR1(SR1):
 
     Args:
         psi: ψ > 0, for which the paper gives no value. With exact steps, 1 gives plain SR1.
+            From 0.5 to 10 the evaluations change by about a tenth, with no clear trend.
     """
 
+    first_trial: FirstTrial = "length"
     psi: float = 1.0
 
     def __post_init__(self) -> None:

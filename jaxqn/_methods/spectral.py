@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,8 +25,10 @@ class SpectralMemory(NamedTuple):
 class _ScaledDirection(DenseMethod):
     """The BFGS matrix, with the direction −factor·Hg."""
 
-    first_trial: FirstTrial = "decrease"
+    first_trial: FirstTrial = "length"
     scale_initial: bool = False
+
+    c2: ClassVar[float] = 0.4
 
     @abc.abstractmethod
     def factor(self, gamma: Array) -> Array: ...
@@ -74,8 +76,10 @@ class SQNEvIv(_ScaledDirection):
 class SQNLC(DenseMethod):
     """`"sqn-lc"`: Cheng and Li's spectral scaling, which is BFGS on the pair (s, γy)."""
 
-    first_trial: FirstTrial = "decrease"
+    first_trial: FirstTrial = "length"
     scale_initial: bool = False
+
+    c2: ClassVar[float] = 0.4
 
     def update(self, memory: Array, pair: Pair) -> Array:
         return bfgs(memory, pair.s, _gamma(pair) * pair.y)

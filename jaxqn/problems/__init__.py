@@ -2,8 +2,8 @@
 
 >>> problem = jaxqn.problems.get("Ext. Rosenbrock", n=4)
 >>> result = jaxqn.minimize(problem.fun, problem.x0)
->>> print(result.x.round(3), problem.f_min)
-[1. 1. 1. 1.] 0.0
+>>> print(jnp.allclose(result.x, problem.x_min, atol=1e-3), problem.f_min)
+True 0.0
 """
 
 import dataclasses
