@@ -12,7 +12,8 @@ from benchmarks import harness
 
 @functools.cache
 def any_of(names):
-    functions = [jaxqn.problems.get(name).fun for name in names]
+    """(x, index) ↦ (value, gradient). Differentiating the switch itself is far slower."""
+    functions = [jax.value_and_grad(jaxqn.problems.get(name).fun) for name in names]
     return lambda x, index: jax.lax.switch(index, functions, x)
 
 
@@ -20,7 +21,7 @@ def solve(names, name, n, timed=False, **options):
     """[iterations, evaluations, seconds] to the 2-norm `gtol`, or None. `name` is in `names`."""
     x0 = jaxqn.problems.get(name, n).x0
     run = functools.partial(
-        jaxqn.minimize, any_of(tuple(names)), x0, names.index(name), norm=2, **options
+        jaxqn.minimize, any_of(tuple(names)), x0, names.index(name), norm=2, has_grad=True, **options
     )
     result, spent = run(), []
     for _ in range(5 * timed):

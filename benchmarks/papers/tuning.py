@@ -34,7 +34,7 @@ def measure(key):
     }
     shakes = np.random.default_rng(0).normal(size=(4, 12)) * np.array([0, 0.1, 0.1, 0.1])[:, None]
     results = [
-        jaxqn.minimize(any_of(tuple(starts)), np.array(x0) + shake, index, **options)
+        jaxqn.minimize(any_of(tuple(starts)), np.array(x0) + shake, index, has_grad=True, **options)
         for index, x0 in enumerate(starts.values())
         for shake in shakes
     ]
