@@ -9,9 +9,9 @@ from jaxqn._core.layout import Layout
 from jaxqn._line_search import LineSearch, Zoom
 from jaxqn._methods import BY_NAME, LBFGS, SSBFGS, FactoredSSBFGS, Method
 
-# On cheap functions the dense and the limited-memory method tie at n = 100, and at 200 the
-# latter is several times faster. Beside an objective that reads n²/8 numbers or more, the dense
-# update is cheap, and repays itself in evaluations. `benchmarks.real_fits` measures both.
+# The dense method needs far fewer evaluations on ill-conditioned fits, and on CUTEst the two tie
+# near n = 100. By 200 it takes four times as long on a cheap function. Beside an objective that
+# reads n²/8 numbers or more, its update is cheap again. See `benchmarks.real_fits`.
 _ALWAYS_DENSE = 150
 _NEVER_DENSE = 2000
 
