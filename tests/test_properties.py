@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import jaxqn
@@ -21,6 +21,7 @@ seeded = settings(
     derandomize=True,
     deadline=None,
     database=None,
+    suppress_health_check=[HealthCheck.too_slow],  # no test here is timed
 )
 
 # CI gives each method one dtype. The long campaign gives it both.
