@@ -21,7 +21,13 @@ def solve(names, name, n, timed=False, **options):
     """[iterations, evaluations, seconds] to the 2-norm `gtol`, or None. `name` is in `names`."""
     x0 = jaxqn.problems.get(name, n).x0
     run = functools.partial(
-        jaxqn.minimize, any_of(tuple(names)), x0, names.index(name), norm=2, has_grad=True, **options
+        jaxqn.minimize,
+        any_of(tuple(names)),
+        x0,
+        names.index(name),
+        norm=2,
+        has_grad=True,
+        **options,
     )
     result, spent = run(), []
     for _ in range(5 * timed):
