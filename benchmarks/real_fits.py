@@ -7,7 +7,7 @@ from benchmarks import contest, fits, harness, solvers
 
 BOTH = {
     "dense": functools.partial(solvers.ours, method=jaxqn.SSBFGS(cubic=True)),
-    "limited": functools.partial(solvers.ours, method=jaxqn.LBFGS(cubic=True)),
+    "limited": functools.partial(solvers.ours, method=jaxqn.LBFGS(scaling="adaptive", cubic=True)),
 }
 FUNCTIONS = ["Gen. Rosenbrock", "TRIDIA", "Ext. Powell", "BDQRTIC"]
 

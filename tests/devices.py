@@ -55,6 +55,7 @@ def on_a_mesh(kind):
     with jax.set_mesh(mesh):
         check_sharded_variables(place(ramp(400), "d"), "lbfgs", bounds=(0, None))
         check_sharded_variables(place(ramp(5, 8), None, "d"), "mmsr1")
+        check_sharded_variables(place(ramp(8, 40), "d"), "auto")
         check_sharded_variables(
             {"a": place(ramp(8), "d"), "b": place(ramp(3, 4), None, "d")}, "bfgs"
         )

@@ -1,5 +1,7 @@
 """Each update against a plain NumPy version of its formula."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -139,11 +141,40 @@ def test_spectral_direction_rescales_that_of_bfgs(method, factor):
     )
 
 
-@pytest.mark.parametrize("scaling", ["diagonal", "scalar"])
-@pytest.mark.parametrize("n", [N, 102_400])  # long rows take another path
-def test_lbfgs_is_bfgs_on_the_last_pairs(scaling, n):
-    rng, method = np.random.default_rng(0), jaxqn.LBFGS(memory=3, scaling=scaling)
-    memory, D, pairs = method.start(jnp.zeros(n), jnp.ones(())), np.ones(n), []
+def scalar_scaling(n):
+    return lambda s, y: (y @ s) / (y @ y)
+
+
+def diagonal_scaling(n):
+    D = np.ones(n)
+
+    def learn(s, y):
+        D[:] = D * (y @ s) / (y @ (D * y))
+        D[:] = 1 / (1 / D + y**2 / (y @ s) - (s / D) ** 2 / np.sum(s**2 / D))
+        return D
+
+    return learn
+
+
+def adaptive_scaling(n):
+    means, steps = np.ones((2, n)) / n, itertools.count(1)
+
+    def learn(s, y):
+        D, k = np.sqrt(means[0] / means[1]), next(steps)
+        sBs, yDy = s @ (s / D), y @ (D * y)
+        means[:] = k / (k + 10) * means + [s**2 / sBs, y**2 / yDy]
+        D = np.sqrt(means[0] / means[1]) if (s @ s) * (y @ y) > 1.5 * sBs * yDy else 1
+        return D * (y @ s) / (y @ (D * y))
+
+    return learn
+
+
+@pytest.mark.parametrize("scaling", [scalar_scaling, diagonal_scaling, adaptive_scaling])
+@pytest.mark.parametrize(("n", "cubic"), [(N, True), (102_400, False)])  # long rows go another way
+def test_lbfgs_is_bfgs_on_the_last_pairs(scaling, n, cubic):
+    method = jaxqn.LBFGS(memory=3, scaling=scaling.__name__.split("_")[0], cubic=cubic)
+    rng, learn = np.random.default_rng(0), scaling(n)
+    memory, pairs, kinds = method.start(jnp.zeros(n), jnp.ones(())), [], set()
 
     def product(pairs, v):
         if not pairs:
@@ -153,14 +184,16 @@ def test_lbfgs_is_bfgs_on_the_last_pairs(scaling, n):
         return r + s * ((s @ v) - (y @ r)) / (s @ y)
 
     for _ in range(8):  # round the ring twice
-        s, v = rng.normal(size=(2, n))
-        y = rng.uniform(0.5, 5, n) * s
-        memory, pairs = method.update(memory, make_pair(s, y, v)), [*pairs[-2:], (s, y)]
-        D = D * (y @ s) / (y @ (D * y))
-        if scaling == "diagonal":
-            D = 1 / (1 / D + y**2 / (y @ s) - (s / D) ** 2 / np.sum(s**2 / D))
-        close(method.apply(memory, v), product(pairs, v), 1e-10)
-        close(method.apply(memory, y), s, 1e-10)
+        s, g = rng.normal(size=(2, n))
+        y = np.geomspace(1, 100, n) * rng.uniform(1, 2, n) * s
+        memory = method.update(memory, with_phi(s, y, g, 0.1 * (s @ y)))
+        secant = 1.3 * y if cubic else y
+        D, pairs = learn(s, secant), [*pairs[-2:], (s, secant)]
+        kinds.add(np.ndim(D))
+        close(method.apply(memory, secant), s, 1e-9)
+        close(method.direction_after(memory, g, False), -product(pairs, g), 1e-9)
+        close(method.direction_after(memory, g + y, True), -product(pairs, g + y), 1e-9)
+    assert len(kinds) == 1 + (scaling is adaptive_scaling)
 
 
 def test_mmsr1_direction_is_its_dense_matrix_times_the_gradient():

@@ -36,6 +36,14 @@ def test_breast_cancer_fit_matches_scikit_learn_in_few_evaluations():
     close(result.x, {"w": newton.coef_[0], "b": newton.intercept_[0]}, 1e-3)
 
 
+def test_the_default_learns_the_scales_of_many_variables(dtype):
+    unit = jnp.geomspace(1e-3, 1e3, 300)
+    fun = lambda x: jnp.sum((x / unit - 1) ** 2) + jnp.sum(jnp.diff(x / unit) ** 2) / 10
+    result = jaxqn.minimize(fun, jnp.zeros(300), max_evals=300)
+    assert result.success
+    close(result.x / unit, np.ones(300), 1e-4)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_each_method_resumes_a_vmapped_float32_pytree_solve_exactly(method):
     fun = lambda p, c: bowl(jnp.append(p["a"].ravel(), p["b"][0]), c)

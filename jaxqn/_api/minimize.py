@@ -9,7 +9,7 @@ from typing import Any
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxqn._api import choice
+from jaxqn._api import capacity
 from jaxqn._api.caching import compiled
 from jaxqn._api.options import Options, Reporting, read_limits, typed
 from jaxqn._api.problem import Start, objective_of, prepare
@@ -159,7 +159,7 @@ def _solve(
     solve = batching.batchable(
         functools.partial(run, Bar().follow if reporting.progress else None),
         functools.partial(run, None),
-        batching.group_size(layout.size, choice.memory_bytes(method, layout)),
+        batching.group_size(layout.size, capacity.memory_bytes(method, layout)),
         watch_batch,
     )
     state, history = solve(*lax.stop_gradient((origin, objective)))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn._api import choice, spreading
+from jaxqn._api import capacity, spreading, tournament
 from jaxqn._api.caching import compiled
 from jaxqn._api.minima import Minima, distinct
 from jaxqn._api.options import Options, Reporting
@@ -18,18 +18,11 @@ from jaxqn._api.problem import Start, prepare
 from jaxqn._api.progress import Bar
 from jaxqn._api.result import Result
 from jaxqn._api.variables import as_floats, check_variables
-from jaxqn._core.arithmetic import select
 from jaxqn._core.layout import PyTree
-from jaxqn._core.status import succeeded
 from jaxqn._implicit import Implicit, differentiable
 from jaxqn._solver import batching, loop
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState
-
-# What each run keeps. The rest, H above all, would not fit for a million starts.
-_KEPT = ("point", "status", "nit", "nfev", "nskip", "nrestart")
-
-Run = tuple[QNState, loop.History | None]
 
 
 class MultistartResult(NamedTuple):
@@ -112,17 +105,21 @@ def _multistart(
 
     start, objective = prepared()
     method, layout = start.setup.method, start.setup.layout
-    size = plan.batch_size or batching.group_size(layout.size, choice.memory_bytes(method, layout))
+    size = plan.batch_size or batching.group_size(
+        layout.size, capacity.memory_bytes(method, layout)
+    )
     rows = jax.vmap(layout.flatten)(starts)
     bar = Bar(len(rows)) if reporting.progress else None
 
-    def solve_all(rows: Array) -> tuple[Run, Any]:
+    def solve_all(rows: Array) -> tuple[tournament.Run, Any]:
         # A function traced outside `shard_map` cannot run inside it.
         problem = prepared() if plan.spread else (start, objective)
-        return _solve_all(size, reporting.history_length, bar, rows, *lax.stop_gradient(problem))
+        return tournament.play(
+            size, reporting.history_length, bar, rows, *lax.stop_gradient(problem)
+        )
 
     leaders, runs = spreading.over_devices(solve_all, plan.spread, lax.stop_gradient(rows))
-    state, history = _best(leaders)
+    state, history = tournament.best(leaders)
 
     def result(state: QNState, history: loop.History | None) -> Result:
         return Result._of(
@@ -133,41 +130,3 @@ def _multistart(
         return result(replace(state, memory=None, **kept), history)
 
     return MultistartResult(result(state, history), jax.vmap(run_result)(*runs))
-
-
-def _solve_all(
-    size: int, history_length: int, bar: Bar | None, rows: Array, start: Start, objective: Objective
-) -> tuple[Run, Any]:
-    """The best run, whole and with a leading axis of 1, and what is kept of every run."""
-
-    def solve(x: Array) -> Run:
-        return loop.run(start._replace(x=x).state(), objective, history_length)
-
-    def collect(carry: tuple[Run, Array], group: Run) -> tuple[tuple[Run, Array], Any]:
-        (leader, first), (states, histories) = carry, group
-        if bar:
-            bar.count(states)
-        challenger = _best(group)
-        leader = select(first | _beats(challenger[0], leader[0]), challenger, leader)
-        return (leader, jnp.bool_(False)), ({k: getattr(states, k) for k in _KEPT}, histories)
-
-    state = start.state()
-    nobody = state, loop.blank_history(state, history_length)
-    (leader, _), runs = batching.in_groups(solve, rows, size, collect, (nobody, jnp.bool_(True)))
-    return jax.tree.map(lambda leaf: leaf[None], leader), runs
-
-
-def _rank(state: QNState) -> tuple[Array, Array]:
-    f = state.point.f
-    return succeeded(state.status), jnp.where(jnp.isfinite(f), f, jnp.inf)
-
-
-def _beats(state: QNState, other: QNState) -> Array:
-    (success, f), (other_success, other_f) = _rank(state), _rank(other)
-    return jnp.where(success == other_success, f < other_f, success)
-
-
-def _best(runs: Run) -> Run:
-    success, f = _rank(runs[0])
-    index = jnp.argmin(jnp.where(success | ~jnp.any(success), f, jnp.inf)) if len(f) > 1 else 0
-    return jax.tree.map(lambda leaf: leaf[index], runs)

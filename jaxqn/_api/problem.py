@@ -38,14 +38,14 @@ def prepare(
     fun: Callable[[PyTree], Any], x0: PyTree, options: Options, keep_shape: bool = True
 ) -> tuple[Start, Objective]:
     choices, layout = options.choices, Layout.of(x0)
-    method, line_search = choice.choose(choices.method, choices.line_search, layout)
-    if mesh_of(x0) and not isinstance(method, DenseMethod) and keep_shape:
+    dense = isinstance(choices.method or choice.automatic(layout), DenseMethod)
+    if keep_shape and mesh_of(x0) and not dense:
         layout = layout.left_intact()
     x = layout.flatten(x0)
     objective, (value, aux) = function.trace(fun, layout, x, choices.has_aux, choices.has_grad)
-    if not layout.intact:  # "auto" thinks again, now that it knows what the objective reads
-        data_size = sum(constant.size for constant in objective.constants)
-        method, line_search = choice.choose(choices.method, choices.line_search, layout, data_size)
+    # Much data may turn "auto" to a dense method, but that needs a flat x.
+    data_size = 0 if layout.intact else sum(constant.size for constant in objective.constants)
+    method, line_search = choice.choose(choices.method, choices.line_search, layout, data_size)
     eps = max(layout.eps, float(jnp.finfo(value.dtype).eps))
     setup = Setup(method, line_search, layout, eps, choices.norm, choices.has_aux, choices.has_grad)
     # What the result shows if the objective is never evaluated.

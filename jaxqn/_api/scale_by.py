@@ -76,7 +76,7 @@ def scale_by_quasi_newton(method: str | Method = "auto") -> optax.GradientTransf
             state.restarting,
             lambda: (jnp.ones_like(x), method.scale_initial),
         )
-        d = method.direction(memory, g)
+        d = method.direction_after(memory, g, learnt)
         restarting = (
             (state.restarting & ~learnt) | method.wants_restart(pair) | ~descends(dot(g, d))
         )

@@ -28,8 +28,17 @@ def sums_and_max_norms(summed: Arrays, bounded: Arrays) -> tuple[Arrays, Arrays]
 
     XLA on a CPU gives each reduction a pass of its own. The norms carry no derivative.
     """
-    count, vectors = len(summed), summed + tuple(map(jnp.abs, bounded))
-    operations = [lax.add] * count + [_larger] * len(bounded)
+    # XLA vectorises a loop with one sum and integer maxima. Magnitudes are ordered as their bits.
+    dtype = summed[0].dtype
+    bits = jnp.dtype(f"int{8 * dtype.itemsize}") if len(summed) == 1 else dtype
+    magnitudes = tuple(lax.bitcast_convert_type(jnp.abs(v), bits) for v in bounded)
+    totals, largest = _reduce(summed, magnitudes)
+    return totals, tuple(lax.bitcast_convert_type(norm, dtype) for norm in largest)
+
+
+def _reduce(summed: Arrays, magnitudes: Arrays) -> tuple[Arrays, Arrays]:
+    count, vectors = len(summed), summed + magnitudes
+    operations = [lax.add] * count + [_larger] * len(magnitudes)
 
     def combine(left: Arrays, right: Arrays) -> Arrays:
         return tuple(op(a, b) for op, a, b in zip(operations, left, right, strict=True))
@@ -67,11 +76,14 @@ def sums(*vectors: Array) -> Arrays:
     return sums_and_max_norms(vectors, ())[0]
 
 
-def row_products(rows: Array, v: Array) -> Array:
-    """The inner product of each row with v."""
-    if mesh_of(v) or v.ndim != 1:  # a product over an explicit mesh axis is refused
-        return jnp.sum(rows * v[None], axis=tuple(range(1, rows.ndim)))
-    return jnp.stack(sums(*(row * v for row in rows))) if _unrolls(rows) else matmul(rows, v)
+def row_products(rows: Array, *vectors: Array) -> Arrays:
+    """For each of the vectors, its inner product with each row. Long rows are read once."""
+    if mesh_of(vectors) or rows.ndim != 2:  # a product over an explicit mesh axis is refused
+        return tuple(jnp.sum(rows * v[None], axis=tuple(range(1, rows.ndim))) for v in vectors)
+    if not _unrolls(rows):
+        return tuple(matmul(rows, v) for v in vectors)
+    products = sums(*(row * v for v in vectors for row in rows))
+    return tuple(jnp.stack(products).reshape(len(vectors), len(rows)))
 
 
 def row_combination(weights: Array, rows: Array, fuse: bool) -> Array:

@@ -15,6 +15,7 @@ BY_NAME: dict[str, Method] = {
     "ssbfgs-factored": FactoredSSBFGS(),
     "ssbroyden": SSBroyden(),
     "lbfgs": LBFGS(),
+    "lbfgs-adaptive": LBFGS(scaling="adaptive"),
     "pd-sr1": PDSR1(),
     "sqn-ei": SQNEI(),
     "sqn-ev-iv": SQNEvIv(),

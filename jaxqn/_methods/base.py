@@ -108,6 +108,10 @@ class Method(abc.ABC):
         """The search direction. By default, −Hg."""
         return -self.apply(memory, g)
 
+    def direction_after(self, memory: Memory, g: Array, updated: Array) -> Array:
+        """`direction`, with leave to reuse the last update's work: if `updated`, g is its g₊."""
+        return self.direction(memory, g)
+
     def usable(self, memory: Memory, pair: Pair) -> Array:
         """Whether the formula holds for this step. If not, the update is skipped."""
         return pair.sy > 0

@@ -6,9 +6,10 @@ from typing import ClassVar, Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import divide, epsilon, matmul
-from jaxqn._core.reduction import row_combination, row_products, sums
+from jaxqn._core.arithmetic import divide, matmul
+from jaxqn._core.reduction import row_combination, row_products
 from jaxqn._methods.base import Method, Pair
+from jaxqn._methods.scaling import SCALINGS, Scaling
 
 
 class Ring(NamedTuple):
@@ -21,8 +22,9 @@ class Ring(NamedTuple):
     S: Array
     Y: Array
     R_inverse: Array
-    E: Array  # the diagonal of R
-    D: Array  # the diagonal initial matrix
+    E: Array  # the diagonal of R, over the cubic factors
+    Sg: Array  # S times the gradient at the last update
+    initial: Scaling
     oldest: Array
 
 
@@ -35,12 +37,14 @@ class LBFGS(Method):
     Args:
         memory: How many steps to keep. Each takes two vectors.
         scaling: The initial matrix D. "diagonal" is Gilbert and Lemaréchal's, which learns the
-            scale of each variable. "scalar" is the usual (yᵀs / yᵀy)·I.
+            scale of each variable. "scalar" is the usual (yᵀs / yᵀy)·I. "adaptive" learns the
+            scales faster, as Dᵢ ∝ √(mean sᵢ² / mean yᵢ²), and uses them only while they fit the
+            steps better than a scalar. It is `"lbfgs-adaptive"`, and what "auto" takes.
         cubic: Scale y to the curvature at the end of the step, as in `SSBFGS`. "auto" does.
     """
 
     memory: int = 10
-    scaling: Literal["diagonal", "scalar"] = "diagonal"
+    scaling: Literal["diagonal", "scalar", "adaptive"] = "diagonal"
     cubic: bool = False
 
     preconditions: ClassVar[bool] = True
@@ -49,8 +53,8 @@ class LBFGS(Method):
         super().__post_init__()
         if not isinstance(self.memory, int) or self.memory < 1:
             raise ValueError(f"memory must be an int of at least 1, not {self.memory!r}. Try 10.")
-        if self.scaling not in ("diagonal", "scalar"):
-            raise ValueError(f'scaling must be "diagonal" or "scalar", not {self.scaling!r}.')
+        if self.scaling not in SCALINGS:
+            raise ValueError(f"scaling must be one of {tuple(SCALINGS)}, not {self.scaling!r}.")
 
     def start(self, x: Array, H0: Array) -> Ring:
         if H0.ndim > x.ndim:
@@ -62,44 +66,48 @@ class LBFGS(Method):
         m = self.memory
         rows = jnp.broadcast_to(jnp.zeros_like(x), (m, *x.shape))
         R_inverse, E = jnp.zeros((m, m), x.dtype), jnp.zeros(m, x.dtype)
-        return Ring(rows, rows, R_inverse, E, self._initial(H0, x), jnp.int32(0))
+        return Ring(rows, rows, R_inverse, E, E, SCALINGS[self.scaling].of(H0, x), jnp.int32(0))
 
     def restart(self, memory: Ring, diagonal: Array) -> Ring:
         return memory._replace(
-            R_inverse=jnp.zeros_like(memory.R_inverse), D=self._initial(diagonal, diagonal)
+            R_inverse=jnp.zeros_like(memory.R_inverse),
+            initial=memory.initial.of(diagonal, diagonal),
         )
 
-    def _initial(self, H0: Array, x: Array) -> Array:
-        return jnp.mean(H0) if self.scaling == "scalar" else H0 * jnp.ones_like(x)
-
     def update(self, memory: Ring, pair: Pair) -> Ring:
-        S, Y, R_inverse, E, D, oldest = memory
-        factor = pair.cubic_factor() if self.cubic else 1.0
-        s, y, sy = pair.s, factor * pair.y, factor * pair.sy
-        S, Y = (lax.dynamic_update_index_in_dim(*ring, oldest, 0) for ring in ((S, s), (Y, y)))
+        S, Y, R_inverse, E, _, initial, oldest = memory
+        (S, s), (Y, y) = _write(S, pair.s, oldest), _write(Y, pair.y, oldest)
+        Sy, Sg = row_products(S, y, pair.g_next)
 
         # The inverse of a trailing block of R is the trailing block of R⁻¹, so the oldest
         # pair leaves by zeroing. The newest adds a column.
         new = jnp.arange(self.memory, dtype=oldest.dtype) == oldest
         kept = jnp.where(new[:, None] | new[None, :], 0, R_inverse)
-        column = divide(jnp.where(new, 1, -matmul(kept, row_products(S, y))), sy)
+        column = divide(jnp.where(new, 1, -matmul(kept, Sy)), pair.sy)
         R_inverse = jnp.where(new[None, :], column[:, None], kept)
 
-        if self.scaling == "diagonal":
-            D = _next_diagonal(D, s, y, sy)
-        else:
-            D = divide(pair.sy, factor * pair.yy)
-        return Ring(S, Y, R_inverse, jnp.where(new, sy, E), D, (oldest + 1) % self.memory)
+        # A factor on y cancels everywhere but in E and in the size of D.
+        E_new = pair.sy / pair.cubic_factor() if self.cubic else pair.sy
+        E, initial = jnp.where(new, E_new, E), initial.updated(s, y, E_new, pair)
+        return Ring(S, Y, R_inverse, E, Sg, initial, (oldest + 1) % self.memory)
 
     def apply(self, memory: Ring, v: Array) -> Array:
-        S, Y, R_inverse, E, D, _ = memory
-        u = matmul(R_inverse, row_products(S, v))
-        r = D * (v - row_combination(u, Y, fuse=False))
-        return r + row_combination(matmul(E * u - row_products(Y, r), R_inverse), S, fuse=True)
+        return _product(memory, v, *row_products(memory.S, v))
+
+    def direction_after(self, memory: Ring, g: Array, updated: Array) -> Array:
+        (Sg,) = lax.cond(updated, lambda: (memory.Sg,), lambda: row_products(memory.S, g))
+        return -_product(memory, g, Sg)
 
 
-def _next_diagonal(D: Array, s: Array, y: Array, sy: Array) -> Array:
-    """D ← D·yᵀs / yᵀDy, then 1/Dᵢ ← 1/Dᵢ + yᵢ² / yᵀs − (sᵢ/Dᵢ)² / Σⱼ(sⱼ²/Dⱼ), kept positive."""
-    yDy, sBs = sums(y * (D * y), s * divide(s, D))
-    growth = 1 + y * divide(1.0, yDy) * D * y - s * divide(s * divide(1.0, sBs), D)
-    return divide(sy, yDy) * D / jnp.maximum(growth, epsilon(D))
+def _product(memory: Ring, v: Array, Sv: Array) -> Array:
+    S, Y, R_inverse, E, _, initial, _ = memory
+    u = matmul(R_inverse, Sv)
+    r = initial.D * (v - row_combination(u, Y, fuse=False))
+    (Yr,) = row_products(Y, r)
+    return r + row_combination(matmul(E * u - Yr, R_inverse), S, fuse=True)
+
+
+def _write(rows: Array, row: Array, index: Array) -> tuple[Array, Array]:
+    """The rows with one replaced, and that row read back, which spares XLA a copy of it."""
+    rows = lax.dynamic_update_index_in_dim(rows, row, index, 0)
+    return rows, lax.dynamic_index_in_dim(rows, index, 0, keepdims=False)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import divide, dot, epsilon, sqrt
+from jaxqn._core.reduction import sums
 from jaxqn._methods.base import FirstTrial, Memory, Method, Pair
 
 # Birgin and Martínez restart when the cosine between −d and g falls below this.
@@ -77,7 +78,7 @@ class MMSR1(_Memoryless):
 
     def apply(self, memory: RankOne, v: Array) -> Array:
         lam, w, wy = memory
-        return lam * v + divide(dot(w, v), wy) * w
+        return lam * v + divide(*sums(w * v), wy) * w
 
 
 class OnePair(NamedTuple):

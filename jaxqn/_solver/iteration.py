@@ -96,7 +96,7 @@ def turn(state: QNState, trial: Point, measures: Measures) -> QNState:
     gave_up = review.telling & method.wants_stop(pair)
     # A restart is owed until some step has given H a scale.
     owed = course.restarting & ~course.probing & ~learnt
-    restart = owed | (review.telling & method.wants_restart(pair))
+    restart = owed | (review.telling & review.sizable & method.wants_restart(pair))
     # Point and memory change outside the next `cond`, or XLA would copy them through it.
     # `learnt` implies `accepted`: naming it tells XLA that the old point has been read.
     state = replace(
@@ -110,7 +110,7 @@ def turn(state: QNState, trial: Point, measures: Measures) -> QNState:
 
     def next_search() -> tuple[Watch, Array, Course, Search]:
         status = stopping.verdict(state, review, measures, gave_up)
-        return review.watch, status, *steering.aim(state, pair, review, restart)
+        return review.watch, status, *steering.aim(state, pair, review, learnt, restart)
 
     watch, status, course, search = lax.cond(
         state.search.ended, next_search, lambda: (state.watch, state.status, course, state.search)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._core.arithmetic import divide, dot, max_norm
+from jaxqn._core.sharding import on_mesh
 from jaxqn._methods import Memory, Method, Pair
 
 
@@ -30,7 +31,10 @@ def learn(
 
     memory = lax.cond(telling & restarting, restart, lambda m: m, memory)
     usable = telling & method.usable(memory, pair)
-    return lax.cond(usable, lambda m: (method.update(m, pair), True), lambda m: (m, False), memory)
+    memory, learnt = lax.cond(
+        usable, lambda m: (method.update(m, pair), True), lambda m: (m, False), memory
+    )
+    return memory, on_mesh(learnt)
 
 
 def initial_scale(pair: Pair, diagonal: Array) -> Array:

@@ -29,7 +29,7 @@ _LAST_BITS = 8
 # stays near its old size, and does not reach this multiple.
 _STEEP = 10.0
 
-# A probe that moved x by fewer rounding units than this is no reason to throw H away.
+# A step that moved x by fewer rounding units than this is no reason to throw H away.
 _RESTART_LENGTH = 1000.0
 
 
@@ -39,6 +39,7 @@ class Review(NamedTuple):
     watch: Watch
     moved: Array  # a step was accepted
     telling: Array  # and it says something about the curvature
+    sizable: Array  # it was long enough to justify a restart
     gain: Array
     length: Array  # relative to x
     f: Array
@@ -99,6 +100,6 @@ def review(state: QNState, trial: Point, measures: Measures) -> Review:
         size=size,
         step=jnp.where(moved, step, watch.step),
     )
-    worth_a_restart = renewed & (length > _RESTART_LENGTH * eps)
-    telling = once(moved & ~last_bits & (~course.probing | worth_a_restart))
-    return Review(watch, moved, telling, gain, length, f, stalled)
+    sizable = length > _RESTART_LENGTH * eps
+    telling = once(moved & ~last_bits & (~course.probing | (renewed & sizable)))
+    return Review(watch, moved, telling, sizable, gain, length, f, stalled)

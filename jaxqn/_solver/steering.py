@@ -1,7 +1,5 @@
 """Where to search next, and the first step to try."""
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,22 +24,28 @@ def descends(slope: Array) -> Array:
     return (slope < 0) & (slope > -jnp.inf)
 
 
-def aim(state: QNState, pair: Pair, review: Review, restart: Array) -> tuple[Course, Search]:
+def aim(
+    state: QNState, pair: Pair, review: Review, learnt: Array, restart: Array
+) -> tuple[Course, Search]:
     """The next search from `state.point`. `state.course` is still the last one."""
     method, eps, region, watch = state.setup.method, state.setup.eps, state.region, review.watch
     x, f, g, _ = state.point
     probing = review.stalled
 
+    def formula(free: Array) -> Array:
+        same = free is g or jnp.array_equal(free, pair.g_next)
+        return method.direction_after(state.memory, free, learnt & same)
+
     def steepest_descent() -> Array:
         d = region.direction(x, g, lambda g: -metric(x, watch, probing) * g)
         return divide(d, two_norm(d))
 
-    own = region.direction(x, g, functools.partial(method.direction, state.memory))
+    own = region.direction(x, g, formula)
     restart |= probing | ~descends(dot(g, own))
     d = lax.cond(restart, steepest_descent, lambda: own)
     slope, reach, min_step = rounding.survey(x, g, d, watch.typical)
 
-    step = _first_trial(state, pair, review, d, slope, restart)
+    step = _first_trial(state, pair, review, d, slope, reach, restart)
     concave = review.telling & (pair.sy <= 0)
     step = jnp.where(concave, jnp.maximum(step, divide(_STRETCH * review.length, reach)), step)
     step = jnp.where(probing, divide(rounding.probe_length(eps), reach), step)
@@ -60,7 +64,7 @@ def aim(state: QNState, pair: Pair, review: Review, restart: Array) -> tuple[Cou
 
 
 def _first_trial(
-    state: QNState, pair: Pair, review: Review, d: Array, slope: Array, restart: Array
+    state: QNState, pair: Pair, review: Review, d: Array, slope: Array, reach: Array, restart: Array
 ) -> Array:
     same_decrease = divide(2 * review.gain, -slope)
     match state.setup.method.first_trial:
@@ -74,7 +78,9 @@ def _first_trial(
             step = divide(sqrt(pair.ss), two_norm(d))
     step = jnp.where(restart, same_decrease, step)
 
-    # With no step to go by, move a unit length, or less if that would take a parabola to f = 0.
+    # With no step to go by, move a unit length or until a variable has changed by its own size,
+    # whichever is further; but no further than would take a parabola to f = 0.
+    unit = jnp.maximum(1, divide(1.0, reach))
     to_zero = divide(2 * jnp.abs(state.point.f), -slope)
-    blind = jnp.where(restart & (to_zero > 0), jnp.minimum(1, to_zero), 1)
+    blind = jnp.where(restart, jnp.where(to_zero > 0, jnp.minimum(unit, to_zero), unit), 1)
     return jnp.where(state.course.opening | ~(step > 0), blind, step)
