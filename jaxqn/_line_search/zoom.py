@@ -64,7 +64,7 @@ class Zoom(LineSearch):
         a, b = select(bracketed, (short, long), (search.short, trial))
         t = minimiser(a, b, line.noise)
         # The longer a search lasts, the bolder its steps, so no scale is many trials away.
-        boldness = 2 ** search.trials.astype(t.dtype)
+        boldness = (1 << jnp.minimum(search.trials, 30)).astype(t.dtype)
         t = jnp.where(bracketed, _inside(t, short.step == 0, boldness), _beyond(t, boldness))
         step = once(jnp.minimum(a.step + t * (b.step - a.step), line.max_step))
 

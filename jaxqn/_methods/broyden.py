@@ -5,17 +5,22 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxqn._core.arithmetic import divide, dot, epsilon, sqrt
 from jaxqn._methods.base import DenseMethod, FirstTrial, Pair, times
 
 
-def bfgs(H: Array, s: Array, y: Array, tau: ArrayLike = 1.0) -> Array:
-    """(I − ρsyᵀ) (H/τ) (I − ρysᵀ) + ρssᵀ with ρ = 1 / yᵀs, as one rank-two correction."""
-    Hy, sy = times(H, y) / tau, dot(s, y)
-    u = divide((1 + divide(dot(y, Hy), sy)) / 2 * s - Hy, sy)
-    return H * (1 / tau) + (jnp.outer(s, u) + jnp.outer(u, s))
+def bfgs(
+    H: Array, s: Array, y: Array, growth: Array | float = 1.0, factor: Array | float = 1.0
+) -> Array:
+    """(I − ρsyᵀ) (growth·H) (I − ρysᵀ) + ρssᵀ / factor with ρ = 1 / yᵀs, as a rank-two correction.
+
+    `factor` acts as a factor on y would. No division waits for another, which small solves feel.
+    """
+    Hy, sy = times(H, y), dot(s, y)
+    weight = 1 / factor + growth * divide(dot(y, Hy), sy)
+    u = weight / 2 * divide(s, sy) - growth * divide(Hy, sy)
+    return growth * H + (jnp.outer(s, u) + jnp.outer(u, s))
 
 
 def _b(H: Array, pair: Pair) -> Array:
@@ -53,8 +58,8 @@ class SSBFGS(BFGS):
 
     def update(self, memory: Array, pair: Pair) -> Array:
         factor = pair.cubic_factor() if self.cubic else 1.0
-        tau = 1 / jnp.maximum(1, _b(memory, pair) / factor)
-        return bfgs(memory, pair.s, factor * pair.y, tau=tau)
+        growth = jnp.maximum(1, _b(memory, pair) * (1 / factor))
+        return bfgs(memory, pair.s, pair.y, growth, factor)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -90,4 +95,4 @@ class SSBroyden(BFGS):
         )
         v = divide(s, pair.sy) - divide(Hy, yHy)
         root = sqrt(yHy) * v  # v alone may be too large to square
-        return bfgs(H, s, y, tau) + (phi - 1) / tau * jnp.outer(root, root)
+        return bfgs(H, s, y, 1 / tau) + (phi - 1) / tau * jnp.outer(root, root)
