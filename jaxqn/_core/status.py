@@ -45,7 +45,10 @@ _MESSAGES = {
         "x0, or the function or its gradient there, is NaN or inf. Start elsewhere, or find the "
         "cause with jax_debug_nans."
     ),
-    Status.UNBOUNDED: "The function falls without limit. Check its sign, or add bounds.",
+    Status.UNBOUNDED: (
+        "x ran off while the function kept falling, so it seems to have no minimum that way. "
+        "Check its sign, or add bounds."
+    ),
     Status.INVALID_BOUNDS: "A lower bound is above its upper bound, or is NaN. Correct the bounds.",
     Status.METHOD_STOPPED: (
         "The method's own stopping rule ended the run short of a minimum. Turn that rule off, "
