@@ -66,11 +66,28 @@ CASES = {
 }
 NAMES = list(CASES)
 
+each_method = pytest.mark.parametrize("method", ["auto", *METHODS])
+
+
+@jax.jit
+def value_and_grad(x, case):
+    funs = [lambda x, c=c: c.fun(x).astype(x.dtype) for c in CASES.values()]
+    return jax.lax.switch(case, list(map(jax.value_and_grad, funs)), x)
+
 
 def objective(x, case):
-    return jax.lax.switch(
-        case, [lambda x, c=c: c.fun(x).astype(x.dtype) for c in CASES.values()], x
-    )
+    """The case's function. A switch between gradients compiles faster than a switch's gradient."""
+
+    @jax.custom_jvp
+    def fun(x, case):
+        return value_and_grad(x, case)[0]
+
+    @fun.defjvp
+    def _(primals, tangents):
+        f, g = value_and_grad(*primals)
+        return f, jnp.sum(g * tangents[0])
+
+    return fun(x, case)
 
 
 def each_case(solve, names=NAMES):
@@ -102,7 +119,7 @@ def check(name, case, x0, result):
         assert "Check the gradient" in result.message
 
 
-@pytest.mark.parametrize("method", ["auto", *METHODS])
+@each_method
 def test_minimize(method, dtype):
     for outcome in each_case(lambda x0, i: jaxqn.minimize(objective, x0, i, method=method)):
         check(*outcome)
@@ -117,14 +134,16 @@ def test_backtracking(method, dtype):
             assert np.linalg.eigvalsh(outcome[-1].hess_inv())[0] > 0
 
 
-def test_multistart(dtype):
-    for outcome in each_case(
-        lambda x0, i: jaxqn.multistart(objective, jnp.stack([x0, x0]), i).best
-    ):
+@each_method
+def test_multistart_beside_a_nan_lane(method, dtype):
+    def solve(x0, i):
+        return jaxqn.multistart(objective, jnp.stack([x0, jnp.nan * x0]), i, method=method).best
+
+    for outcome in each_case(solve):
         check(*outcome)
 
 
-@pytest.mark.parametrize("method", ["auto", "lbfgs", "mmsr1"])
+@each_method
 def test_as_optax(method, dtype):
     solve = jax.jit(lambda x0, i: optax_loop(jaxqn.as_optax(method), objective, x0, 2000, case=i))
     names = [
