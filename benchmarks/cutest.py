@@ -33,7 +33,7 @@ def measure(name):
     }
     compiled = contest.OURS | solvers.LIMITED_MEMORY
     return contest.contest(
-        fun, x0, gtol, cutest_problems.MAX_EVALS, compiled, on_host, patience=0.03
+        fun, x0, gtol, cutest_problems.MAX_EVALS, compiled, on_host, patience=0.03, burst=5
     )
 
 
