@@ -63,13 +63,15 @@ def compile_all(functions, *inputs):
 def race(runners, rounds=5, patience=1.0, burst=1):
     """{name: least seconds} and {name: output}. Runners take turns, so noise hits all alike.
 
-    A turn is `burst` calls, all but the first with warm caches. A runner sits out further
-    rounds once it has used `patience` seconds.
+    A turn is `burst` calls, all but the first with warm caches. A runner is called no more
+    once it has used `patience` seconds.
     """
     times, outputs = {name: [] for name in runners}, {}
     for _ in range(rounds):
         for name, run in runners.items():
-            for _ in range(burst if sum(times[name]) < patience else 0):
+            for _ in range(burst):
+                if sum(times[name]) >= patience:
+                    break
                 began = time.perf_counter()
                 outputs[name] = run()
                 times[name].append(time.perf_counter() - began)
