@@ -1,6 +1,7 @@
 """4,096 starts, to max|g| ≤ 1e-6, beside the peers under `vmap` and under `lax.map`.
 
-Every solver gets the same one device and at most 500 evaluations a start.
+Every solver gets all the devices, and at most 500 evaluations a start. JAX_NUM_CPU_DEVICES=2
+makes two of a CPU.
 """
 
 import functools
@@ -8,14 +9,15 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 
 import jaxqn
 from benchmarks import fits, harness, solvers
 
 BUDGET = 500
 
-# jaxopt is left out: under `vmap` one failed line search holds every lane up for minutes.
-PEERS = ["optax L-BFGS", "optimistix BFGS", "jax.scipy BFGS"]
+# Under `vmap`, one failed line search of jaxopt's holds every lane up for minutes.
+VMAPPED = [name for name in solvers.COMPILED if "jaxopt" not in name]
 
 # A peer that gives up on many starts has not done the same work.
 ENOUGH = 0.9
@@ -32,16 +34,24 @@ def cases():
     }
 
 
+def spread(solve_all):
+    """Each device solves its own share of the starts."""
+    if jax.device_count() == 1:
+        return solve_all
+    mesh, rows = Mesh(jax.devices(), "starts"), PartitionSpec("starts")
+    return jax.shard_map(solve_all, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
+
+
 def measure(fun, starts):
     one = lambda solver: lambda x0: solver(fun, x0, 1e-6, BUDGET)[0]
-    options = {"gtol": 1e-6, "max_evals": BUDGET, "devices": jax.devices()[:1]}
     programs = {
-        "multistart": lambda s: jaxqn.multistart(fun, s, **options).runs.x,
-        "vmap(minimize)": jax.vmap(one(solvers.ours)),
+        "multistart": lambda s: jaxqn.multistart(fun, s, gtol=1e-6, max_evals=BUDGET).runs.x,
+        "vmap(minimize)": spread(jax.vmap(one(solvers.ours))),
     }
-    for name in PEERS:
-        programs[f"{name}, vmap"] = jax.vmap(one(solvers.COMPILED[name]))
-        programs[f"{name}, map"] = functools.partial(jax.lax.map, one(solvers.COMPILED[name]))
+    for name, solver in solvers.COMPILED.items():
+        programs[f"{name}, map"] = spread(functools.partial(jax.lax.map, one(solver)))
+        if name in VMAPPED:
+            programs[f"{name}, vmap"] = spread(jax.vmap(one(solver)))
     seconds, outputs = harness.race(harness.compile_all(programs, starts), 10, 0.5)
     gradients = jax.jit(jax.vmap(jax.grad(fun)))
     solved = {
