@@ -86,9 +86,9 @@ def row_products(rows: Array, *vectors: Array) -> Arrays:
     return tuple(jnp.stack(products).reshape(len(vectors), len(rows)))
 
 
-def row_combination(weights: Array, rows: Array, fuse: bool) -> Array:
-    """The weighted sum of the rows. Do not `fuse` one that is used twice: XLA would redo it."""
-    if fuse and _unrolls(rows):
+def row_combination(weights: Array, rows: Array) -> Array:
+    """The weighted sum of the rows."""
+    if _unrolls(rows):
         return functools.reduce(jnp.add, (w * row for w, row in zip(weights, rows, strict=True)))
     return jnp.tensordot(weights, rows, 1, precision=lax.Precision.HIGHEST)
 

@@ -102,9 +102,9 @@ class LBFGS(Method):
 def _product(memory: Ring, v: Array, Sv: Array) -> Array:
     S, Y, R_inverse, E, _, initial, _ = memory
     u = matmul(R_inverse, Sv)
-    r = initial.D * (v - row_combination(u, Y, fuse=False))
+    r = initial.D * (v - row_combination(u, Y))
     (Yr,) = row_products(Y, r)
-    return r + row_combination(matmul(E * u - Yr, R_inverse), S, fuse=True)
+    return r + row_combination(matmul(E * u - Yr, R_inverse), S)
 
 
 def _write(rows: Array, row: Array, index: Array) -> tuple[Array, Array]:
