@@ -1,7 +1,6 @@
 """4,096 starts, to max|g| ≤ 1e-6, beside the peers under `vmap` and under `lax.map`.
 
-Every solver gets all the devices, and at most 500 evaluations a start. JAX_NUM_CPU_DEVICES=2
-makes two of a CPU.
+Every solver gets the same one device and at most 500 evaluations a start.
 """
 
 import functools
@@ -9,7 +8,6 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
 
 import jaxqn
 from benchmarks import fits, harness, solvers
@@ -34,24 +32,17 @@ def cases():
     }
 
 
-def spread(solve_all):
-    """Each device solves its own share of the starts."""
-    if jax.device_count() == 1:
-        return solve_all
-    mesh, rows = Mesh(jax.devices(), "starts"), PartitionSpec("starts")
-    return jax.shard_map(solve_all, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
-
-
 def measure(fun, starts):
     one = lambda solver: lambda x0: solver(fun, x0, 1e-6, BUDGET)[0]
+    options = {"gtol": 1e-6, "max_evals": BUDGET, "devices": jax.devices()[:1]}
     programs = {
-        "multistart": lambda s: jaxqn.multistart(fun, s, gtol=1e-6, max_evals=BUDGET).runs.x,
-        "vmap(minimize)": spread(jax.vmap(one(solvers.ours))),
+        "multistart": lambda s: jaxqn.multistart(fun, s, **options).runs.x,
+        "vmap(minimize)": jax.vmap(one(solvers.ours)),
     }
     for name, solver in solvers.COMPILED.items():
-        programs[f"{name}, map"] = spread(functools.partial(jax.lax.map, one(solver)))
+        programs[f"{name}, map"] = functools.partial(jax.lax.map, one(solver))
         if name in VMAPPED:
-            programs[f"{name}, vmap"] = spread(jax.vmap(one(solver)))
+            programs[f"{name}, vmap"] = jax.vmap(one(solver))
     seconds, outputs = harness.race(harness.compile_all(programs, starts), 10, 0.5)
     gradients = jax.jit(jax.vmap(jax.grad(fun)))
     solved = {
