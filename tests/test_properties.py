@@ -1,4 +1,4 @@
-"""What holds for any objective, however spoilt. JAXQN_EXAMPLES=5000 makes a long campaign."""
+"""What holds for any objective, however spoilt. JAXQN_EXAMPLES=1500 makes a long campaign."""
 
 import functools
 import os
