@@ -21,7 +21,8 @@ SECTIONS = {
 MEMBERS = {
     "Result": "hess_inv hess_inv_product",
     "MultistartResult": "minima",
-    "Method": "start update apply direction usable restart wants_restart wants_stop",
+    "Method": "start update apply direction direction_after usable restart "
+    "wants_restart wants_stop",
     "Pair": "phi cubic_factor",
 }
 MADE_BY_THE_LIBRARY = [*SECTIONS["Results"].split(), "Pair", "OptimizeResults", "Problem"]

@@ -124,6 +124,11 @@ MISUSES = [
     (solving(bounds=((0, 1), (2, 3))), r"could be \(low, high\) pairs"),
     (solving(x0=[2.0, 0.0], bounds=((0, None), (0, None))), "could be"),
     (solving(bounds=(np.zeros(3), 1)), "do not match x0"),
+    (solving(x0=[0.0, 0.0], bounds=(np.zeros(2), 1)), "make x0 an array"),
+    (solving(lambda p: p["a"], {"a": 0.0, "b": 0.0}, bounds=({"a": 0}, None)), "every key"),
+    (solving(lambda x: np.sum(np.asarray(x))), "Write it in jax.numpy"),
+    (solving(lambda x, n: x[:n].sum(), args=(2,)), "close over any integer"),
+    (lambda: jaxqn.multistart(rosenbrock, np.zeros(2)), r"x of shape \(\)"),
     (solving(lambda z: jnp.abs(z), 1j, bounds=(0, 1)), "real x0"),
     (lambda: jaxqn.LBFGS(memory=0), "at least 1"),
     (lambda: jaxqn.Zoom(c1=0.4, c2=0.3), "c1 < c2"),
@@ -142,5 +147,5 @@ MISUSES = [
 
 @pytest.mark.parametrize(("call", "message"), MISUSES, ids=[message for _, message in MISUSES])
 def test_misuse_names_the_cause_and_the_fix(call, message):
-    with pytest.raises((TypeError, ValueError), match=message):
+    with pytest.raises((TypeError, ValueError, IndexError), match=message):
         call()

@@ -82,6 +82,16 @@ def test_resuming_an_ended_solve_with_new_args_is_a_warm_start():
     assert second.nfev - first.nfev < first.nfev
 
 
+def test_a_warm_start_from_a_spent_budget_forgets_the_old_value():
+    fun = lambda x, centre: jnp.sum(jnp.array([1, 10, 100]) * (x - centre) ** 2)
+    part = jaxqn.minimize(fun, jnp.zeros(3), 1.0, max_iter=3)
+    first = jaxqn.resume(fun, part.state, 5.0, warm_start=True, max_evals=1)
+    close((first.x, first.fun), (part.x, fun(part.x, 5.0)), 1e-12)
+    rest = jaxqn.resume(fun, part.state, 5.0, warm_start=True)
+    assert rest.success
+    close(rest.x, np.full(3, 5), 1e-9)
+
+
 def test_the_objective_appears_once_in_one_loop_and_bounds_add_nothing_unless_given():
     fun = lambda x: jnp.sum(jnp.arctan(x) ** 2)
     text = lambda **k: jax.jit(lambda x: jaxqn.minimize(fun, x, **k)).lower(START).as_text()
@@ -225,4 +235,6 @@ def test_a_result_prints_a_short_summary():
     assert "FAILURE, MAX_ITER" in text
     assert "Raise max_iter" in text
     assert len(text) < 400
+    held = repr(jaxqn.minimize(lambda x: x[0] + x[1] ** 2, jnp.ones(2), bounds=(0, 2)))
+    assert "max|projected grad| = 0" in held
     assert len({status.message for status in Status}) == len(Status)

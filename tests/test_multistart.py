@@ -43,6 +43,13 @@ def test_the_four_minima_of_himmelblau_under_jit():
     assert minima.count.sum() == 200
 
 
+def test_a_large_variable_does_not_merge_minima_that_differ_in_a_small_one():
+    fun = lambda x: (x[0] - 5000) ** 2 + (x[1] ** 2 - 1) ** 2
+    found = jaxqn.multistart(fun, jnp.array([[5001, -1.1], [5001, 1.1], [4999, -0.9], [4999, 0.9]]))
+    close(np.sort(found.minima().x[:, 1]), np.array([-1, 1]), 1e-7)
+    assert found.minima().count.tolist() == [2, 2]
+
+
 def test_sampled_starts_fill_every_slice_of_the_box():
     starts = jaxqn.sample_starts(
         jax.random.key(1), 16, {"a": jnp.zeros(3), "b": -16}, {"a": 16.0, "b": 0}

@@ -11,9 +11,10 @@ from jaxqn._bounds import Box, Everywhere, Region
 from jaxqn._core.layout import Layout, PyTree
 
 _FORM = (
-    "bounds must be a tuple (lower, upper), each None, a scalar or a pytree like x0: "
-    "bounds=(jnp.array([low_0, low_1]), jnp.array([high_0, high_1])). For SciPy's list of "
-    "(low, high) pairs, write inf for None and pass tuple(jnp.array(pairs).T)."
+    "bounds must be a tuple (lower, upper), each None, a scalar or a pytree like x0. For a dict, "
+    'give every key, as in ({"a": 0, "b": None}, None). For a vector, make x0 an array, not a '
+    "list, and pass (jnp.array(lows), jnp.array(highs)). For SciPy's list of (low, high) pairs, "
+    "write inf for None and pass tuple(jnp.array(pairs).T)."
 )
 
 

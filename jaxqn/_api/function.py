@@ -38,6 +38,13 @@ def trace(
 def _call(fun: Callable[[PyTree], Any], tree: PyTree) -> Any:
     try:
         return fun(tree)
+    except (jax.errors.JAXTypeError, IndexError) as error:
+        error.add_note(
+            f"jaxqn traces fun, with an x of shape {jax.tree.map(jnp.shape, tree)}, and traces the "
+            "numbers in args too. Write it in jax.numpy, and close over any integer that sets a "
+            "shape. Other code can run in jax.pure_callback, with has_grad=True."
+        )
+        raise
     except (TypeError, AttributeError) as error:
         if type(tree) in (list, tuple) and all(getattr(leaf, "ndim", None) == 0 for leaf in tree):
             raise TypeError(

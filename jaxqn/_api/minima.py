@@ -24,12 +24,13 @@ def distinct(runs: Result, tol: float) -> Minima:
     successes = np.flatnonzero(np.asarray(runs.success))
     order = successes[np.argsort(values[successes], kind="stable")]
     layout = Layout.of(jax.tree.map(lambda leaf: leaf[0], x))
-    points = np.asarray(jax.vmap(layout.flatten)(x))[order]
+    # Distances in arcsinh are absolute below 1 and relative above, for each variable by itself.
+    points = np.arcsinh(np.asarray(jax.vmap(layout.flatten)(x), float))[order]
 
     tree, unclaimed, counts = KDTree(points), np.ones(len(order), bool), {}
     for i, point in enumerate(points):
         if unclaimed[i]:
-            near = tree.query_ball_point(point, tol * max(1, np.abs(point).max()), p=np.inf)
+            near = tree.query_ball_point(point, tol, p=np.inf)
             counts[order[i]] = unclaimed[near].sum()
             unclaimed[near] = False
     rows = np.fromiter(counts, int)

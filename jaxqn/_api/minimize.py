@@ -6,7 +6,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqn._api import capacity
@@ -18,6 +19,7 @@ from jaxqn._api.result import Result
 from jaxqn._api.variables import as_floats, check_variables
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import sharded_like
+from jaxqn._core.status import Status
 from jaxqn._implicit import Implicit, differentiable
 from jaxqn._line_search import LineSearch
 from jaxqn._methods import Method
@@ -99,6 +101,7 @@ def resume(
     state: QNState,
     args: Any = (),
     *,
+    warm_start: bool = False,
     gtol: ArrayLike | None = None,
     ftol: ArrayLike | None = None,
     xtol: ArrayLike | None = None,
@@ -110,9 +113,9 @@ def resume(
 ) -> Result:
     """Go on from `result.state`, or from a state of `init` and `step`.
 
-    A solve that ran out of budget takes the same iterates as an unbroken run; give it the same
-    `fun` and `args`. One that ended for another reason evaluates its point again and keeps its
-    inverse Hessian, so with new `args` this is a warm start.
+    A solve that ran out of budget takes the same iterates as an unbroken run, so it needs the
+    same `fun` and `args`. If they have changed, pass `warm_start=True`: the solve then evaluates
+    its point again, and keeps its inverse Hessian. One that ended for another reason always does.
 
     The method, the bounds and any tolerance not given here stay as they were. `max_iter` and
     `max_evals` count from now, and `nit` and `nfev` from the very start.
@@ -120,7 +123,7 @@ def resume(
     check_state(state)
     limits = read_limits(gtol, ftol, xtol, max_iter, max_evals)
     reporting = Reporting.read(history, progress, implicit, max_iter)
-    return compiled(_resume, fun, args, state, limits, reporting)
+    return compiled(_resume, fun, args, state, bool(warm_start), limits, reporting)
 
 
 def check_state(state: object) -> None:
@@ -137,9 +140,13 @@ def _minimize(fun: Callable, x0: PyTree, options: Options, reporting: Reporting)
     return replace(result, x=x, grad=grad)
 
 
-def _resume(fun: Callable, state: QNState, limits: Limits, reporting: Reporting) -> Result:
+def _resume(
+    fun: Callable, state: QNState, warm_start: Array, limits: Limits, reporting: Reporting
+) -> Result:
     limits = typed(limits, state.point.x.dtype)
     state = replace(state, limits=state.limits.extended(limits, state.nit, state.nfev))
+    # A solve that has ended is always warm-started.
+    state = replace(state, status=jnp.where(warm_start, Status.CONVERGED.value, state.status))
     return _solve(iteration.reopen, state, objective_of(fun, state), reporting)
 
 

@@ -41,7 +41,7 @@ class MultistartResult(NamedTuple):
         """The distinct minima of the successful runs, lowest first. Not under jit.
 
         Returns `x`, `fun` and `count`, each with one row for each minimum. Runs count as one
-        if no component differs by more than `tol·max(1, max|x|)`.
+        if no component xᵢ differs by more than about `tol·max(1, |xᵢ|)`.
         """
         return distinct(self.runs, tol)
 

@@ -130,11 +130,15 @@ class Result:
             return f"Result of {self.status.size} solves: {tally}"
         with np.printoptions(precision=6, threshold=8, edgeitems=3):
             x = " ".join(str(jax.tree.map(_Shown, self.x)).split())
-        largest = max(float(jnp.max(jnp.abs(g), initial=0)) for g in jax.tree.leaves(self.grad))
+        name, grad = "grad", self.grad
+        if self.active is not None:  # what presses on a bound is no fault of the answer
+            free = lambda g, side: jnp.where(side.astype(g.dtype) * g < 0, 0, g)
+            name, grad = "projected grad", jax.tree.map(free, grad, self.active)
+        largest = max(float(jnp.max(jnp.abs(g), initial=0)) for g in jax.tree.leaves(grad))
         return (
             f"Result: {'success' if self.success else 'FAILURE'}, {Status(int(self.status)).name}\n"
             f"  {self.message}\n"
-            f"  fun = {float(self.fun):.8g}, max|grad| = {largest:.2g}\n"
+            f"  fun = {float(self.fun):.8g}, max|{name}| = {largest:.2g}\n"
             f"  x = {x if len(x) <= 200 else x[:197] + '...'}\n"
             f"  {self.nit} iterations, {self.nfev} evaluations"
         )

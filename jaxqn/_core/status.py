@@ -6,7 +6,11 @@ import jax
 
 
 class Status(enum.IntEnum):
-    """Why a solve stopped. A result holds the integer, which compares equal to these."""
+    """Why a solve stopped. A result holds the integer, which compares equal to these.
+
+    CONVERGED and PRECISION_LIMIT are successes. The others are RUNNING, MAX_ITER, MAX_EVALS,
+    LINE_SEARCH_FAILED, NON_FINITE, UNBOUNDED, INVALID_BOUNDS and METHOD_STOPPED.
+    """
 
     RUNNING = -1
     CONVERGED = 0
@@ -31,7 +35,10 @@ def succeeded(status: jax.Array) -> jax.Array:
 
 _MESSAGES = {
     Status.RUNNING: "Not finished yet. Call jaxqn.step again, or jaxqn.resume.",
-    Status.CONVERGED: "A stopping test holds. To look for other minima, try jaxqn.multistart.",
+    Status.CONVERGED: (
+        "Your tolerance is met, or with none, no step gains more than rounding. If the answer is "
+        "poor, centre and scale the data, use float64, or try jaxqn.multistart."
+    ),
     Status.PRECISION_LIMIT: (
         "What is left to gain is below rounding in this dtype. For more digits, use float64."
     ),

@@ -30,7 +30,7 @@ class Ring(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LBFGS(Method):
-    """`"lbfgs"`: BFGS from the last few steps, the default for large problems.
+    """`"lbfgs"`: BFGS from the last few steps, for large problems.
 
         u = R⁻¹Sg,   r = D(g − Yᵀu),   Hg = r + SᵀR⁻ᵀ(Eu − Yr)
 
