@@ -84,7 +84,7 @@ class Method(abc.ABC):
     first_trial: FirstTrial = "unit"
     scale_initial: bool = True
 
-    # The default line search's. Each method's c2 and first_trial won benchmarks.papers.tuning.
+    # The default line search's. benchmarks.papers.tuning chose each c2 and first_trial.
     c2: ClassVar[float] = 0.9
     preconditions: ClassVar[bool] = False  # H speeds up the linear solve of a derivative
 
