@@ -36,8 +36,7 @@ def succeeded(status: jax.Array) -> jax.Array:
 _MESSAGES = {
     Status.RUNNING: "Not finished yet. Call jaxqn.step again, or jaxqn.resume.",
     Status.CONVERGED: (
-        "Your tolerance is met, or with none, no step gains more than rounding. If the answer is "
-        "poor, centre and scale the data, use float64, or try jaxqn.multistart."
+        "Your tolerance is met, or no step gains more. If x is poor, scale the data or try float64."
     ),
     Status.PRECISION_LIMIT: (
         "What is left to gain is below rounding in this dtype. For more digits, use float64."
