@@ -167,7 +167,13 @@ def test_reverse_mode_through_steps_from_the_solution_is_finite():
 
 
 @pytest.mark.parametrize(
-    ("method", "dtype_"), [("auto", "float32"), ("lbfgs", "float64"), ("mmsr1", "float64")]
+    ("method", "dtype_"),
+    [
+        ("auto", "float32"),
+        ("lbfgs", "float64"),
+        ("lbfgs-adaptive", "float32"),
+        ("mmsr1", "float64"),
+    ],
 )
 def test_reverse_mode_through_steps_past_convergence(method, dtype_):
     c = jnp.array([1.0, -0.5, 0.0], dtype_)

@@ -8,7 +8,7 @@ from jaxqn._line_search import LineSearch, Zoom
 from jaxqn._methods import BY_NAME, LBFGS, SSBFGS, FactoredSSBFGS, Method
 
 # The dense method needs far fewer evaluations on ill-conditioned fits, and on CUTEst the two tie
-# near n = 100. By 200 it takes four times as long on a cheap function. Beside an objective that
+# near n = 100. By 200 it takes six times as long on a cheap function. Beside an objective that
 # reads n²/8 numbers or more, its update is cheap again. See `benchmarks.real_fits`.
 _ALWAYS_DENSE = 150
 _NEVER_DENSE = 2000
