@@ -47,7 +47,8 @@ def test_solves_lower_for_accelerators_with_full_precision(method, platform):
     assert all("HIGHEST, HIGHEST" in product for product in products)
 
 
-@pytest.mark.parametrize(("method", "vectors"), [("mmsr1", 8), ("lbfgs", 30), ("auto", 30)])
+# L-BFGS may take 2m + 10, and the adaptive scaling of "auto" holds one more.
+@pytest.mark.parametrize(("method", "vectors"), [("mmsr1", 8), ("lbfgs", 30), ("auto", 31)])
 def test_memory_in_vectors_besides_the_objectives(method, vectors):
     x0, fun = jax.ShapeDtypeStruct((10**6,), float), lambda x: jnp.sum(jnp.cosh(x - 1))
     solve = lambda x: jaxqn.minimize(fun, x, method=method).x
