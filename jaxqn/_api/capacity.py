@@ -1,4 +1,4 @@
-"""Refusing a method whose memory cannot fit, before any is allocated."""
+"""What fits in memory: a method, checked before any is allocated, and a group of solves."""
 
 import os
 
@@ -6,13 +6,15 @@ import jax
 
 from jaxqn._core.layout import Layout
 from jaxqn._methods import LBFGS, Method
+from jaxqn._solver import batching
+from jaxqn._solver.state import Setup
 
 # The loop holds a method's memory, and the result or an update holds a second copy.
 _COPIES = 2
 
 
 def check(method: Method, layout: Layout) -> None:
-    needed, available = _COPIES * memory_bytes(method, layout), _available_bytes()
+    needed, available = _COPIES * _memory_bytes(method, layout), _available_bytes()
     if needed > available:
         lighter = (
             'a smaller memory, or method="mmsr1"' if isinstance(method, LBFGS) else 'method="lbfgs"'
@@ -23,7 +25,11 @@ def check(method: Method, layout: Layout) -> None:
         )
 
 
-def memory_bytes(method: Method, layout: Layout) -> int:
+def group_size(setup: Setup) -> int:
+    return batching.group_size(setup.layout.size, _memory_bytes(setup.method, setup.layout))
+
+
+def _memory_bytes(method: Method, layout: Layout) -> int:
     x, scalar = (jax.ShapeDtypeStruct(shape, layout.dtype) for shape in ((layout.size,), ()))
     memory = jax.eval_shape(method.start, x, scalar)
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(memory))

@@ -162,11 +162,10 @@ def _solve(
     def watch_batch(count: int) -> Callable:
         return Bar(count).count if reporting.progress else lambda _: None
 
-    method, layout = origin.setup.method, origin.setup.layout
     solve = batching.batchable(
         functools.partial(run, Bar().follow if reporting.progress else None),
         functools.partial(run, None),
-        batching.group_size(layout.size, capacity.memory_bytes(method, layout)),
+        capacity.group_size(origin.setup),
         watch_batch,
     )
     state, history = solve(*lax.stop_gradient((origin, objective)))

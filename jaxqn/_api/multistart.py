@@ -20,7 +20,7 @@ from jaxqn._api.result import Result
 from jaxqn._api.variables import as_floats, check_variables
 from jaxqn._core.layout import PyTree
 from jaxqn._implicit import Implicit, differentiable
-from jaxqn._solver import batching, loop
+from jaxqn._solver import loop
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState
 
@@ -104,11 +104,8 @@ def _multistart(
         return prepare(fun, one, options, keep_shape=False)
 
     start, objective = prepared()
-    method, layout = start.setup.method, start.setup.layout
-    size = plan.batch_size or batching.group_size(
-        layout.size, capacity.memory_bytes(method, layout)
-    )
-    rows = jax.vmap(layout.flatten)(starts)
+    size = plan.batch_size or capacity.group_size(start.setup)
+    rows = jax.vmap(start.setup.layout.flatten)(starts)
     bar = Bar(len(rows)) if reporting.progress else None
 
     def solve_all(rows: Array) -> tuple[tournament.Run, Any]:
