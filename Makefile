@@ -1,14 +1,18 @@
-# Each target installs what it needs into $(VENV).
+# Each target installs what it needs into $(VENV). PINS adds requirements, such as jax==0.7.2.
 PYTHON ?= python3
 VENV ?= .venv
+PINS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks benchmarks
+.PHONY: demo test test-all lint notebooks benchmarks
 
 demo: $(VENV)/.data
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto -m "not exhaustive"
+
+test-all: $(VENV)/.test-all
 	$(BIN)/python -m pytest -q -n auto
 
 lint: $(VENV)/.lint
@@ -27,5 +31,5 @@ $(BIN)/python:
 
 .PRECIOUS: $(VENV)/.%
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
 	touch $@

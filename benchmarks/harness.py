@@ -1,6 +1,7 @@
 """What the benchmarks share: flags, resumable runs, timing and tables."""
 
 import argparse
+import contextlib
 import functools
 import json
 import os
@@ -32,6 +33,17 @@ def options(description, x64=True, **extra):
         f"{jax.device_count()} × {jax.devices()[0].device_kind}, {os.cpu_count()} cores\n"
     )
     return flags
+
+
+@contextlib.contextmanager
+def default_dtype(dtype):
+    """Run as a user of that dtype would: float32 with x64 off."""
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", before)
 
 
 def resumable(name, flags, keys, measure):

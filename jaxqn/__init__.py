@@ -4,12 +4,12 @@ import importlib as _importlib
 import typing as _typing
 
 from jaxqn import compat
-from jaxqn._api.as_optax import as_optax
+from jaxqn._adapters.as_optax import as_optax
+from jaxqn._adapters.scale_by import scale_by_quasi_newton
 from jaxqn._api.minimize import minimize, resume
 from jaxqn._api.multistart import MultistartResult, multistart
 from jaxqn._api.result import Result
 from jaxqn._api.sampling import sample_starts
-from jaxqn._api.scale_by import scale_by_quasi_newton
 from jaxqn._api.stepping import init, step
 from jaxqn._core.status import Status
 from jaxqn._implicit import Implicit

@@ -3,13 +3,23 @@
 import contextlib
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 from jaxqn._methods import BY_NAME
 
 METHODS = list(BY_NAME)
+
+enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+
+
+def sample(values, *quick):
+    """Parameters of which `make test` runs the `quick` ones, and `make test-all` all."""
+    assert all(value in values for value in quick)
+    return [pytest.param(v, marks=() if v in quick else pytest.mark.exhaustive) for v in values]
 
 
 def rosenbrock(x):
@@ -45,20 +55,24 @@ def optax_loop(optimizer, fun, x0, updates, **keywords):
 @contextlib.contextmanager
 def compilations():
     """Yields a list that gains an entry each time XLA compiles."""
-    seen = []
+    seen, listening = [], True
 
     def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
+        if listening and event.endswith("backend_compile_duration"):
             seen.append(duration)
 
-    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.monitoring.register_event_duration_secs_listener(listen)  # older JAX cannot undo this
     try:
         yield seen
     finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+        listening = False
 
 
 def close(actual, expected, tol):
     jax.tree.map(
         lambda a, b: np.testing.assert_allclose(a, b, rtol=tol, atol=tol), actual, expected
     )
+
+
+def himmelblau(x):
+    return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2

@@ -1,16 +1,29 @@
 import jax
 import pytest
 
+from tests.common import enable_x64
+
 jax.config.update("jax_enable_x64", True)
-# The tests spend their time compiling tiny programs.
-jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """Runs a test as a user of each dtype would: float32 with x64 off."""
-    with jax.enable_x64(request.param == "float64"):
+    with enable_x64(request.param == "float64"):
         yield request.param
+
+
+@pytest.fixture(autouse=True)
+def _xla_optimizations(request):
+    """Most tests spend their time compiling tiny programs, so XLA is told to hurry.
+
+    A test marked `optimized` runs the default method as users do, fused arithmetic and all.
+    """
+    parameters = getattr(getattr(request.node, "callspec", None), "params", {})
+    wanted = (
+        request.node.get_closest_marker("optimized") and parameters.get("method", "auto") == "auto"
+    )
+    jax.config.update("jax_disable_most_optimizations", not wanted)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,1 +1,1 @@
-"""What users call: pytrees, validation and caching."""
+"""The calls that users make, and the result that they get."""

@@ -1,31 +1,31 @@
 """`minimize` and `resume`."""
 
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqn._api import capacity
-from jaxqn._api.caching import compiled
-from jaxqn._api.options import Options, Reporting, read_limits, typed
-from jaxqn._api.problem import Start, objective_of, prepare
-from jaxqn._api.progress import Bar
 from jaxqn._api.result import Result
-from jaxqn._api.variables import as_floats, check_variables
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import sharded_like
-from jaxqn._core.status import Status
 from jaxqn._implicit import Implicit, differentiable
+from jaxqn._inputs.options import Options, Reporting, read_criteria, typed
+from jaxqn._inputs.problem import objective_of, prepare
+from jaxqn._inputs.variables import as_floats, check_variables
 from jaxqn._line_search import LineSearch
 from jaxqn._methods import Method
-from jaxqn._solver import batching, iteration, loop
+from jaxqn._runtime import batching, capacity
+from jaxqn._runtime.cache import compiled
+from jaxqn._runtime.progress_bar import ProgressBar
+from jaxqn._solver import iteration, loop
+from jaxqn._solver.iteration import Start
 from jaxqn._solver.objective import Objective
-from jaxqn._solver.state import Limits, QNState
+from jaxqn._solver.state import QNState, StoppingCriteria
 
 
 def minimize(
@@ -96,6 +96,13 @@ def minimize(
     return compiled(_minimize, fun, args, x0, options, reporting)
 
 
+_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(minimize).parameters.items()
+    if name != "x0" and name in inspect.signature(Options.read).parameters
+}
+
+
 def resume(
     fun: Callable[..., Any],
     state: QNState,
@@ -121,9 +128,14 @@ def resume(
     `max_evals` count from now, and `nit` and `nfev` from the very start.
     """
     check_state(state)
-    limits = read_limits(gtol, ftol, xtol, max_iter, max_evals)
+    criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals)
     reporting = Reporting.read(history, progress, implicit, max_iter)
-    return compiled(_resume, fun, args, state, bool(warm_start), limits, reporting)
+    return compiled(_resume, fun, args, state, bool(warm_start), criteria, reporting)
+
+
+def read_options(x0: PyTree, given: dict[str, Any]) -> Options:
+    """The options of a call that takes those of `minimize`, with its defaults."""
+    return Options.read(x0, **_DEFAULTS | given)
 
 
 def check_state(state: object) -> None:
@@ -141,13 +153,20 @@ def _minimize(fun: Callable, x0: PyTree, options: Options, reporting: Reporting)
 
 
 def _resume(
-    fun: Callable, state: QNState, warm_start: Array, limits: Limits, reporting: Reporting
+    fun: Callable,
+    state: QNState,
+    warm_start: Array,
+    criteria: StoppingCriteria,
+    reporting: Reporting,
 ) -> Result:
-    limits = typed(limits, state.point.x.dtype)
-    state = replace(state, limits=state.limits.extended(limits, state.nit, state.nfev))
-    # A solve that has ended is always warm-started.
-    state = replace(state, status=jnp.where(warm_start, Status.CONVERGED.value, state.status))
-    return _solve(iteration.reopen, state, objective_of(fun, state), reporting)
+    criteria = typed(criteria, state.point.x.dtype)
+    state = replace(state, criteria=state.criteria.extended(criteria, state.nit, state.nfev))
+    return _solve(
+        lambda state: state,
+        iteration.reopen(state, warm_start),
+        objective_of(fun, state),
+        reporting,
+    )
 
 
 def _solve(
@@ -159,14 +178,16 @@ def _solve(
     def run(report: Callable | None, origin: Any, objective: Objective) -> Any:
         return loop.run(begin(origin), objective, reporting.history_length, report)
 
-    def watch_batch(count: int) -> Callable:
-        return Bar(count).count if reporting.progress else lambda _: None
+    def batch_reporter(count: int) -> Callable:
+        return ProgressBar(count).count if reporting.progress_bar else lambda _: None
 
     solve = batching.batchable(
-        functools.partial(run, Bar().follow if reporting.progress else None),
+        functools.partial(run, ProgressBar().follow if reporting.progress_bar else None),
         functools.partial(run, None),
         capacity.group_size(origin.setup),
-        watch_batch,
+        batch_reporter,
     )
     state, history = solve(*lax.stop_gradient((origin, objective)))
-    return Result._of(differentiable(state, objective, origin.region, reporting.implicit), history)
+    return Result._of(
+        differentiable(state, objective, origin.feasible, reporting.implicit), history
+    )

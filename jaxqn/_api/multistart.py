@@ -10,17 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn._api import capacity, spreading, tournament
-from jaxqn._api.caching import compiled
 from jaxqn._api.minima import Minima, distinct
-from jaxqn._api.options import Options, Reporting
-from jaxqn._api.problem import Start, prepare
-from jaxqn._api.progress import Bar
+from jaxqn._api.minimize import read_options
 from jaxqn._api.result import Result
-from jaxqn._api.variables import as_floats, check_variables
 from jaxqn._core.layout import PyTree
 from jaxqn._implicit import Implicit, differentiable
+from jaxqn._inputs.options import Options, Reporting
+from jaxqn._inputs.problem import prepare
+from jaxqn._inputs.variables import as_floats, check_variables
+from jaxqn._runtime import best_run, capacity
+from jaxqn._runtime.cache import compiled
+from jaxqn._runtime.devices import Spread, choose_spread, over_devices
+from jaxqn._runtime.progress_bar import ProgressBar
 from jaxqn._solver import loop
+from jaxqn._solver.iteration import Start
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState
 
@@ -50,7 +53,7 @@ class MultistartResult(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class _Plan:
     batch_size: int | None
-    spread: spreading.Spread | None
+    spread: Spread | None
 
 
 def multistart(
@@ -90,8 +93,8 @@ def multistart(
         raise ValueError(f"batch_size must be a positive int or None, not {batch_size!r}.")
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf)[1:], float), starts)
     reporting = Reporting.read(history, progress, implicit, options.get("max_iter"))
-    plan = _Plan(batch_size, spreading.choose(starts, args, devices))
-    return compiled(_multistart, fun, args, starts, Options.read(one, **options), reporting, plan)
+    plan = _Plan(batch_size, choose_spread(starts, args, devices))
+    return compiled(_multistart, fun, args, starts, read_options(one, options), reporting, plan)
 
 
 def _multistart(
@@ -106,21 +109,21 @@ def _multistart(
     start, objective = prepared()
     size = plan.batch_size or capacity.group_size(start.setup)
     rows = jax.vmap(start.setup.layout.flatten)(starts)
-    bar = Bar(len(rows)) if reporting.progress else None
+    bar = ProgressBar(len(rows)) if reporting.progress_bar else None
 
-    def solve_all(rows: Array) -> tuple[tournament.Run, Any]:
+    def solve_all(rows: Array) -> tuple[best_run.Run, Any]:
         # A function traced outside `shard_map` cannot run inside it.
         problem = prepared() if plan.spread else (start, objective)
-        return tournament.play(
+        return best_run.run_all(
             size, reporting.history_length, bar, rows, *lax.stop_gradient(problem)
         )
 
-    leaders, runs = spreading.over_devices(solve_all, plan.spread, lax.stop_gradient(rows))
-    state, history = tournament.best(leaders)
+    leaders, runs = over_devices(solve_all, plan.spread, lax.stop_gradient(rows))
+    state, history = best_run.best(leaders)
 
     def result(state: QNState, history: loop.History | None) -> Result:
         return Result._of(
-            differentiable(state, objective, start.region, reporting.implicit), history
+            differentiable(state, objective, start.feasible, reporting.implicit), history
         )
 
     def run_result(kept: dict[str, Any], history: loop.History | None) -> Result:

@@ -1,6 +1,5 @@
 """What a solve returns."""
 
-import collections
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn._api.printout import describe
 from jaxqn._bounds import Box
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import replicated
@@ -53,17 +53,30 @@ class Result:
     active: PyTree
     state: QNState | None
     _history: History | None
+    _binding: PyTree = None  # with bounds, the variables that press on one
 
     @classmethod
     def _of(cls, state: QNState, history: History | None) -> "Result":
-        active = None
-        if isinstance(state.region, Box):
-            sides = state.setup.layout.unflatten(state.region.active(state.point.x))
-            active = jax.tree.map(lambda side: side.astype(jnp.int8), sides)
+        active = binding = None
+        if isinstance(box := state.feasible, Box):
+            x, _, g, _ = state.point
+            active, binding = (
+                jax.tree.map(lambda a: a.astype(jnp.int8), state.setup.layout.unflatten(flags))
+                for flags in (box.active(x), box.binding(x, g))
+            )
         counts = state.nit, state.nfev, state.nskip, state.nrestart
         kept = None if state.memory is None else state
         return cls(
-            state.x, state.fun, state.grad, state.aux, state.status, *counts, active, kept, history
+            state.x,
+            state.fun,
+            state.grad,
+            state.aux,
+            state.status,
+            *counts,
+            active,
+            kept,
+            history,
+            binding,
         )
 
     @property
@@ -118,41 +131,8 @@ class Result:
         return function(self.state, *inputs)
 
     def __repr__(self) -> str:
-        if (
-            not isinstance(self.status, Array | np.ndarray)
-            or isinstance(self.status, jax.core.Tracer)
-            or self.status.dtype != np.int32
-        ):
-            return f"Result(x={self.x}, fun={self.fun}, status={self.status})"
-        if self.status.ndim:
-            counts = collections.Counter(Status(s).name for s in np.ravel(self.status).tolist())
-            tally = ", ".join(f"{count} {name}" for name, count in counts.most_common())
-            return f"Result of {self.status.size} solves: {tally}"
-        with np.printoptions(precision=6, threshold=8, edgeitems=3):
-            x = " ".join(str(jax.tree.map(_Shown, self.x)).split())
-        name, grad = "grad", self.grad
-        if self.active is not None:  # what presses on a bound is no fault of the answer
-            free = lambda g, side: jnp.where(side.astype(g.dtype) * g < 0, 0, g)
-            name, grad = "projected grad", jax.tree.map(free, grad, self.active)
-        largest = max(float(jnp.max(jnp.abs(g), initial=0)) for g in jax.tree.leaves(grad))
-        return (
-            f"Result: {'success' if self.success else 'FAILURE'}, {Status(int(self.status)).name}\n"
-            f"  {self.message}\n"
-            f"  fun = {float(self.fun):.8g}, max|{name}| = {largest:.2g}\n"
-            f"  x = {x if len(x) <= 200 else x[:197] + '...'}\n"
-            f"  {self.nit} iterations, {self.nfev} evaluations"
-        )
+        return describe(self)
 
 
 def _apply(state: QNState, v: Array) -> Array:
     return state.setup.method.apply(without_derivative(state.memory, state.point.f), v)
-
-
-@dataclasses.dataclass
-class _Shown:
-    """An array that prints as its numbers alone, inside a container too."""
-
-    array: Array
-
-    def __repr__(self) -> str:
-        return str(self.array)

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._api.variables import as_floats
 from jaxqn._core.layout import PyTree
+from jaxqn._inputs.variables import as_floats
 
 
 def sample_starts(key: Array, count: int, lower: PyTree, upper: PyTree) -> PyTree:

@@ -5,12 +5,12 @@ from typing import Any
 
 from jax import lax
 
-from jaxqn._api.caching import compiled
-from jaxqn._api.minimize import check_state
-from jaxqn._api.options import Options
-from jaxqn._api.problem import objective_of, prepare
-from jaxqn._api.variables import as_floats, check_variables
+from jaxqn._api.minimize import check_state, read_options
 from jaxqn._core.layout import PyTree
+from jaxqn._inputs.options import Options
+from jaxqn._inputs.problem import objective_of, prepare
+from jaxqn._inputs.variables import as_floats, check_variables
+from jaxqn._runtime.cache import compiled
 from jaxqn._solver import loop
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState
@@ -29,7 +29,7 @@ def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) ->
         True
     """
     check_variables(x0)
-    return compiled(_init, fun, args, x0, Options.read(x0, **options))
+    return compiled(_init, fun, args, x0, read_options(x0, options))
 
 
 def step(fun: Callable[..., Any], state: QNState, args: Any = ()) -> QNState:
@@ -52,4 +52,4 @@ def _step(fun: Callable, state: QNState) -> QNState:
 
 
 def _unless_done(state: QNState, objective: Objective) -> QNState:
-    return lax.cond(state.done, lambda state, _: state, loop.step, state, objective)
+    return lax.cond(state.done, lambda state, _: state, loop.evaluate_once, state, objective)

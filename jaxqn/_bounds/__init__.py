@@ -1,8 +1,8 @@
 """Where x may lie."""
 
 from jaxqn._bounds.box import Box
-from jaxqn._bounds.everywhere import Everywhere
+from jaxqn._bounds.unconstrained import Unconstrained
 
-Region = Box | Everywhere
+FeasibleSet = Box | Unconstrained
 
-__all__ = ["Box", "Everywhere", "Region"]
+__all__ = ["Box", "Unconstrained", "FeasibleSet"]

@@ -37,37 +37,39 @@ class Box(NamedTuple):
         """−1 at a lower bound, 1 at an upper bound, else 0."""
         return jnp.where(x <= self.lower, -1, jnp.where(x >= self.upper, 1, jnp.zeros_like(x)))
 
-    def held(self, x: Array, g: Array) -> Array:
+    def binding(self, x: Array, g: Array) -> Array:
         """The variables at a bound that the gradient g does not pull inwards."""
         return ((x <= self.lower) & (g >= 0)) | ((x >= self.upper) & (g <= 0))
 
-    def pressed(self, side: Array, g: Array) -> Array:
+    def binding_bound(self, side: Array, g: Array) -> Array:
         """For each variable, the bound on its `side` (as from `active`)."""
         return jnp.where((side > 0) | (g < 0), self.upper, self.lower)
 
-    def seen_along(self, x: Array, x_next: Array, g: Array) -> Array:
+    def reduced_gradient(self, x: Array, x_next: Array, g: Array) -> Array:
         """g without the variables that stayed at a bound during the step."""
         return jnp.where((x == x_next) & (self.active(x) != 0), 0, g)
 
     def direction(self, x: Array, g: Array, formula: Callable[[Array], Array]) -> Array:
         """The formula's direction on the free variables, pointing out of no bound that x is at."""
-        held = self.held(x, g)
-        d = formula(jnp.where(held, 0, g))
-        return jnp.where(held | self.held(x, -d), 0, d)
+        binding = self.binding(x, g)
+        d = formula(jnp.where(binding, 0, g))
+        return jnp.where(binding | self.binding(x, -d), 0, d)
 
-    def fit(self, x: Array, g: Array, d: Array, step: Array) -> tuple[Array, Array, Array]:
-        """The direction to search, its first trial, and the step at which it leaves the box."""
-        limit = self._max_step(x, d)
-        projected = jnp.clip(step * d, self.lower - x, self.upper - x)
-        bend = (step > limit) & (
-            dot(g, projected) < _KEPT_DESCENT * jnp.minimum(step, limit) * dot(g, d)
+    def feasible_step(
+        self, x: Array, g: Array, d: Array, alpha: Array
+    ) -> tuple[Array, Array, Array]:
+        """The direction to search, its first trial, and the α at which it leaves the box."""
+        limit = self._max_alpha(x, d)
+        projected = jnp.clip(alpha * d, self.lower - x, self.upper - x)
+        bend = (alpha > limit) & (
+            dot(g, projected) < _KEPT_DESCENT * jnp.minimum(alpha, limit) * dot(g, d)
         )
         d = jnp.where(bend, projected, d)
         # A shade too far, so that `project` lands exactly on the bound despite rounding.
         over = 1 + 4 * epsilon(x)
-        return d, jnp.where(bend, over, step), over * self._max_step(x, d)
+        return d, jnp.where(bend, over, alpha), over * self._max_alpha(x, d)
 
-    def _max_step(self, x: Array, d: Array) -> Array:
+    def _max_alpha(self, x: Array, d: Array) -> Array:
         room = jnp.where(d < 0, x - self.lower, self.upper - x)
         blocks = (d != 0) & (room < jnp.inf)
         return jnp.min(jnp.where(blocks, divide(jnp.where(blocks, room, 0), jnp.abs(d)), jnp.inf))

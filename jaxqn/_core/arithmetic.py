@@ -60,7 +60,7 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
-def once(tree: Tree) -> Tree:
+def barrier(tree: Tree) -> Tree:
     """`tree`, computed one time. XLA would repeat its arithmetic for each result that needs it.
 
     That slows compiling, and past 1000 operations a call on a CPU goes through a thread pool.

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxqn._bounds import Region
+from jaxqn._bounds import FeasibleSet
 from jaxqn._core.status import succeeded
 from jaxqn._implicit import linear
+from jaxqn._implicit.nan_tangents import nan_unless
 from jaxqn._implicit.options import Implicit
-from jaxqn._implicit.poison import nan_unless
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import Point, QNState
 
@@ -22,20 +22,22 @@ _DIRECT_UP_TO = 64
 
 
 def differentiable(
-    state: QNState, objective: Objective, region: Region, options: Implicit
+    state: QNState, objective: Objective, feasible: FeasibleSet, options: Implicit
 ) -> QNState:
     """The state of an ended solve, with its point a function of the objective and the bounds."""
-    return replace(state, point=_minimum(options, state, objective, region), region=region)
+    return replace(state, point=_minimum(options, state, objective, feasible), feasible=feasible)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _minimum(options: Implicit, state: QNState, objective: Objective, region: Region) -> Point:
+def _minimum(
+    options: Implicit, state: QNState, objective: Objective, feasible: FeasibleSet
+) -> Point:
     return state.point
 
 
 @functools.partial(_minimum.defjvp, symbolic_zeros=True)
 def _minimum_jvp(options: Implicit, primals: Any, tangents: Any) -> tuple[Point, Point]:
-    state, objective, region = primals
+    state, objective, feasible = primals
     point = _minimum(options, *primals)  # not state.point, so that higher derivatives follow
     x, g = point.x, point.g
     solved = succeeded(state.status) | (not options.require_success)
@@ -45,23 +47,23 @@ def _minimum_jvp(options: Implicit, primals: Any, tangents: Any) -> tuple[Point,
     varying = [i for i, t in enumerate(d_constants) if _is_nonzero(t)]
     evaluate, theta = objective.varying(varying)
     d_theta = [d_constants[i] for i in varying]
-    d_region = jax.tree.map(lambda t: t if _is_nonzero(t) else jnp.zeros_like(x), tangents[2])
+    d_feasible = jax.tree.map(lambda t: t if _is_nonzero(t) else jnp.zeros_like(x), tangents[2])
     inputs = d_theta + [t for t in jax.tree.leaves(tangents[2]) if _is_nonzero(t)]
     witness = sum((jnp.sum(jnp.real(t)).astype(x.dtype) for t in inputs), jnp.zeros((), x.dtype))
     # In reverse mode this keeps the NaN of a failed solve from those that share θ.
     d_theta = [jnp.where(solved, t, 0) for t in d_theta]
 
-    free = ~region.held(x, g)
+    free = ~feasible.binding(x, g)
     _, derivative = jax.linearize(evaluate, x, theta)
-    dx_held = jnp.where(free | ~solved, 0, d_region.pressed(region.active(x), g))
-    direct = derivative(dx_held, d_theta)
+    dx_binding = jnp.where(free | ~solved, 0, d_feasible.binding_bound(feasible.active(x), g))
+    direct = derivative(dx_binding, d_theta)
 
     hessian = _hessian(lambda x: evaluate(x, theta).g, x, free)
     solve, regular = _inverse(options, state, lax.stop_gradient(objective), varying, free)
     dx_free = lax.custom_linear_solve(
         hessian, jnp.where(free, -direct.g, 0), lambda _, b: solve(b), symmetric=True
     )
-    dx = dx_held + jnp.where(free, dx_free, 0)
+    dx = dx_binding + jnp.where(free, dx_free, 0)
     total = derivative(dx, d_theta)
 
     # f needs no linear solve: to first order it does not change with the free variables.

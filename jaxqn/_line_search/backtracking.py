@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._line_search.base import Line, LineSearch, Sample, Search, stand_in
+from jaxqn._line_search.base import Bracket, Line, LineSearch, Sample, finite_sample
 from jaxqn._line_search.interpolation import minimiser
 
 
@@ -21,15 +21,15 @@ class Backtracking(LineSearch):
         max_trials: The most trials before the search fails.
     """
 
-    def accepts(self, line: Line, search: Search, trial: Sample) -> Array:
+    def accepts(self, line: Line, bracket: Bracket, trial: Sample) -> Array:
         # A wrong gradient passes the stand-in test once the step is tiny. A slope that has
         # risen, or a value that has fallen, tells a real step from that.
-        real = (trial.rise < 0) | (trial.slope >= 0.9 * line.slope)
-        return self.decreased(line, trial) & real
+        real = (trial.change < 0) | (trial.slope >= 0.9 * line.slope)
+        return self.sufficient_decrease(line, trial) & real
 
-    def retry(self, line: Line, search: Search, trial: Sample) -> Search:
-        cut = jnp.clip(minimiser(search.short, stand_in(trial, line), line.noise), 0.1, 0.5)
-        step = cut * trial.step
-        trials = search.trials + 1
-        failed = (step <= line.min_step) | (trials >= self.max_trials)
-        return search._replace(step=step, trials=trials, failed=failed)
+    def retry(self, line: Line, bracket: Bracket, trial: Sample) -> Bracket:
+        cut = jnp.clip(minimiser(bracket.lo, finite_sample(trial, line), line.noise), 0.1, 0.5)
+        alpha = cut * trial.alpha
+        trials = bracket.trials + 1
+        failed = (alpha <= line.min_alpha) | (trials >= self.max_trials)
+        return bracket._replace(alpha=alpha, trials=trials, failed=failed)

@@ -11,13 +11,13 @@ from jax import Array, lax
 class Sample(NamedTuple):
     """α, φ(α) − φ(0) and φ′(α)."""
 
-    step: Array
-    rise: Array
+    alpha: Array
+    change: Array
     slope: Array
 
     @property
     def finite(self) -> Array:
-        return jnp.isfinite(self.rise) & jnp.isfinite(self.slope)
+        return jnp.isfinite(self.change) & jnp.isfinite(self.slope)
 
 
 class Line(NamedTuple):
@@ -25,25 +25,25 @@ class Line(NamedTuple):
 
     slope: Array  # φ′(0), negative
     noise: Array  # a change in φ up to this may be rounding
-    min_step: Array  # a shorter step does not move x
-    max_step: Array
+    min_alpha: Array  # a smaller α does not move x
+    max_alpha: Array
 
 
-class Search(NamedTuple):
-    """A search under way. An acceptable step lies between `short` and `long`."""
+class Bracket(NamedTuple):
+    """A search under way. An acceptable step lies between `lo` and `hi`."""
 
-    step: Array  # the next trial, or the accepted one
-    short: Sample
-    long: Sample  # its step is 0 until a trial has gone too far
+    alpha: Array  # the next trial, or the accepted one
+    lo: Sample
+    hi: Sample  # its α is 0 until a trial has gone too far
     trials: Array
     accepted: Array
     failed: Array
 
     @classmethod
-    def start(cls, line: Line, step: Array) -> "Search":
-        zero, no = jnp.zeros_like(step), jnp.bool_(False)
+    def start(cls, line: Line, alpha: Array) -> "Bracket":
+        zero, no = jnp.zeros_like(alpha), jnp.bool_(False)
         origin = Sample(zero, zero, line.slope)
-        return cls(jnp.minimum(step, line.max_step), origin, origin, jnp.int32(0), no, no)
+        return cls(jnp.minimum(alpha, line.max_alpha), origin, origin, jnp.int32(0), no, no)
 
     @property
     def ended(self) -> Array:
@@ -64,33 +64,33 @@ class LineSearch(abc.ABC):
             raise ValueError(f"max_trials must be at least 1, but is {self.max_trials}.")
 
     @abc.abstractmethod
-    def accepts(self, line: Line, search: Search, trial: Sample) -> Array:
+    def accepts(self, line: Line, bracket: Bracket, trial: Sample) -> Array:
         """Whether the trial ends the search."""
 
     @abc.abstractmethod
-    def retry(self, line: Line, search: Search, trial: Sample) -> Search:
+    def retry(self, line: Line, bracket: Bracket, trial: Sample) -> Bracket:
         """After a trial that was not accepted, choose the next step or give up."""
 
-    def advance(self, line: Line, search: Search, trial: Sample) -> Search:
+    def advance(self, line: Line, bracket: Bracket, trial: Sample) -> Bracket:
         return lax.cond(
-            search.accepted | self.accepts(line, search, trial),
-            lambda: search._replace(accepted=jnp.bool_(True)),
-            lambda: self.retry(line, search, trial),
+            bracket.accepted | self.accepts(line, bracket, trial),
+            lambda: bracket._replace(accepted=jnp.bool_(True)),
+            lambda: self.retry(line, bracket, trial),
         )
 
-    def decreased(self, line: Line, trial: Sample) -> Array:
+    def sufficient_decrease(self, line: Line, trial: Sample) -> Array:
         """Armijo's condition, or where φ is flat to rounding, Hager and Zhang's stand-in."""
-        armijo = trial.rise <= self.c1 * trial.step * line.slope
+        armijo = trial.change <= self.c1 * trial.alpha * line.slope
         approximate = trial.slope <= (2 * self.c1 - 1) * line.slope
-        return trial.finite & jnp.where(jnp.abs(trial.rise) <= line.noise, approximate, armijo)
+        return trial.finite & jnp.where(jnp.abs(trial.change) <= line.noise, approximate, armijo)
 
 
-def stand_in(trial: Sample, line: Line) -> Sample:
+def finite_sample(trial: Sample, line: Line) -> Sample:
     """The trial, with a NaN or inf replaced by a wall from which a search backs off tenfold."""
     # On a parabola these values put the minimum at a tenth of the step.
     slope = -9 * line.slope
-    rise = -4 * line.slope * trial.step
+    change = -4 * line.slope * trial.alpha
     finite = trial.finite
     return Sample(
-        trial.step, jnp.where(finite, trial.rise, rise), jnp.where(finite, trial.slope, slope)
+        trial.alpha, jnp.where(finite, trial.change, change), jnp.where(finite, trial.slope, slope)
     )

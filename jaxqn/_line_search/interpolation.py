@@ -12,11 +12,11 @@ def minimiser(a: Sample, b: Sample, noise: Array) -> Array:
 
     a's slope is negative. Scaled so that this slope is −1, the model is −t + pt² + qt³.
     """
-    unit = -a.slope * (b.step - a.step)
+    unit = -a.slope * (b.alpha - a.alpha)
     bend = 1 - divide(b.slope, a.slope)  # 2p + 3q
-    excess = 1 + divide(b.rise - a.rise, unit)  # p + q
+    excess = 1 + divide(b.change - a.change, unit)  # p + q
     # Values that differ by rounding say nothing: take the parabola that the slopes give.
-    excess = jnp.where(jnp.abs(b.rise - a.rise) <= noise, bend / 2, excess)
+    excess = jnp.where(jnp.abs(b.change - a.change) <= noise, bend / 2, excess)
 
     p, q = 3 * excess - bend, bend - 2 * excess
     discriminant = p * p + 3 * q

@@ -5,14 +5,14 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._core.arithmetic import once, select
-from jaxqn._line_search.base import Line, LineSearch, Sample, Search, stand_in
+from jaxqn._core.arithmetic import barrier, select
+from jaxqn._line_search.base import Bracket, Line, LineSearch, Sample, finite_sample
 from jaxqn._line_search.interpolation import minimiser
 
 # Each trial takes at least this share off the bracket, so a poor model cannot stall a search.
 _MARGIN = 0.1
 
-# How far one trial may trust the model, as a factor on the step, outwards or back. On CUTEst,
+# How far one trial may trust the model, as a factor on α, outwards or back. On CUTEst,
 # 1000 needs 5% fewer evaluations than 10 or less: first steps are often wrong by that much.
 _TRUST = 1000.0
 
@@ -43,39 +43,39 @@ class Zoom(LineSearch):
             )
         super().__post_init__()
 
-    def accepts(self, line: Line, search: Search, trial: Sample) -> Array:
-        level = jnp.abs(trial.slope) <= -self.c2 * line.slope
-        at_limit = (trial.step >= line.max_step) & (trial.slope < 0)
-        settling = search.trials >= self.max_trials
-        return self.decreased(line, trial) & (level | at_limit | settling)
+    def accepts(self, line: Line, bracket: Bracket, trial: Sample) -> Array:
+        curvature_condition = jnp.abs(trial.slope) <= -self.c2 * line.slope
+        at_limit = (trial.alpha >= line.max_alpha) & (trial.slope < 0)
+        settling = bracket.trials >= self.max_trials
+        return self.sufficient_decrease(line, trial) & (curvature_condition | at_limit | settling)
 
-    def retry(self, line: Line, search: Search, trial: Sample) -> Search:
+    def retry(self, line: Line, bracket: Bracket, trial: Sample) -> Bracket:
         too_long = (
-            ~self.decreased(line, trial)
+            ~self.sufficient_decrease(line, trial)
             | (trial.slope >= 0)
-            | (trial.rise > search.short.rise + line.noise)
+            | (trial.change > bracket.lo.change + line.noise)
         )
-        too_long, trial = once((too_long, stand_in(trial, line)))
-        short = select(too_long, search.short, trial)
-        long = select(too_long, trial, search.long)
-        bracketed = long.step > 0
+        too_long, trial = barrier((too_long, finite_sample(trial, line)))
+        lo = select(too_long, bracket.lo, trial)
+        hi = select(too_long, trial, bracket.hi)
+        bracketed = hi.alpha > 0
 
         # Without a bracket, the model through the last two samples points outwards.
-        a, b = select(bracketed, (short, long), (search.short, trial))
+        a, b = select(bracketed, (lo, hi), (bracket.lo, trial))
         t = minimiser(a, b, line.noise)
         # The longer a search lasts, the bolder its steps, so no scale is many trials away.
-        boldness = (1 << jnp.minimum(search.trials, 30)).astype(t.dtype)
-        t = jnp.where(bracketed, _inside(t, short.step == 0, boldness), _beyond(t, boldness))
-        step = once(jnp.minimum(a.step + t * (b.step - a.step), line.max_step))
+        boldness = (1 << jnp.minimum(bracket.trials, 30)).astype(t.dtype)
+        t = jnp.where(bracketed, _inside(t, lo.alpha == 0, boldness), _beyond(t, boldness))
+        alpha = barrier(jnp.minimum(a.alpha + t * (b.alpha - a.alpha), line.max_alpha))
 
-        trials = search.trials + 1
-        too_close = bracketed & (step - short.step <= line.min_step)
+        trials = bracket.trials + 1
+        too_close = bracketed & (alpha - lo.alpha <= line.min_alpha)
         spent = too_close | (trials >= self.max_trials)
-        failed = spent & ((trials > self.max_trials) | (short.rise >= -line.noise))
-        # To settle is to evaluate `short` again, which spares storing its gradient.
-        step = jnp.where(spent, short.step, step)
+        failed = spent & ((trials > self.max_trials) | (lo.change >= -line.noise))
+        # To settle is to evaluate `lo` again, which spares storing its gradient.
+        alpha = jnp.where(spent, lo.alpha, alpha)
         trials = jnp.where(spent, self.max_trials, trials)
-        return Search(step, short, long, trials, search.accepted, failed)
+        return Bracket(alpha, lo, hi, trials, bracket.accepted, failed)
 
 
 def _inside(t: Array, from_origin: Array, boldness: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxqn._core.arithmetic import divide, matmul
 
-Memory = Any  # a pytree of arrays, of the method's own choosing
+Memory = Any  # what a method remembers of past steps: any pytree of arrays that stands for H
 FirstTrial = Literal["unit", "capped", "decrease", "length"]
 
 # φ is a difference of values of f. It counts only when it stands well clear of their rounding.
@@ -127,6 +127,16 @@ class Method(abc.ABC):
     def wants_stop(self, pair: Pair) -> Array | bool:
         """The method's own rule for giving up."""
         return False
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CubicSecant(Method):
+    """A method that can scale y to the curvature at the end of the step."""
+
+    cubic: bool = False
+
+    def secant_factor(self, pair: Pair) -> Array | float:
+        return pair.cubic_factor() if self.cubic else 1.0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import divide, dot, epsilon, sqrt
-from jaxqn._methods.base import DenseMethod, FirstTrial, Pair, times
+from jaxqn._methods.base import CubicSecant, DenseMethod, FirstTrial, Pair, times
 
 
 def bfgs(
@@ -40,7 +40,7 @@ class BFGS(DenseMethod):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class SSBFGS(BFGS):
+class SSBFGS(CubicSecant, BFGS):
     """`"ssbfgs"`: self-scaled BFGS.
 
     BFGS is slow to correct an H that is too small. This method first enlarges H by 1/τ,
@@ -52,12 +52,11 @@ class SSBFGS(BFGS):
     """
 
     first_trial: FirstTrial = "capped"
-    cubic: bool = False
 
     c2: ClassVar[float] = 0.9
 
     def update(self, memory: Array, pair: Pair) -> Array:
-        factor = pair.cubic_factor() if self.cubic else 1.0
+        factor = self.secant_factor(pair)
         growth = jnp.maximum(1, _b(memory, pair) * (1 / factor))
         return bfgs(memory, pair.s, pair.y, growth, factor)
 

@@ -30,7 +30,7 @@ class FactoredSSBFGS(SSBFGS):
         return matmul(memory, matmul(v, memory))
 
     def update(self, memory: Array, pair: Pair) -> Array:
-        factor = pair.cubic_factor() if self.cubic else 1.0
+        factor = self.secant_factor(pair)
         s, y, sy = pair.s, factor * pair.y, factor * pair.sy
         Jg = matmul(pair.g, memory)
         gHg = dot(Jg, Jg)

@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jaxqn._core.arithmetic import divide, matmul
 from jaxqn._core.reduction import row_combination, row_products
-from jaxqn._methods.base import Method, Pair
+from jaxqn._methods.base import CubicSecant, Pair
 from jaxqn._methods.scaling import SCALINGS, Scaling
 
 
-class Ring(NamedTuple):
+class LBFGSState(NamedTuple):
     """The pairs, as rows that are overwritten in turn.
 
     R is the upper triangle of SYᵀ, oldest pair first. Its inverse is kept in the rows' order,
@@ -29,7 +29,7 @@ class Ring(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class LBFGS(Method):
+class LBFGS(CubicSecant):
     """`"lbfgs"`: BFGS from the last few steps, for large problems.
 
         u = R⁻¹Sg,   r = D(g − Yᵀu),   Hg = r + SᵀR⁻ᵀ(Eu − Yr)
@@ -45,7 +45,6 @@ class LBFGS(Method):
 
     memory: int = 10
     scaling: Literal["diagonal", "scalar", "adaptive"] = "diagonal"
-    cubic: bool = False
 
     preconditions: ClassVar[bool] = True
 
@@ -56,7 +55,7 @@ class LBFGS(Method):
         if self.scaling not in SCALINGS:
             raise ValueError(f"scaling must be one of {tuple(SCALINGS)}, not {self.scaling!r}.")
 
-    def start(self, x: Array, H0: Array) -> Ring:
+    def start(self, x: Array, H0: Array) -> LBFGSState:
         if H0.ndim > x.ndim:
             raise ValueError(
                 'lbfgs cannot hold a dense hess_inv0. Pass its diagonal, or use "bfgs".'
@@ -66,15 +65,17 @@ class LBFGS(Method):
         m = self.memory
         rows = jnp.broadcast_to(jnp.zeros_like(x), (m, *x.shape))
         R_inverse, E = jnp.zeros((m, m), x.dtype), jnp.zeros(m, x.dtype)
-        return Ring(rows, rows, R_inverse, E, E, SCALINGS[self.scaling].of(H0, x), jnp.int32(0))
+        return LBFGSState(
+            rows, rows, R_inverse, E, E, SCALINGS[self.scaling].of(H0, x), jnp.int32(0)
+        )
 
-    def restart(self, memory: Ring, diagonal: Array) -> Ring:
+    def restart(self, memory: LBFGSState, diagonal: Array) -> LBFGSState:
         return memory._replace(
             R_inverse=jnp.zeros_like(memory.R_inverse),
             initial=memory.initial.of(diagonal, diagonal),
         )
 
-    def update(self, memory: Ring, pair: Pair) -> Ring:
+    def update(self, memory: LBFGSState, pair: Pair) -> LBFGSState:
         S, Y, R_inverse, E, _, initial, oldest = memory
         (S, s), (Y, y) = _write(S, pair.s, oldest), _write(Y, pair.y, oldest)
         Sy, Sg = row_products(S, y, pair.g_next)
@@ -87,19 +88,19 @@ class LBFGS(Method):
         R_inverse = jnp.where(new[None, :], column[:, None], kept)
 
         # A factor on y cancels everywhere but in E and in the size of D.
-        E_new = pair.sy / pair.cubic_factor() if self.cubic else pair.sy
+        E_new = pair.sy / self.secant_factor(pair)
         E, initial = jnp.where(new, E_new, E), initial.updated(s, y, E_new, pair)
-        return Ring(S, Y, R_inverse, E, Sg, initial, (oldest + 1) % self.memory)
+        return LBFGSState(S, Y, R_inverse, E, Sg, initial, (oldest + 1) % self.memory)
 
-    def apply(self, memory: Ring, v: Array) -> Array:
+    def apply(self, memory: LBFGSState, v: Array) -> Array:
         return _product(memory, v, *row_products(memory.S, v))
 
-    def direction_after(self, memory: Ring, g: Array, updated: Array) -> Array:
+    def direction_after(self, memory: LBFGSState, g: Array, updated: Array) -> Array:
         (Sg,) = lax.cond(updated, lambda: (memory.Sg,), lambda: row_products(memory.S, g))
         return -_product(memory, g, Sg)
 
 
-def _product(memory: Ring, v: Array, Sv: Array) -> Array:
+def _product(memory: LBFGSState, v: Array, Sv: Array) -> Array:
     S, Y, R_inverse, E, _, initial, _ = memory
     u = matmul(R_inverse, Sv)
     r = initial.D * (v - row_combination(u, Y))

@@ -1,121 +1,141 @@
-"""One pass of the solver: a trial point goes out, and its evaluation comes back."""
+"""The solver, driven from outside: `ask` for a trial point, and `tell` its value and gradient."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._bounds import Region
-from jaxqn._core.arithmetic import max_norm, select
+from jaxqn._bounds import FeasibleSet
+from jaxqn._core.arithmetic import dot, max_norm, select
 from jaxqn._core.status import Status
-from jaxqn._line_search import Line, Sample, Search
-from jaxqn._solver import learning, progress, rounding, steering, stopping
+from jaxqn._solver import direction, rounding, stall, termination
 from jaxqn._solver.measuring import Measures, measure
-from jaxqn._solver.state import Course, Limits, Point, QNState, Setup, Watch
+from jaxqn._solver.state import ConvergenceState, Phase, Point, QNState, Setup, StoppingCriteria
+from jaxqn._solver.strategy import Search
+from jaxqn._solver.update import update_hessian
 
 
-def start(
-    setup: Setup, limits: Limits, region: Region, x: Array, H0: Array | None, output: Any
-) -> QNState:
-    """The state before any evaluation. `output` stands in for the objective's until then."""
-    x = setup.layout.round(region.project(x))
-    zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
-    course, search = _opening(x, restarting=H0 is None)
-    return QNState(
-        setup=setup,
-        limits=limits,
-        region=region,
-        point=Point(x, zero, jnp.zeros_like(x), output),
-        memory=setup.method.start(x, zero + 1 if H0 is None else H0),
-        course=course,
-        search=search,
-        watch=Watch.start(max_norm(x), rounding.typical_size(x)),
-        status=stopping.first_that_holds((region.is_empty(), Status.INVALID_BOUNDS)),
-        nit=count,
-        nfev=count,
-        nskip=count,
-        nrestart=count,
-    )
+class Start(NamedTuple):
+    """What a solve begins with. It is smaller than a state, which matters in a batch."""
+
+    setup: Setup
+    criteria: StoppingCriteria
+    feasible: FeasibleSet
+    x: Array
+    H0: Array | None = None
+    output: Any = None  # stands in for the objective's until the first evaluation
+
+    def state(self) -> QNState:
+        setup, criteria, feasible, x, H0, output = self
+        x = setup.layout.round(feasible.project(x))
+        zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
+        return QNState(
+            setup=setup,
+            criteria=criteria,
+            feasible=feasible,
+            point=Point(x, zero, jnp.zeros_like(x), output),
+            memory=setup.method.start(x, zero + 1 if H0 is None else H0),
+            phase=Phase.first(restarting=H0 is None),
+            search=setup.strategy.at_point(x),
+            convergence=ConvergenceState.start(max_norm(x), rounding.typical_size(x)),
+            status=termination.initial_status(feasible),
+            nit=count,
+            nfev=count,
+            nskip=count,
+            nrestart=count,
+        )
 
 
-def _opening(x: Array, restarting: Array | bool) -> tuple[Course, Search]:
-    """A search along d = 0, so that the loop's one call of the objective also evaluates x."""
-    zero, yes, no = jnp.zeros((), x.dtype), jnp.bool_(True), jnp.bool_(False)
-    line = Line(zero - 1, zero, zero, zero + 1)
-    course = Course(jnp.zeros_like(x), line, zero, yes, jnp.bool_(restarting), no, zero)
-    return course, Search.start(line, zero)._replace(accepted=yes)
+def reopen(state: QNState, warm_start: Array) -> QNState:
+    """Set a state running again, exactly where its budget ended.
 
-
-def reopen(state: QNState) -> QNState:
-    """Set a state running again: exactly where its budget ended, or else from its point."""
+    A warm start keeps only x and H, and so does a solve that ended for any other reason.
+    """
     paused = ~state.done
     for budget in (Status.MAX_ITER, Status.MAX_EVALS):
         paused |= state.status == budget.value
-    opening = _opening(state.point.x, restarting=state.nit == 0)
-    course, search = select(paused, (state.course, state.search), opening)
-    status = stopping.first_that_holds((state.region.is_empty(), Status.INVALID_BOUNDS))
-    state = replace(state, course=course, search=search, status=status)
-    return replace(state, status=jnp.where(paused, stopping.within_budget(state), status))
+    paused &= ~warm_start
+    afresh = Phase.first(restarting=state.nit == 0), state.setup.strategy.at_point(state.point.x)
+    phase, search = select(paused, (state.phase, state.search), afresh)
+    status = termination.initial_status(state.feasible)
+    state = replace(state, phase=phase, search=search, status=status)
+    return replace(state, status=jnp.where(paused, termination.within_budget(state), status))
 
 
-def trial_point(state: QNState) -> Array:
-    x = state.point.x + state.search.step * state.course.d
-    return state.setup.layout.round(state.region.project(x))
+def ask(state: QNState) -> Array:
+    """The point at which to evaluate the objective next."""
+    x = state.setup.strategy.trial(state.search, state.point.x)
+    return state.setup.layout.round(state.feasible.project(x))
 
 
-def advance(state: QNState, trial: Point) -> QNState:
-    """The state after the objective was evaluated at `trial_point(state)`."""
+def tell(state: QNState, trial: Point, *, move: bool = True) -> QNState:
+    """The state after the objective was evaluated at `ask(state)`.
+
+    A caller who moves x itself passes `move=False` until `state.search_ended`, and then
+    reports where it went with `move_to`.
+    """
+    if not move:
+        return _judge(state, trial.f, dot(trial.g, state.search.d))
     measures = measure(state, trial)
-    state = turn(weigh(state, trial.f, measures.slope), trial, measures)
-    return replace(state, status=stopping.within_budget(state))
+    state = _finish_iteration(_judge(state, trial.f, measures.slope), trial, measures)
+    return replace(state, status=termination.within_budget(state))
 
 
-def weigh(state: QNState, f: Array, slope: Array) -> QNState:
-    """Give the trial's value and slope to the line search."""
-    course = state.course
-    sample = Sample(state.search.step, f - state.point.f, slope)
-    search = state.setup.line_search.advance(course.line, state.search, sample)
-    steepest = jnp.where(sample.finite, jnp.maximum(course.steepest, slope), course.steepest)
-    course = course._replace(steepest=steepest)
-    return replace(state, search=search, course=course, nfev=state.nfev + 1)
+def move_to(state: QNState, point: Point, true_gradient: Array) -> QNState:
+    """Finish the iteration at a point that the caller has chosen.
+
+    H and the next direction follow `point.g`, which the caller may have clipped or masked.
+    The search along that direction follows `true_gradient`.
+    """
+    strategy = state.setup.strategy
+    state = replace(state, search=strategy.accept(state.search))
+    state = _finish_iteration(state, point, measure(state, point))
+    return replace(state, search=strategy.with_gradient(state.search, true_gradient))
 
 
-def turn(state: QNState, trial: Point, measures: Measures) -> QNState:
-    """If the search has ended: learn from the step, move, and open the next search."""
-    method, course, pair = state.setup.method, state.course, measures.pair
-    review = progress.review(state, trial, measures)
+def _judge(state: QNState, f: Array, slope: Array) -> QNState:
+    search = state.setup.strategy.judge(state.search, f - state.point.f, slope)
+    return replace(state, search=search, nfev=state.nfev + 1)
+
+
+def _finish_iteration(state: QNState, trial: Point, measures: Measures) -> QNState:
+    """If the search has ended: update H, move, test for the end, and begin the next search."""
+    method, phase, pair = state.setup.method, state.phase, measures.pair
+    step, convergence = stall.assess_step(state, trial, measures)
+    reliable = step.pair_is_reliable
 
     def fresh_start() -> tuple[Array, Array]:
-        metric = steering.metric(pair.x, state.watch, course.probing)
-        return metric, course.probing | method.scale_initial
+        diagonal = direction.restart_diagonal(pair.x, state.convergence, phase.probing)
+        return diagonal, phase.probing | method.scale_initial
 
-    memory, learnt = learning.learn(
-        method, state.memory, pair, review.telling, course.restarting, fresh_start
+    memory, updated = update_hessian(
+        method, state.memory, pair, reliable, phase.restarting, fresh_start
     )
-    gave_up = review.telling & method.wants_stop(pair)
-    # A restart is owed until some step has given H a scale.
-    owed = course.restarting & ~course.probing & ~learnt
-    restart = owed | (review.telling & review.sizable & method.wants_restart(pair))
     # Point and memory change outside the next `cond`, or XLA would copy them through it.
-    # `learnt` implies `accepted`: naming it tells XLA that the old point has been read.
+    # `updated` implies `accepted`: naming it tells XLA that the old point has been read.
     state = replace(
         state,
-        point=select(state.search.accepted | learnt, trial, state.point),
+        point=select(state.search.accepted | updated, trial, state.point),
         memory=memory,
-        nit=_count(state.nit, review.moved),
-        nskip=_count(state.nskip, review.telling & ~learnt),
-        nrestart=_count(state.nrestart, review.telling & course.restarting & (state.nit > 0)),
+        nit=_count(state.nit, step.moved),
+        nskip=_count(state.nskip, reliable & ~updated),
+        nrestart=_count(state.nrestart, reliable & phase.restarting & (state.nit > 0)),
     )
+    method_stopped = reliable & method.wants_stop(pair)
 
-    def next_search() -> tuple[Watch, Array, Course, Search]:
-        status = stopping.verdict(state, review, measures, gave_up)
-        return review.watch, status, *steering.aim(state, pair, review, learnt, restart)
+    def next_iteration() -> tuple[ConvergenceState, Array, Phase, Search]:
+        now = replace(state, convergence=convergence)
+        status = termination.check_termination(now, step, measures, method_stopped)
+        d, phase = direction.next_direction(now, step, updated)
+        search = state.setup.strategy.begin(replace(now, phase=phase), d, step)
+        return convergence, status, phase, search
 
-    watch, status, course, search = lax.cond(
-        state.search.ended, next_search, lambda: (state.watch, state.status, course, state.search)
+    unchanged = state.convergence, state.status, phase, state.search
+    convergence, status, phase, search = lax.cond(
+        state.search_ended, next_iteration, lambda: unchanged
     )
-    return replace(state, watch=watch, status=status, course=course, search=search)
+    return replace(state, convergence=convergence, status=status, phase=phase, search=search)
 
 
 def _count(counter: Array, happened: Array) -> Array:

@@ -8,25 +8,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._core.sharding import on_mesh
-from jaxqn._solver.iteration import advance, trial_point
+from jaxqn._solver.iteration import ask, tell
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState
 
 
 class History(NamedTuple):
-    """Entry k is the state after k iterations; later entries repeat the last, with step 0."""
+    """Entry k is the state after k iterations; later entries repeat the last, with α = 0."""
 
     fun: Array
     grad_norm: Array
-    step: Array
+    step: Array  # the step length α
 
 
-def step(state: QNState, objective: Objective) -> QNState:
-    return advance(state, objective(trial_point(state)))
+def evaluate_once(state: QNState, objective: Objective) -> QNState:
+    return tell(state, objective(ask(state)))
 
 
 def _entry(state: QNState) -> History:
-    return History(state.point.f, state.watch.grad_norm, state.watch.step)
+    return History(state.point.f, state.convergence.grad_norm, state.convergence.alpha)
 
 
 def blank_history(state: QNState, length: int) -> History | None:
@@ -39,7 +39,7 @@ def run(
     history_length: int,
     report: Callable[[QNState], None] | None = None,
 ) -> tuple[QNState, History | None]:
-    """Step until the solve ends."""
+    """Evaluate until the solve ends."""
     state, objective = on_mesh((state, objective))
     first = state.nit
 
@@ -49,7 +49,7 @@ def run(
 
     def body(carry: tuple[QNState, History | None]) -> tuple[QNState, History | None]:
         state, history = carry
-        state = step(state, objective)
+        state = evaluate_once(state, objective)
         if report:
             report(state)
         return state, history and record(history, state)
@@ -58,6 +58,6 @@ def run(
     state, history = lax.while_loop(lambda carry: ~carry[0].done, body, carry)
     if history:
         reached = jnp.arange(history_length, dtype=first.dtype) <= state.nit - first
-        padding = _entry(state)._replace(step=jnp.zeros_like(state.watch.step))
+        padding = _entry(state)._replace(step=jnp.zeros_like(state.convergence.alpha))
         history = jax.tree.map(lambda a, last: jnp.where(reached, a, last), history, padding)
     return state, history

@@ -12,17 +12,19 @@ from jaxqn._solver.state import Point, QNState
 
 class Measures(NamedTuple):
     pair: Pair
-    slope: Array  # φ′
+    slope: Array  # g₊ᵀd
     grad_norm: Array  # of the projected gradient
-    size: Array  # max|x|
+    x_norm: Array  # max|x|
 
 
 def measure(state: QNState, trial: Point) -> Measures:
-    old, region, course = state.point, state.region, state.course
-    g, g_next = (region.seen_along(old.x, trial.x, point.g) for point in (old, trial))
-    projected = region.projected_gradient(trial.x, trial.g)
-    (slope, *products), (grad_norm, size) = sums_and_max_norms(
-        (trial.g * course.d, *Pair.terms(old.x, trial.x, g, g_next)), (projected, trial.x)
+    old, feasible, search = state.point, state.feasible, state.search
+    g, g_next = (feasible.reduced_gradient(old.x, trial.x, point.g) for point in (old, trial))
+    projected = feasible.projected_gradient(trial.x, trial.g)
+    (slope, *products), (grad_norm, x_norm) = sums_and_max_norms(
+        (trial.g * search.d, *Pair.terms(old.x, trial.x, g, g_next)), (projected, trial.x)
     )
-    pair = Pair(old.x, trial.x, g, g_next, old.f - trial.f, course.line.noise, *products)
-    return Measures(pair, slope, two_norm(projected) if state.setup.norm == 2 else grad_norm, size)
+    pair = Pair(old.x, trial.x, g, g_next, old.f - trial.f, search.noise, *products)
+    return Measures(
+        pair, slope, two_norm(projected) if state.setup.norm == 2 else grad_norm, x_norm
+    )

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Jaxpr, jaxpr_as_fun
 
 from jaxqn._solver.state import Point
 
@@ -28,13 +29,14 @@ class Objective:
         traced, shapes = jax.make_jaxpr(evaluate, return_shape=True)(x)
         structure = jax.tree.structure(shapes)
         constants = [jnp.asarray(constant) for constant in traced.consts]
+        jaxpr = traced if isinstance(traced, Jaxpr) else traced.jaxpr  # older JAX wraps it
         # A second trace takes the constants as arguments, so that the program holds no tracer.
-        jaxpr = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, traced.jaxpr))(constants, x)
+        flat = jaxpr_as_fun(
+            jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, jaxpr))(constants, x)
+        )
 
         def program(constants: Sequence[Array], x: Array) -> Point:
-            return jax.tree.unflatten(
-                structure, jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *constants, x)
-            )
+            return jax.tree.unflatten(structure, flat(*constants, x))
 
         return cls(constants, program), shapes.output
 

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxqn._core.arithmetic import divide, epsilon
 from jaxqn._core.reduction import sums_and_max_norms
-from jaxqn._solver.state import Watch
+from jaxqn._solver.state import ConvergenceState
 
 # A few operations lose this many rounding units.
 _FEW = 16.0
@@ -21,11 +21,13 @@ def typical_size(x: Array) -> Array:
     return jnp.min(jnp.where(sizes > 0, sizes, 1), initial=1)
 
 
-def survey(x: Array, g: Array, d: Array, typical: Array) -> tuple[Array, Array, Array]:
-    """Along d: the slope, a unit step's largest relative change, and the least step to move x."""
+def slope_and_step_scales(
+    x: Array, g: Array, d: Array, typical: Array
+) -> tuple[Array, Array, Array]:
+    """Along d: the slope, the largest relative change at α = 1, and the least α that moves x."""
     relative = tuple(lax.stop_gradient(d / (jnp.abs(x) + share * typical)) for share in (1, _FLOOR))
-    (slope,), (reach, finest) = sums_and_max_norms((g * d,), relative)
-    return slope, reach, divide(epsilon(x) / 2, finest)
+    (slope,), (largest, finest) = sums_and_max_norms((g * d,), relative)
+    return slope, largest, divide(epsilon(x) / 2, finest)
 
 
 def value_noise(f: Array, eps: float) -> Array:
@@ -33,20 +35,27 @@ def value_noise(f: Array, eps: float) -> Array:
     return eps ** (2 / 3) * jnp.abs(f)
 
 
-def line_noise(f: Array, watch: Watch, gain: Array, length: Array, eps: float) -> Array:
-    """The noise in f along a line on which a step of relative `length` predicts `gain`.
+def line_noise(
+    f: Array, convergence: ConvergenceState, decrease: Array, length: Array, eps: float
+) -> Array:
+    """The noise in f along a line on which a step of relative `length` predicts `decrease`.
 
     An f near zero may be the sum of large terms that cancel. Their size is about what a step
     of relative length 1 would add, and at most about f at the start. A search that failed
     has measured the noise too.
     """
-    f_start, terms = watch.f_start, divide(divide(gain, length), length)
-    cancelled = jnp.minimum(jnp.maximum(eps * terms, watch.roughness), eps * jnp.abs(f_start))
+    f_start, terms = convergence.f_start, divide(divide(decrease, length), length)
+    cancelled = jnp.minimum(jnp.maximum(eps * terms, convergence.roughness), eps * jnp.abs(f_start))
     noise = jnp.maximum(value_noise(f, eps), _FEW * cancelled)
     # Whatever the noise, never climb above the start.
     return lax.stop_gradient(
         jnp.minimum(noise, jnp.maximum(f_start - f, 0) + _FEW * eps * jnp.abs(f))
     )
+
+
+def far(eps: float) -> float:
+    """A growth of x that counts as having run off. Its square still fits in the dtype."""
+    return max(eps**-2, 1e13)
 
 
 def probe_length(eps: float) -> float:

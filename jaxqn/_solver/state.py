@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._bounds import Region
+from jaxqn._bounds import FeasibleSet
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.status import Status
-from jaxqn._line_search import Line, LineSearch, Search
 from jaxqn._methods import Memory, Method
+from jaxqn._solver.strategy import Search, Strategy
 
 
 @jax.tree_util.register_static
@@ -20,7 +20,7 @@ class Setup:
     """What is fixed at compile time."""
 
     method: Method
-    line_search: LineSearch
+    strategy: Strategy
     layout: Layout
     eps: float  # the rounding unit of the coarsest dtype among x's leaves and f
     norm: float
@@ -28,7 +28,7 @@ class Setup:
     has_grad: bool
 
 
-class Limits(NamedTuple):
+class StoppingCriteria(NamedTuple):
     """When to stop. A tolerance of None is not tested."""
 
     gtol: Array | None
@@ -37,7 +37,7 @@ class Limits(NamedTuple):
     max_iter: Array
     max_evals: Array
 
-    def extended(self, more: "Limits", nit: Array, nfev: Array) -> "Limits":
+    def extended(self, more: "StoppingCriteria", nit: Array, nfev: Array) -> "StoppingCriteria":
         """With the tolerances that `more` gives, and its budgets counted from now."""
         given = {name: value for name, value in more._asdict().items() if value is not None}
         budgets = {"max_iter": nit + more.max_iter, "max_evals": nfev + more.max_evals}
@@ -53,41 +53,46 @@ class Point(NamedTuple):
     output: Any
 
 
-class Course(NamedTuple):
-    """The direction being searched."""
+class Phase(NamedTuple):
+    """What kind of iteration is under way."""
 
-    d: Array
-    line: Line
-    reach: Array  # the largest relative change in x of a unit step
-    opening: Array  # there is no d yet: the trial is x itself
-    restarting: Array  # d is steepest descent, and the method starts afresh after it
-    probing: Array  # d is a second opinion on a stall
-    steepest: Array  # the greatest φ′ seen along d
+    starting: Array  # there is no direction yet: the trial is x itself
+    restarting: Array  # the direction is steepest descent, and H begins afresh after it
+    probing: Array  # the direction is a second opinion on a stall
+
+    @classmethod
+    def first(cls, restarting: Array | bool) -> "Phase":
+        return cls(jnp.bool_(True), jnp.bool_(restarting), jnp.bool_(False))
 
 
-class Watch(NamedTuple):
+class ConvergenceState(NamedTuple):
     """What the stopping tests remember."""
 
     f_start: Array
-    size_start: Array  # max|x0|
+    x_norm_start: Array  # max|x0|
     typical: Array  # the size that stands in for a component of x near zero
-    f_mark: Array  # f and the gradient norm when there last was progress
-    g_mark: Array
-    idle: Array  # iterations since then
-    quiet: Array  # negligible steps in a row
-    probed: Array  # a probe has run, with no progress since
+    f_improved: Array  # f and the gradient norm when either last improved
+    grad_norm_improved: Array
+    steps_without_improvement: Array
+    small_steps: Array  # negligible steps in a row
+    probed: Array  # a probe has run, with no improvement since
     smooth: Array  # that probe found a smooth minimum close by
     roughness: Array  # how far f rose over the shortest step of the last failed search
     grad_norm: Array
-    size: Array  # max|x|
-    step: Array  # the last accepted α
+    x_norm: Array  # max|x|
+    alpha: Array  # the last accepted step length
 
     @classmethod
-    def start(cls, size: Array, typical: Array) -> "Watch":
-        zeros = cls._make([jnp.zeros_like(size)] * len(cls._fields))
+    def start(cls, x_norm: Array, typical: Array) -> "ConvergenceState":
+        zeros = cls._make([jnp.zeros_like(x_norm)] * len(cls._fields))
         count, no = jnp.int32(0), jnp.bool_(False)
         return zeros._replace(
-            size_start=size, typical=typical, idle=count, quiet=count, probed=no, smooth=no
+            x_norm_start=x_norm,
+            typical=typical,
+            steps_without_improvement=count,
+            small_steps=count,
+            probed=no,
+            smooth=no,
         )
 
 
@@ -107,13 +112,13 @@ class QNState:
     """
 
     setup: Setup = dataclasses.field(repr=False)
-    limits: Limits = dataclasses.field(repr=False)
-    region: Region = dataclasses.field(repr=False)
+    criteria: StoppingCriteria = dataclasses.field(repr=False)
+    feasible: FeasibleSet = dataclasses.field(repr=False)
     point: Point = dataclasses.field(repr=False)
     memory: Memory = dataclasses.field(repr=False)
-    course: Course = dataclasses.field(repr=False)
+    phase: Phase = dataclasses.field(repr=False)
     search: Search = dataclasses.field(repr=False)
-    watch: Watch = dataclasses.field(repr=False)
+    convergence: ConvergenceState = dataclasses.field(repr=False)
     status: Array
     nit: Array
     nfev: Array
@@ -139,3 +144,7 @@ class QNState:
     @property
     def done(self) -> Array:
         return self.status != Status.RUNNING.value
+
+    @property
+    def search_ended(self) -> Array:
+        return self.search.accepted | self.search.failed

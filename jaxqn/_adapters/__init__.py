@@ -1,0 +1,1 @@
+"""Other libraries' interfaces, on this solver: optax and jax.scipy."""

@@ -1,0 +1,92 @@
+"""A method alone, as an optax transformation with no line search."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxqn._core.arithmetic import dot, two_norm
+from jaxqn._core.layout import Layout, PyTree
+from jaxqn._core.reduction import sums
+from jaxqn._inputs import method_choice
+from jaxqn._inputs.variables import as_floats, check_variables
+from jaxqn._methods import Memory, Method, Pair
+from jaxqn._solver import rounding
+from jaxqn._solver.update import initial_scale, must_restart, update_hessian
+
+
+class ScaleByQuasiNewtonState(NamedTuple):
+    count: Array  # type: ignore[assignment]
+    memory: Memory
+    x: Array
+    f: Array
+    g: Array
+    restarting: Array
+
+
+def scale_by_quasi_newton(method: str | Method = "auto") -> optax.GradientTransformationExtraArgs:
+    """Multiply the gradient by H, with the sign of `optax.scale_by_lbfgs`.
+
+        >>> optimizer = optax.chain(
+        ...     jaxqn.scale_by_quasi_newton("ssbfgs"),
+        ...     optax.scale(-1.0),
+        ...     optax.scale_by_zoom_linesearch(max_linesearch_steps=20),
+        ... )
+
+    `update` needs `params`. Given `value=` too, a method that uses function values has them.
+    Without, it takes φ = 0, and so uses the plain y. The first update is the gradient, cut to
+    at most unit length. Complex gradients must come conjugated, as everywhere in optax.
+    """
+    named = method_choice.named(method)
+
+    def init(params: PyTree) -> ScaleByQuasiNewtonState:
+        check_variables(params, "params")
+        layout = Layout.of(as_floats(params))
+        x, one = layout.flatten(params), jnp.ones((), layout.dtype)
+        memory = method_choice.choose(named, None, layout)[0].start(x, one)
+        return ScaleByQuasiNewtonState(
+            jnp.int32(0), memory, x, 0 * one, jnp.zeros_like(x), jnp.bool_(True)
+        )
+
+    def update(
+        updates: PyTree,
+        state: ScaleByQuasiNewtonState,
+        params: PyTree = None,
+        *,
+        value: Array | None = None,
+        **_: Any,
+    ) -> tuple[PyTree, ScaleByQuasiNewtonState]:
+        if params is None:
+            raise ValueError("scale_by_quasi_newton needs params: update(grads, state, params).")
+        layout = Layout.of(as_floats(params))
+        method = method_choice.choose(named, None, layout)[0]
+        x, g = layout.flatten(params), layout.flatten(updates)
+        f = jnp.asarray(0 if value is None else value).astype(x.dtype)
+        noise = jnp.full_like(f, jnp.inf) if value is None else rounding.value_noise(f, layout.eps)
+        ends = state.x, x, state.g, g
+        pair = Pair(*ends, state.f - f, noise, *sums(*Pair.terms(*ends)))
+
+        stepped = state.count > 0
+        memory, updated = update_hessian(
+            method,
+            state.memory,
+            pair,
+            stepped,
+            state.restarting,
+            lambda: (jnp.ones_like(x), method.scale_initial),
+        )
+        d = method.direction_after(memory, g, updated)
+        restarting = must_restart(
+            method, pair, unscaled=state.restarting & ~updated, may_ask=True, slope=dot(g, d)
+        )
+
+        def steepest_descent() -> Array:
+            gamma = initial_scale(pair, jnp.ones_like(x))
+            return -jnp.where(stepped & (gamma > 0), gamma, 1 / jnp.maximum(1, two_norm(g))) * g
+
+        d = lax.cond(restarting, steepest_descent, lambda: d)
+        count = optax.safe_increment(state.count)
+        return layout.unflatten(-d), ScaleByQuasiNewtonState(count, memory, x, f, g, restarting)
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,38 @@
+"""No bounds: `Box`'s functions, doing nothing, so an unbounded solve compiles to no extra work."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Unconstrained(NamedTuple):
+    def is_empty(self) -> bool:
+        return False
+
+    def project(self, x: Array) -> Array:
+        return x
+
+    def projected_gradient(self, x: Array, g: Array) -> Array:
+        return g
+
+    def active(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    def binding(self, x: Array, g: Array) -> Array:
+        return jnp.zeros_like(x, bool)
+
+    def binding_bound(self, side: Array, g: Array) -> Array:
+        return jnp.zeros_like(g)
+
+    def reduced_gradient(self, x: Array, x_next: Array, g: Array) -> Array:
+        return g
+
+    def direction(self, x: Array, g: Array, formula: Callable[[Array], Array]) -> Array:
+        return formula(g)
+
+    def feasible_step(
+        self, x: Array, g: Array, d: Array, alpha: Array
+    ) -> tuple[Array, Array, float]:
+        return d, alpha, jnp.inf

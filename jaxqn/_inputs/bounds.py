@@ -1,0 +1,92 @@
+"""Reading the user's `bounds`."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqn._bounds import Box, FeasibleSet, Unconstrained
+from jaxqn._core.layout import Layout, PyTree
+
+_FORM = (
+    "bounds must be a tuple (lower, upper), each None, a scalar or a pytree like x0. For a dict, "
+    'give every key, as in ({"a": 0, "b": None}, None). For a vector, make x0 an array, not a '
+    "list, and pass (jnp.array(lows), jnp.array(highs)). For SciPy's list of (low, high) pairs, "
+    "write inf for None and pass tuple(jnp.array(pairs).T)."
+)
+
+
+def read_bounds(bounds: Any, x0: PyTree) -> tuple[list, list] | None:
+    """The lower and the upper bound of each leaf of x0, whose leaves need only a shape."""
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
+        bounds = (np.squeeze(bounds.lb), np.squeeze(bounds.ub))
+    if not isinstance(bounds, tuple) or len(bounds) != 2:
+        raise ValueError(_FORM)
+    if _could_be_pairs(bounds, x0):
+        raise ValueError(f"With two variables, these bounds could be (low, high) pairs. {_FORM}")
+    lower, upper = _per_leaf(bounds[0], x0, -np.inf), _per_leaf(bounds[1], x0, np.inf)
+    for low, high in zip(lower, upper, strict=True):
+        traced = isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer)
+        if not traced and _on_host(low) and _on_host(high) and not np.all(np.less_equal(low, high)):
+            raise ValueError(
+                "A lower bound is above its upper bound, or is NaN. Pass bounds=(lower, upper)."
+            )
+    return lower, upper
+
+
+def feasible_set(bounds: tuple[list, list] | None, layout: Layout, x: jax.Array) -> FeasibleSet:
+    if bounds is None:
+        return Unconstrained()
+    if layout.has_complex:
+        raise ValueError("bounds need a real x0. Split it into its real and imaginary parts.")
+
+    def flatten(side: list) -> jax.Array:
+        leaves = [
+            jnp.broadcast_to(jnp.asarray(bound).astype(leaf.dtype), leaf.shape)
+            for bound, leaf in zip(side, layout.leaves, strict=True)
+        ]
+        vector = layout.round(layout.flatten(layout.treedef.unflatten(leaves)))
+        return jnp.zeros_like(x) + vector  # sharded as x is
+
+    return Box(*map(flatten, bounds))
+
+
+def _on_host(bound: Any) -> bool:
+    return getattr(bound, "is_fully_addressable", True)
+
+
+def _could_be_pairs(bounds: tuple, x0: PyTree) -> bool:
+    leaves = jax.tree.leaves(x0)
+    if sum(np.size(leaf) for leaf in leaves) != 2:
+        return False
+    if not all(isinstance(side, list | tuple) and len(side) == 2 for side in bounds):
+        return False
+    if hasattr(x0, "_fields") and all(type(side) is type(x0) for side in bounds):
+        return False
+    plain = all(isinstance(entry, numbers.Real | None) for side in bounds for entry in side)
+    return plain or len(leaves) == 1
+
+
+def _per_leaf(side: Any, x0: PyTree, open_side: float) -> list:
+    def spread(bound: Any, subtree: PyTree) -> list:
+        bound = open_side if bound is None else bound
+        for leaf in (leaves := jax.tree.leaves(subtree)):
+            if np.broadcast_shapes(np.shape(bound), np.shape(leaf)) != np.shape(leaf):
+                raise ValueError(
+                    f"A bound has shape {np.shape(bound)}, and its leaf {np.shape(leaf)}"
+                )
+        return [bound] * len(leaves)
+
+    if isinstance(side, list | tuple) and jax.tree_util.all_leaves([x0]):
+        side = [open_side if entry is None else entry for entry in side]
+        traced = any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(side))
+        side = jnp.asarray(side) if traced else np.asarray(side, float)
+    try:
+        spread_out = jax.tree.map(spread, side, x0, is_leaf=lambda node: node is None)
+        return jax.tree.leaves(spread_out)
+    except ValueError as error:
+        raise ValueError(f"bounds do not match x0 ({error}). {_FORM}") from None

@@ -1,0 +1,61 @@
+"""From the user's `method` and `line_search` to objects that fit the problem."""
+
+import difflib
+
+from jaxqn._core.layout import Layout
+from jaxqn._line_search import LineSearch, Zoom
+from jaxqn._methods import BY_NAME, LBFGS, SSBFGS, FactoredSSBFGS, Method
+from jaxqn._runtime import capacity
+from jaxqn._solver.line_strategy import LineStrategy
+from jaxqn._solver.strategy import Strategy
+
+# The dense method needs far fewer evaluations on ill-conditioned fits, and on CUTEst the two tie
+# near n = 100. By 200 it takes six times as long on a cheap function. Beside an objective that
+# reads n²/8 numbers or more, its update is cheap again. See `benchmarks.real_fits`.
+_ALWAYS_DENSE = 150
+_NEVER_DENSE = 2000
+
+_ALIASES = {"l-bfgs": "lbfgs", "l-bfgs-b": "lbfgs"}
+
+
+def named(method: str | Method) -> Method | None:
+    """The method that `method` stands for; None for "auto"."""
+    if isinstance(method, Method):
+        return method
+    if not isinstance(method, str):
+        raise TypeError(
+            f'method must be a name such as "lbfgs" or an object such as jaxqn.LBFGS(), '
+            f"not {method!r}."
+        )
+    name = method.lower().replace("_", "-")
+    name = _ALIASES.get(name, name)
+    if name != "auto" and name not in BY_NAME:
+        guess = "".join(
+            f" Did you mean {n!r}?" for n in difflib.get_close_matches(name, BY_NAME, 1)
+        )
+        raise ValueError(
+            f"Unknown method {method!r}.{guess} Choose from auto, {', '.join(BY_NAME)}."
+        )
+    return BY_NAME.get(name)
+
+
+def check_line_search(line_search: object) -> None:
+    if not isinstance(line_search, LineSearch | None):
+        raise TypeError(
+            f"line_search must be None, jaxqn.Zoom() or jaxqn.Backtracking(), not {line_search!r}."
+        )
+
+
+def choose(
+    method: Method | None, line_search: LineSearch | None, layout: Layout, data_size: int = 0
+) -> tuple[Method, Strategy]:
+    method = method or automatic(layout, data_size)
+    capacity.check(method, layout)
+    return method, LineStrategy(line_search or Zoom(c2=method.c2))
+
+
+def automatic(layout: Layout, data_size: int = 0) -> Method:
+    n = layout.size
+    if n > _NEVER_DENSE or (n > _ALWAYS_DENSE and n * n > 8 * data_size):
+        return LBFGS(scaling="adaptive", cubic=True)
+    return (SSBFGS if layout.dtype.itemsize == 8 else FactoredSSBFGS)(cubic=True)

@@ -1,0 +1,130 @@
+"""The options of `minimize`, checked. Their defaults are those in its signature."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxqn._core.layout import PyTree
+from jaxqn._implicit import Implicit
+from jaxqn._inputs import method_choice
+from jaxqn._inputs.bounds import read_bounds
+from jaxqn._line_search import LineSearch
+from jaxqn._methods import Method
+from jaxqn._solver.state import StoppingCriteria
+
+DEFAULT_MAX_ITER = 10_000
+
+# No limit, with room to add a resumed run's count in int32.
+_UNLIMITED = 2**30
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Reporting:
+    """What a solve gives besides its answer."""
+
+    history_length: int
+    progress_bar: bool
+    implicit: Implicit
+
+    @classmethod
+    def read(
+        cls, history: bool | int, progress: bool, implicit: Implicit | None, max_iter: Any
+    ) -> "Reporting":
+        if not isinstance(implicit, Implicit | None):
+            raise TypeError(f"implicit must be None or a jaxqn.Implicit(...), not {implicit!r}.")
+        if history is True:
+            known = max_iter is not None and not isinstance(max_iter, jax.core.Tracer)
+            history = 1 + (
+                min(int(max_iter), 100 * DEFAULT_MAX_ITER) if known else DEFAULT_MAX_ITER
+            )
+        if not isinstance(history, int) or history < 0:
+            raise TypeError(f"history must be True, False or a number of entries, not {history!r}.")
+        return cls(int(history), bool(progress), implicit or Implicit())
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Choices:
+    method: Method | None
+    line_search: LineSearch | None
+    norm: float
+    has_aux: bool
+    has_grad: bool
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Options:
+    choices: Choices
+    criteria: StoppingCriteria
+    bounds: tuple[list, list] | None
+    hess_inv0: PyTree
+
+    @classmethod
+    def read(
+        cls,
+        x0: PyTree,
+        *,
+        method: str | Method,
+        line_search: LineSearch | None,
+        bounds: Any,
+        gtol: ArrayLike | None,
+        ftol: ArrayLike | None,
+        xtol: ArrayLike | None,
+        norm: float,
+        max_iter: ArrayLike | None,
+        max_evals: ArrayLike | None,
+        has_aux: bool,
+        has_grad: bool,
+        hess_inv0: PyTree,
+    ) -> "Options":
+        method_choice.check_line_search(line_search)
+        if norm not in (2, math.inf):
+            raise ValueError(f"norm must be 2 or math.inf, not {norm!r}.")
+        choices = Choices(
+            method_choice.named(method), line_search, norm, bool(has_aux), bool(has_grad)
+        )
+        criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals)
+        return cls(choices, criteria, read_bounds(bounds, x0), hess_inv0)
+
+
+def read_criteria(
+    gtol: Any, ftol: Any, xtol: Any, max_iter: Any, max_evals: Any
+) -> StoppingCriteria:
+    for name, value, least in (
+        ("gtol", gtol, 0),
+        ("ftol", ftol, 0),
+        ("xtol", xtol, 0),
+        ("max_iter", max_iter, 0),
+        ("max_evals", max_evals, 1),
+    ):
+        if value is None:
+            continue
+        if np.ndim(value) or not isinstance(value, numbers.Real | jax.Array | np.ndarray):
+            raise TypeError(f"{name} must be a single number or None, not {value!r}.")
+        if not isinstance(value, jax.core.Tracer) and not float(value) >= least:
+            raise ValueError(f"{name} must be at least {least}, or None, but is {value}.")
+
+    def count(value: Any, default: int) -> Any:
+        if isinstance(value, jax.core.Tracer):
+            return jnp.minimum(value, _UNLIMITED)
+        return default if value is None else int(min(float(value), _UNLIMITED))
+
+    # A caller who gives only max_evals means that to be the budget.
+    max_iter = count(max_iter, DEFAULT_MAX_ITER if max_evals is None else _UNLIMITED)
+    return StoppingCriteria(gtol, ftol, xtol, max_iter, count(max_evals, _UNLIMITED))
+
+
+def typed(criteria: StoppingCriteria, dtype: np.dtype) -> StoppingCriteria:
+    """The criteria as arrays, whose dtypes do not depend on how the user typed them."""
+    dtypes = StoppingCriteria._make([dtype] * 3 + [jnp.int32] * 2)
+    return jax.tree.map(
+        lambda to, a: a if a is None else jnp.asarray(a).astype(to), dtypes, criteria
+    )

@@ -1,0 +1,43 @@
+"""What fits in RAM: a method, checked before any is allocated, and a group of solves."""
+
+import os
+
+import jax
+
+from jaxqn._core.layout import Layout
+from jaxqn._methods import LBFGS, Method
+from jaxqn._runtime import batching
+from jaxqn._solver.state import Setup
+
+# The loop holds a method's memory, and the result or an update holds a second copy.
+_COPIES = 2
+
+
+def check(method: Method, layout: Layout) -> None:
+    needed, available = _COPIES * _method_bytes(method, layout), _available_bytes()
+    if needed > available:
+        lighter = (
+            'a smaller memory, or method="mmsr1"' if isinstance(method, LBFGS) else 'method="lbfgs"'
+        )
+        raise ValueError(
+            f"{type(method).__name__} needs {needed / 1e9:,.0f} GB at n = {layout.size:,}, "
+            f"but there are {available / 1e9:,.0f} GB of memory. Use {lighter}."
+        )
+
+
+def group_size(setup: Setup) -> int:
+    return batching.group_size(setup.layout.size, _method_bytes(setup.method, setup.layout))
+
+
+def _method_bytes(method: Method, layout: Layout) -> int:
+    x, scalar = (jax.ShapeDtypeStruct(shape, layout.dtype) for shape in ((layout.size,), ()))
+    memory = jax.eval_shape(method.start, x, scalar)
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(memory))
+
+
+def _available_bytes() -> int:
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit * jax.device_count()
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
+    return 2**40  # Windows does not say, so refuse only what no machine of its kind holds

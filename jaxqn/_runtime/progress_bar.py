@@ -1,0 +1,43 @@
+"""The live progress bar: the only host callback in the library."""
+
+import threading
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._solver.state import QNState
+
+
+class ProgressBar:
+    """One for each compiled program. It opens at a run's first report, and closes at its last.
+
+    With a `total` it counts the solves of a batch, and without, the iterations of one.
+    """
+
+    def __init__(self, total: int | None = None) -> None:
+        self._total, self._lock = total, threading.Lock()
+        self._bar: Any = None
+
+    def follow(self, state: QNState) -> None:
+        jax.debug.callback(self._show, state.nit, state.point.f, state.done)
+
+    def count(self, finished: QNState) -> None:
+        f = finished.point.f
+        jax.debug.callback(self._show, len(f), jnp.min(f, where=f == f, initial=jnp.inf), False)
+
+    def _show(self, count: Array, f: Array, done: Array) -> None:
+        from tqdm.auto import tqdm  # slow to import, and seldom wanted
+
+        with self._lock:
+            if self._bar is None:
+                self._bar = tqdm(
+                    desc="jaxqn", total=self._total, unit="solve" if self._total else "it"
+                )
+            bar = self._bar
+            bar.set_postfix(f=f"{float(f):.6g}", refresh=False)
+            bar.update(min(int(count), self._total - bar.n) if self._total else int(count) - bar.n)
+            if done or bar.n == self._total:
+                bar.close()
+                self._bar = None

@@ -1,0 +1,96 @@
+"""Whether a solve is getting anywhere.
+
+A run stalls when its search fails, its steps become negligible, or nothing has improved for
+long. That may be the minimum, or a poor H. A probe decides: one search by steepest descent in
+relative units, which H cannot mislead. A run that stalls again with nothing gained is stuck.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arithmetic import barrier, select
+from jaxqn._methods import Pair
+from jaxqn._solver import rounding
+from jaxqn._solver.measuring import Measures
+from jaxqn._solver.state import ConvergenceState, Point, QNState
+
+# Negligible steps in a row that make a stall. One or two happen by chance on the way.
+_SMALL_STEPS = 3
+
+# Iterations without improvement that make a stall: this many plus a quarter of those so far,
+# since the gradient of a problem that takes long also takes long to halve.
+_PATIENCE = 20
+
+# A step that moved x by fewer rounding units than this is no reason to throw H away.
+_RESTART_LENGTH = 1000.0
+
+
+class StepInfo(NamedTuple):
+    """The step with which an iteration ended."""
+
+    pair: Pair
+    moved: Array  # a step was accepted
+    pair_is_reliable: Array  # and it says something about the curvature
+    sizable: Array  # it was long enough to justify a restart
+    decrease: Array
+    relative_length: Array
+    stalled: Array
+
+
+def assess_step(
+    state: QNState, trial: Point, measures: Measures
+) -> tuple[StepInfo, ConvergenceState]:
+    """The step and the record after it, as if the search ended with this trial."""
+    search, phase, old, eps = state.search, state.phase, state.convergence, state.setup.eps
+    moved = search.accepted & ~search.failed & ~phase.starting
+    f, grad_norm, x_norm = select(
+        search.accepted,
+        (trial.f, measures.grad_norm, measures.x_norm),
+        (state.point.f, old.grad_norm, old.x_norm),
+    )
+    noise = rounding.value_noise(f, eps)
+    outcome = state.setup.strategy.outcome(search, measures.slope, noise, eps)
+    fall, length = state.point.f - f, outcome.relative_length
+    decrease = jnp.where(jnp.abs(fall) > search.noise, fall, outcome.estimated_decrease)
+
+    negligible = outcome.last_bits
+    if state.criteria.gtol is None:
+        negligible |= (decrease <= eps * jnp.abs(f)) & (length <= eps**0.5)
+    moved, decrease, negligible = barrier((moved, decrease, negligible))
+    small_steps = jnp.where(moved & negligible, old.small_steps + 1, 0)
+
+    lower = phase.starting | (f < old.f_improved - noise)
+    improved = lower | (grad_norm < old.grad_norm_improved / 2)
+    lower, improved = barrier((lower, improved))
+    without_improvement = jnp.where(improved, 0, old.steps_without_improvement + 1)
+    renewed = phase.starting | (improved & ~negligible)
+    stalled = (
+        search.failed
+        | (small_steps >= _SMALL_STEPS)
+        | (without_improvement >= _PATIENCE + state.nit // 4)
+        | (phase.probing & negligible)
+    )
+
+    renewed, stalled = barrier((renewed, stalled))
+    # A start at zero says nothing of the units of x. The first step does.
+    first_hint = (old.x_norm_start == 0) & (state.nit == 0) & (x_norm > 0)
+    convergence = ConvergenceState(
+        f_start=jnp.where(phase.starting, f, old.f_start),
+        x_norm_start=old.x_norm_start,
+        typical=jnp.where(first_hint, jnp.minimum(x_norm, 1), old.typical),
+        f_improved=jnp.where(lower, f, old.f_improved),
+        grad_norm_improved=jnp.where(improved, grad_norm, old.grad_norm_improved),
+        steps_without_improvement=jnp.where(stalled, 0, without_improvement),
+        small_steps=jnp.where(stalled, 0, small_steps),
+        probed=(old.probed | phase.probing) & ~renewed,
+        smooth=jnp.where(phase.probing, outcome.smooth, old.smooth),
+        roughness=jnp.where(search.failed, outcome.roughness, old.roughness),
+        grad_norm=grad_norm,
+        x_norm=x_norm,
+        alpha=jnp.where(moved, outcome.alpha, old.alpha),
+    )
+    sizable = length > _RESTART_LENGTH * eps
+    reliable = barrier(moved & ~outcome.last_bits & (~phase.probing | (renewed & sizable)))
+    return StepInfo(measures.pair, moved, reliable, sizable, decrease, length, stalled), convergence

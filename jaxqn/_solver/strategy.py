@@ -1,0 +1,65 @@
+"""How the next trial is chosen. The rest of the solver knows a strategy only by this protocol."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+from jax import Array
+
+if TYPE_CHECKING:
+    from jaxqn._solver.stall import StepInfo
+    from jaxqn._solver.state import QNState
+
+
+class Outcome(NamedTuple):
+    """What a search has found, if it ends with the latest trial."""
+
+    alpha: Array  # the step is α·d
+    relative_length: Array  # the largest relative change that it makes in x
+    estimated_decrease: Array  # f − f₊ by the slopes alone, for where the values are rounding
+    last_bits: Array  # it only shuffles the last bits of x
+    roughness: Array  # how far f rose at the closest trial that went too far
+    smooth: Array  # the slopes were those of a smooth minimum close by
+
+
+class Search(Protocol):
+    """The trials of one iteration, as a pytree. It ends when one is accepted, or it gives up."""
+
+    @property
+    def d(self) -> Array:
+        """The direction from x to the pending trial."""
+
+    @property
+    def noise(self) -> Array:
+        """A change in f up to this may be rounding."""
+
+    @property
+    def accepted(self) -> Array: ...
+
+    @property
+    def failed(self) -> Array: ...
+
+
+class Strategy(Protocol):
+    """A line search or a trust region. It is static: what changes is in its `Search`."""
+
+    def at_point(self, x: Array) -> Search:
+        """A search whose one trial is x itself, so that the loop also evaluates the start."""
+
+    def begin(self, state: QNState, d: Array, last: StepInfo) -> Search:
+        """The search of a new iteration, for which the method proposes d."""
+
+    def trial(self, search: Any, x: Array) -> Array:
+        """The point to evaluate next."""
+
+    def judge(self, search: Any, change: Array, slope: Array) -> Search:
+        """Accept the trial, give up, or choose another. f rose by `change`; `slope` is g₊ᵀd."""
+
+    def accept(self, search: Any) -> Search:
+        """End the search, whatever its trials have shown."""
+
+    def with_gradient(self, search: Any, g: Array) -> Search:
+        """A search that has not begun, given that the gradient at x is g after all."""
+
+    def outcome(self, search: Any, slope: Array, noise: Array, eps: float) -> Outcome:
+        """The outcome, where the latest trial has this slope and f has this noise."""

@@ -1,0 +1,56 @@
+"""When H is updated, skipped or begun afresh. Every entry point follows this one policy."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._core.arithmetic import divide, dot, max_norm
+from jaxqn._core.sharding import on_mesh
+from jaxqn._methods import Memory, Method, Pair
+
+
+def update_hessian(
+    method: Method,
+    memory: Memory,
+    pair: Pair,
+    pair_is_reliable: Array,
+    restarting: Array,
+    fresh_start: Callable[[], tuple[Array, Array | bool]],
+) -> tuple[Memory, Array]:
+    """The memory after a step, and whether the update was made.
+
+    An unreliable pair changes nothing. If `restarting`, the memory first goes back to the
+    diagonal that `fresh_start` gives, which also says whether to scale it to the step.
+    """
+
+    def restart(memory: Memory) -> Memory:
+        diagonal, rescale = fresh_start()
+        gamma = initial_scale(pair, diagonal)
+        return method.restart(memory, jnp.where(rescale & (gamma > 0), gamma, 1) * diagonal)
+
+    memory = lax.cond(pair_is_reliable & restarting, restart, lambda m: m, memory)
+    usable = pair_is_reliable & method.usable(memory, pair)
+    memory, updated = lax.cond(
+        usable, lambda m: (method.update(m, pair), True), lambda m: (m, False), memory
+    )
+    return memory, on_mesh(updated)
+
+
+def must_restart(
+    method: Method, pair: Pair, *, unscaled: Array, may_ask: Array | bool, slope: Array
+) -> Array:
+    """Whether the next step is by steepest descent, with H begun afresh after it.
+
+    That is so while H is `unscaled`, with no update since the last restart; if the method asks
+    for it after a step where it `may_ask`; and if the `slope` of its direction is no descent.
+    """
+    descends = (slope < 0) & (slope > -jnp.inf)
+    return unscaled | (may_ask & method.wants_restart(pair)) | ~descends
+
+
+def initial_scale(pair: Pair, diagonal: Array) -> Array:
+    """sᵀy / yᵀH₀y, for a diagonal H₀."""
+    size = max_norm(pair.y)
+    y = divide(pair.y, size)  # so that the square neither overflows nor underflows
+    return divide(divide(divide(pair.sy, size), size), dot(y, diagonal * y))

@@ -1,0 +1,42 @@
+"""The replacement for jax.scipy.optimize.minimize."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.optimize
+import numpy as np
+import pytest
+
+import jaxqn
+from tests.common import (
+    bowl,
+    rosenbrock,
+)
+
+START = jnp.array([-1.2, 1.0])
+
+
+def test_compat_has_the_signature_and_the_answers_of_jax_scipy():
+    shape = lambda f: [
+        (p.name, p.kind, p.default) for p in inspect.signature(f).parameters.values()
+    ]
+    assert shape(jaxqn.compat.minimize) == shape(jax.scipy.optimize.minimize)
+    for options in ({"gtol": 1e-7, "norm": 2, "line_search_maxiter": 20}, {"maxiter": 1}):
+        ours, theirs = (
+            module.minimize(bowl, jnp.zeros(3), (0.5,), method="BFGS", options=options)
+            for module in (jaxqn.compat, jax.scipy.optimize)
+        )
+        assert ours._fields == theirs._fields
+        assert list(map(np.shape, ours)) == list(map(np.shape, theirs))
+        assert (ours.status, ours.success) == (theirs.status, theirs.success)
+        assert not theirs.success or np.allclose(ours.x, theirs.x, atol=1e-6)
+
+
+def test_compat_honours_tol_and_reports_failures():
+    solve = lambda fun, **k: jaxqn.compat.minimize(fun, START, method="BFGS", **k)
+    assert 1e-5 < np.abs(solve(lambda x: jnp.sum(x**4), tol=1e-2).jac).max() <= 1e-2
+    assert solve(lambda x: -x[0]).status == 5
+    assert solve(lambda x: 2 * jax.lax.stop_gradient(x @ x) - x @ x).status == 3
+    with pytest.raises(TypeError, match="Unknown options"):
+        solve(rosenbrock, options={"disp": True})

@@ -1,0 +1,43 @@
+"""The manual's examples run, and the API page is current."""
+
+import doctest
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+
+import jaxqn
+from docs import build_api
+from tests.common import enable_x64
+
+ROOT = Path(__file__).parents[2]
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if page.name != "api.md"
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_examples_run_and_its_links_lead_somewhere(page):
+    text, names = page.read_text(), {"__name__": __name__}
+    with enable_x64(False):
+        for example in re.findall(r"```python\n(.*?)```", text, re.S):
+            exec(example, names)
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_docstring_examples():
+    names = {"jax": jax, "jnp": jnp, "jaxqn": jaxqn, "optax": optax}
+    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
+    with enable_x64(False):
+        for name in jaxqn.__all__:
+            runner.run(parser.get_doctest(getattr(jaxqn, name).__doc__, dict(names), name, None, 0))
+    assert runner.tries > 10
+    assert runner.failures == 0
+
+
+def test_the_api_page_is_current():
+    assert (ROOT / "docs/api.md").read_text() == build_api.page(), "run python -m docs.build_api"
