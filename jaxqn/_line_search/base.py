@@ -84,6 +84,8 @@ class LineSearch(abc.ABC):
         approximate = trial.slope <= (2 * self.c1 - 1) * line.slope
         return trial.finite & jnp.where(jnp.abs(trial.change) <= line.noise, approximate, armijo)
 
+    decreased = sufficient_decrease  # its name in release 0.1
+
 
 def finite_sample(trial: Sample, line: Line) -> Sample:
     """The trial, with a NaN or inf replaced by a wall from which a search backs off tenfold."""
