@@ -13,7 +13,7 @@ from jaxqn._methods import BY_NAME
 
 METHODS = list(BY_NAME)
 
-enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
 
 def sample(values, *quick):
