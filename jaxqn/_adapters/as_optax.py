@@ -1,5 +1,6 @@
 """The solver as an optax transformation with its own line search."""
 
+import dataclasses
 import inspect
 import math
 from collections.abc import Callable
@@ -93,6 +94,7 @@ def as_optax(
         setup = Setup(*chosen, layout, layout.eps, math.inf, has_aux=False, has_grad=False)
         criteria = typed(read_criteria(0.0, None, None, None, None), layout.dtype)
         solver = iteration.Start(setup, criteria, Unconstrained(), layout.flatten(params)).state()
+        solver = dataclasses.replace(solver, check=None)
         clash = any(optax.tree.get_all_with_path(params, key) for key in ("value", "grad", "count"))
         cache = (_SealedCache if clash else _Cache)(
             value=jnp.full((), jnp.inf, layout.dtype), grad=jax.tree.map(jnp.zeros_like, params)

@@ -13,7 +13,7 @@ from jaxqn._inputs import method_choice
 from jaxqn._inputs.variables import as_floats, check_variables
 from jaxqn._methods import Memory, Method, Pair
 from jaxqn._solver import rounding
-from jaxqn._solver.update import initial_scale, must_restart, update_hessian
+from jaxqn._solver.update import initial_scale, must_restart, restart_from_identity, update_hessian
 
 
 class ScaleByQuasiNewtonState(NamedTuple):
@@ -74,7 +74,7 @@ def scale_by_quasi_newton(method: str | Method = "auto") -> optax.GradientTransf
             pair,
             stepped,
             state.restarting,
-            lambda: (jnp.ones_like(x), method.scale_initial),
+            lambda memory: restart_from_identity(method, memory, pair),
         )
         d = method.direction_after(memory, g, updated)
         restarting = must_restart(
@@ -82,7 +82,7 @@ def scale_by_quasi_newton(method: str | Method = "auto") -> optax.GradientTransf
         )
 
         def steepest_descent() -> Array:
-            gamma = initial_scale(pair, jnp.ones_like(x))
+            gamma = initial_scale(pair)
             return -jnp.where(stepped & (gamma > 0), gamma, 1 / jnp.maximum(1, two_norm(g))) * g
 
         d = lax.cond(restarting, steepest_descent, lambda: d)

@@ -120,9 +120,10 @@ def resume(
 ) -> Result:
     """Go on from `result.state`, or from a state of `init` and `step`.
 
-    A solve that ran out of budget takes the same iterates as an unbroken run, so it needs the
-    same `fun` and `args`. If they have changed, pass `warm_start=True`: the solve then evaluates
-    its point again, and keeps its inverse Hessian. One that ended for another reason always does.
+    A solve that ran out of budget takes the same iterates as an unbroken run. One evaluation,
+    which `nfev` leaves out, first makes sure that `fun` and `args` still give the same value and
+    gradient. If not, or with `warm_start=True`, or if the solve ended for another reason, it
+    begins anew from its point and keeps only its inverse Hessian.
 
     The method, the bounds and any tolerance not given here stay as they were. `max_iter` and
     `max_evals` count from now, and `nit` and `nfev` from the very start.
@@ -161,12 +162,12 @@ def _resume(
 ) -> Result:
     criteria = typed(criteria, state.point.x.dtype)
     state = replace(state, criteria=state.criteria.extended(criteria, state.nit, state.nfev))
-    return _solve(
-        lambda state: state,
-        iteration.reopen(state, warm_start),
-        objective_of(fun, state),
-        reporting,
-    )
+    objective = objective_of(fun, state)
+    here = lax.stop_gradient(objective)(lax.stop_gradient(state.point.x))
+    point = state.point._replace(output=(state.fun, here.output[1]))
+    changed = warm_start | ~iteration.agrees(state, here)
+    state = iteration.reopen(replace(state, point=point), changed)
+    return _solve(lambda state: state, state, objective, reporting)
 
 
 def _solve(

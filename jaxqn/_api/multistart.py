@@ -127,6 +127,6 @@ def _multistart(
         )
 
     def run_result(kept: dict[str, Any], history: loop.History | None) -> Result:
-        return result(replace(state, memory=None, **kept), history)
+        return result(replace(state, memory=None, check=None, **kept), history)
 
     return MultistartResult(result(state, history), jax.vmap(run_result)(*runs))

@@ -37,9 +37,21 @@ class Box(NamedTuple):
         """−1 at a lower bound, 1 at an upper bound, else 0."""
         return jnp.where(x <= self.lower, -1, jnp.where(x >= self.upper, 1, jnp.zeros_like(x)))
 
+    def room(self, x: Array) -> tuple[Array, Array]:
+        return x - self.lower, self.upper - x
+
+    def inward(self, x: Array, d: Array) -> Array:
+        """d, pointing out of no bound that x is at."""
+        return jnp.where(self.binding(x, -d), 0, d)
+
     def binding(self, x: Array, g: Array) -> Array:
         """The variables at a bound that the gradient g does not pull inwards."""
         return ((x <= self.lower) & (g >= 0)) | ((x >= self.upper) & (g <= 0))
+
+    def finite_gradient(self, x: Array, g: Array, before: Array | float = 0.0) -> Array:
+        """g, with any infinite push against a bound replaced by the push `before`, or by 0."""
+        stand_in = jnp.where(self.binding(x, jnp.asarray(before)), before, 0)
+        return jnp.where(jnp.isinf(g) & self.binding(x, g), stand_in, g)
 
     def binding_bound(self, side: Array, g: Array) -> Array:
         """For each variable, the bound on its `side` (as from `active`)."""
@@ -52,8 +64,7 @@ class Box(NamedTuple):
     def direction(self, x: Array, g: Array, formula: Callable[[Array], Array]) -> Array:
         """The formula's direction on the free variables, pointing out of no bound that x is at."""
         binding = self.binding(x, g)
-        d = formula(jnp.where(binding, 0, g))
-        return jnp.where(binding | self.binding(x, -d), 0, d)
+        return jnp.where(binding, 0, self.inward(x, formula(jnp.where(binding, 0, g))))
 
     def feasible_step(
         self, x: Array, g: Array, d: Array, alpha: Array

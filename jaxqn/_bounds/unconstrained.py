@@ -20,8 +20,17 @@ class Unconstrained(NamedTuple):
     def active(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 
+    def room(self, x: Array) -> None:
+        return None
+
+    def inward(self, x: Array, d: Array) -> Array:
+        return d
+
     def binding(self, x: Array, g: Array) -> Array:
         return jnp.zeros_like(x, bool)
+
+    def finite_gradient(self, x: Array, g: Array, before: Array | float = 0.0) -> Array:
+        return g
 
     def binding_bound(self, side: Array, g: Array) -> Array:
         return jnp.zeros_like(g)

@@ -120,6 +120,10 @@ class Method(abc.ABC):
         """Forget all steps, and begin again from a diagonal H₀."""
         return self.start(diagonal, diagonal)
 
+    def adopt(self, memory: Memory, diagonal: Array, factor: Array | None) -> Memory:
+        """Begin again from a measured H: its `diagonal` part, and at small n, F with H = FᵀF."""
+        return self.restart(memory, diagonal)
+
     def wants_restart(self, pair: Pair) -> Array | bool:
         """The method's own rule for a restart."""
         return False
@@ -148,6 +152,12 @@ class DenseMethod(Method):
 
     def apply(self, memory: Memory, v: Array) -> Array:
         return times(memory, v)
+
+    def adopt(self, memory: Memory, diagonal: Array, factor: Array | None) -> Memory:
+        if factor is None:
+            return self.restart(memory, diagonal)
+        # A matrix product would break up the one kernel of a small solve.
+        return self.start(diagonal, jnp.sum(factor[:, :, None] * factor[:, None, :], axis=0))
 
 
 def times(H: Array, v: Array) -> Array:

@@ -29,6 +29,9 @@ class FactoredSSBFGS(SSBFGS):
     def apply(self, memory: Array, v: Array) -> Array:
         return matmul(memory, matmul(v, memory))
 
+    def adopt(self, memory: Array, diagonal: Array, factor: Array | None) -> Array:
+        return self.restart(memory, diagonal) if factor is None else factor.T
+
     def update(self, memory: Array, pair: Pair) -> Array:
         factor = self.secant_factor(pair)
         s, y, sy = pair.s, factor * pair.y, factor * pair.sy

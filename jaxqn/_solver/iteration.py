@@ -9,11 +9,13 @@ from jax import Array, lax
 from jaxqn._bounds import FeasibleSet
 from jaxqn._core.arithmetic import dot, max_norm, select
 from jaxqn._core.status import Status
-from jaxqn._solver import direction, rounding, stall, termination
+from jaxqn._curvature import Probe
+from jaxqn._methods import Memory, Pair
+from jaxqn._solver import check, direction, rounding, stall, termination
 from jaxqn._solver.measuring import Measures, measure
 from jaxqn._solver.state import ConvergenceState, Phase, Point, QNState, Setup, StoppingCriteria
 from jaxqn._solver.strategy import Search
-from jaxqn._solver.update import update_hessian
+from jaxqn._solver.update import restart_from_identity, update_hessian
 
 
 class Start(NamedTuple):
@@ -39,6 +41,7 @@ class Start(NamedTuple):
             phase=Phase.first(restarting=H0 is None),
             search=setup.strategy.at_point(x),
             convergence=ConvergenceState.start(max_norm(x), rounding.typical_size(x)),
+            check=check.Check.none(x, flat=not setup.layout.intact),
             status=termination.initial_status(feasible),
             nit=count,
             nfev=count,
@@ -59,8 +62,19 @@ def reopen(state: QNState, warm_start: Array) -> QNState:
     afresh = Phase.first(restarting=state.nit == 0), state.setup.strategy.at_point(state.point.x)
     phase, search = select(paused, (state.phase, state.search), afresh)
     status = termination.initial_status(state.feasible)
-    state = replace(state, phase=phase, search=search, status=status)
+    last = state.check and state.check._replace(
+        active=state.check.active & paused, made=state.check.made & paused
+    )
+    state = replace(state, phase=phase, search=search, check=last, status=status)
     return replace(state, status=jnp.where(paused, termination.within_budget(state), status))
+
+
+def agrees(state: QNState, point: Point) -> Array:
+    """Whether `point`, a new evaluation at x, is the state's own to within rounding."""
+    eps, old = state.setup.eps, state.point
+    g, g_old = (state.feasible.finite_gradient(p.x, p.g) for p in (point, old))
+    same_value = jnp.abs(point.f - old.f) <= rounding.value_noise(old.f, eps)
+    return same_value & (max_norm(g - g_old) <= eps**0.5 * max_norm(g_old))
 
 
 def ask(state: QNState) -> Array:
@@ -96,21 +110,19 @@ def move_to(state: QNState, point: Point, true_gradient: Array) -> QNState:
 
 def _judge(state: QNState, f: Array, slope: Array) -> QNState:
     search = state.setup.strategy.judge(state.search, f - state.point.f, slope)
+    search = select(state.checking, state.search, search)
     return replace(state, search=search, nfev=state.nfev + 1)
 
 
 def _finish_iteration(state: QNState, trial: Point, measures: Measures) -> QNState:
     """If the search has ended: update H, move, test for the end, and begin the next search."""
     method, phase, pair = state.setup.method, state.phase, measures.pair
+    ended, change = state.search_ended, trial.f - state.point.f
     step, convergence = stall.assess_step(state, trial, measures)
     reliable = step.pair_is_reliable
 
-    def fresh_start() -> tuple[Array, Array]:
-        diagonal = direction.restart_diagonal(pair.x, state.convergence, phase.probing)
-        return diagonal, phase.probing | method.scale_initial
-
     memory, updated = update_hessian(
-        method, state.memory, pair, reliable, phase.restarting, fresh_start
+        method, state.memory, pair, reliable, phase.restarting, lambda m: _restart(state, m, pair)
     )
     # Point and memory change outside the next `cond`, or XLA would copy them through it.
     # `updated` implies `accepted`: naming it tells XLA that the old point has been read.
@@ -118,24 +130,52 @@ def _finish_iteration(state: QNState, trial: Point, measures: Measures) -> QNSta
         state,
         point=select(state.search.accepted | updated, trial, state.point),
         memory=memory,
+        convergence=select(ended, convergence, state.convergence),
         nit=_count(state.nit, step.moved),
         nskip=_count(state.nskip, reliable & ~updated),
         nrestart=_count(state.nrestart, reliable & phase.restarting & (state.nit > 0)),
     )
-    method_stopped = reliable & method.wants_stop(pair)
 
-    def next_iteration() -> tuple[ConvergenceState, Array, Phase, Search]:
-        now = replace(state, convergence=convergence)
-        status = termination.check_termination(now, step, measures, method_stopped)
-        d, phase = direction.next_direction(now, step, updated)
-        search = state.setup.strategy.begin(replace(now, phase=phase), d, step)
-        return convergence, status, phase, search
+    due = jnp.bool_(False)
+    if state.check is not None:
+        stopped = reliable & method.wants_stop(pair)
+        status = termination.check_termination(state, step, measures, stopped)
+        state = replace(state, status=jnp.where(ended, status, state.status))
+        slow = state.criteria.gtol is None and state.nfev >= state.check.next_due
+        due = state.checking | (ended & (step.stalled | slow) & ~state.done)
+        state = _check(state, due, trial, change)
 
-    unchanged = state.convergence, state.status, phase, state.search
-    convergence, status, phase, search = lax.cond(
-        state.search_ended, next_iteration, lambda: unchanged
-    )
-    return replace(state, convergence=convergence, status=status, phase=phase, search=search)
+    def next_iteration() -> tuple[Phase, Search]:
+        x, _, g, _ = state.point
+        now = replace(state, point=state.point._replace(g=state.feasible.finite_gradient(x, g)))
+        d, phase = direction.next_direction(now, step, updated, checked=due)
+        return phase, state.setup.strategy.begin(replace(now, phase=phase), d, step)
+
+    waiting = state.phase._replace(starting=state.phase.starting & ~ended), state.search
+    phase, search = lax.cond((ended | due) & ~state.checking, next_iteration, lambda: waiting)
+    return replace(state, phase=phase, search=search)
+
+
+def _restart(state: QNState, memory: Memory, pair: Pair) -> Memory:
+    method, last = state.setup.method, state.check
+    plain = lambda: restart_from_identity(method, memory, pair)
+    if last is None:
+        return plain()
+    scales = last.scales()
+    measured = lambda: method.adopt(memory, scales**2, last.model.factor(scales))
+    return lax.cond(state.phase.newton, measured, plain)
+
+
+def _check(state: QNState, due: Array, trial: Point, change: Array) -> QNState:
+    def advance() -> tuple[check.Check, Search, Array]:
+        g, g_next = (state.feasible.finite_gradient(p.x, p.g) for p in (state.point, trial))
+        s, y = trial.x - state.point.x, g_next - g
+        now, s = check.advance(state, Probe(s, y, change, dot(s, y), dot(s, g)))
+        nothing_to_try = ~now.active & now.passed & (max_norm(s) == 0)
+        return now, state.setup.strategy.probe(s), termination.after_check(state, nothing_to_try)
+
+    now, search, status = lax.cond(due, advance, lambda: (state.check, state.search, state.status))
+    return replace(state, check=now, search=search, status=status)
 
 
 def _count(counter: Array, happened: Array) -> Array:

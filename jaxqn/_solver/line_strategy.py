@@ -19,15 +19,10 @@ _STRETCH = 4.0
 # An α of up to this many times the least only shuffles the last bits of x.
 _LAST_BITS = 8
 
-# Past a smooth minimum the slope keeps growing. Past a kink, or if the gradient is wrong, it
-# stays near its old size, and does not reach this multiple.
-_STEEP = 10.0
-
 
 class LineSearchState(NamedTuple):
     d: Array
     max_relative_change: Array  # in x, at α = 1
-    max_slope: Array  # the greatest φ′ seen
     line: Line
     bracket: Bracket
 
@@ -51,11 +46,12 @@ class LineStrategy:
     line_search: LineSearch
 
     def at_point(self, x: Array) -> LineSearchState:
-        zero = jnp.zeros((), x.dtype)
+        return self.accept(self.probe(jnp.zeros_like(x)))
+
+    def probe(self, s: Array) -> LineSearchState:
+        zero = jnp.zeros((), s.dtype)
         line = Line(zero - 1, zero, zero, zero + 1)
-        return self.accept(
-            LineSearchState(jnp.zeros_like(x), zero, zero, line, Bracket.start(line, zero))
-        )
+        return LineSearchState(s, zero, line, Bracket.start(line, zero + 1))
 
     def begin(self, state: QNState, d: Array, last: StepInfo) -> LineSearchState:
         (x, f, g, _), eps, convergence = state.point, state.setup.eps, state.convergence
@@ -65,7 +61,7 @@ class LineStrategy:
         concave = last.pair_is_reliable & (last.pair.sy <= 0)
         stretched = divide(_STRETCH * last.relative_length, relative)
         alpha = jnp.where(concave, jnp.maximum(alpha, stretched), alpha)
-        alpha = jnp.where(state.phase.probing, divide(rounding.probe_length(eps), relative), alpha)
+        alpha = jnp.where(state.phase.newton, 1, alpha)
 
         feasible_d, alpha, max_alpha = state.feasible.feasible_step(x, g, d, alpha)
         if feasible_d is not d:
@@ -77,21 +73,21 @@ class LineStrategy:
         min_alpha = jnp.where(state.nit == 0, 0, min_alpha)
         alpha = barrier(jnp.maximum(alpha, 2 * min_alpha))
         noise = rounding.line_noise(f, convergence, -slope * alpha, alpha * relative, eps)
+        if check := state.check:
+            noise = jnp.maximum(noise, 2 * check.noise(f))
+            # At a saddle the slope is 0, and only the curvature promises a decrease.
+            escaping = state.phase.newton & check.model.negative
+            slope = jnp.where(escaping, jnp.minimum(slope, -check.tolerance), slope)
         max_alpha = jnp.minimum(max_alpha, divide(rounding.far(eps), relative))
         line = Line(slope, noise, min_alpha, max_alpha)
-        return LineSearchState(d, relative, slope, line, Bracket.start(line, alpha))
+        return LineSearchState(d, relative, line, Bracket.start(line, alpha))
 
     def trial(self, search: LineSearchState, x: Array) -> Array:
         return x + search.bracket.alpha * search.d
 
     def judge(self, search: LineSearchState, change: Array, slope: Array) -> LineSearchState:
         sample = Sample(search.bracket.alpha, change, slope)
-        return search._replace(
-            bracket=self.line_search.advance(search.line, search.bracket, sample),
-            max_slope=jnp.where(
-                sample.finite, jnp.maximum(search.max_slope, slope), search.max_slope
-            ),
-        )
+        return search._replace(bracket=self.line_search.advance(search.line, search.bracket, sample))
 
     def accept(self, search: LineSearchState) -> LineSearchState:
         return search._replace(bracket=search.bracket._replace(accepted=jnp.bool_(True)))
@@ -101,17 +97,15 @@ class LineStrategy:
         bracket = Bracket.start(line, search.bracket.alpha)._replace(failed=~(line.slope < 0))
         return search._replace(line=line, bracket=bracket)
 
-    def outcome(self, search: LineSearchState, slope: Array, noise: Array, eps: float) -> Outcome:
+    def outcome(self, search: LineSearchState, slope: Array) -> Outcome:
         line, relative = search.line, search.max_relative_change
         alpha = jnp.where(search.accepted & ~search.failed, search.bracket.alpha, 0)
-        promised = -line.slope * rounding.probe_length(eps)
         return Outcome(
             alpha=alpha,
             relative_length=alpha * relative,
             estimated_decrease=-alpha * (line.slope + jnp.where(search.accepted, slope, 0)) / 2,
             last_bits=alpha <= _LAST_BITS * line.min_alpha,
             roughness=search.bracket.hi.change,
-            smooth=(search.max_slope >= -_STEEP * line.slope) | (promised <= 4 * noise * relative),
         )
 
 

@@ -19,6 +19,8 @@ class Measures(NamedTuple):
 
 def measure(state: QNState, trial: Point) -> Measures:
     old, feasible, search = state.point, state.feasible, state.search
+    old = old._replace(g=feasible.finite_gradient(old.x, old.g))
+    trial = trial._replace(g=feasible.finite_gradient(trial.x, trial.g, before=old.g))
     g, g_next = (feasible.reduced_gradient(old.x, trial.x, point.g) for point in (old, trial))
     projected = feasible.projected_gradient(trial.x, trial.g)
     (slope, *products), (grad_norm, x_norm) = sums_and_max_norms(

@@ -56,8 +56,3 @@ def line_noise(
 def far(eps: float) -> float:
     """A growth of x that counts as having run off. Its square still fits in the dtype."""
     return max(eps**-2, 1e13)
-
-
-def probe_length(eps: float) -> float:
-    """A relative step far above √eps, at which f goes flat, and still short enough to be local."""
-    return eps**0.25

@@ -1,8 +1,7 @@
 """Whether a solve is getting anywhere.
 
 A run stalls when its search fails, its steps become negligible, or nothing has improved for
-long. That may be the minimum, or a poor H. A probe decides: one search by steepest descent in
-relative units, which H cannot mislead. A run that stalls again with nothing gained is stuck.
+long. That may be the minimum, or a poor H. A check of the true curvature decides.
 """
 
 from typing import NamedTuple
@@ -51,13 +50,14 @@ def assess_step(
         (state.point.f, old.grad_norm, old.x_norm),
     )
     noise = rounding.value_noise(f, eps)
-    outcome = state.setup.strategy.outcome(search, measures.slope, noise, eps)
+    outcome = state.setup.strategy.outcome(search, measures.slope)
     fall, length = state.point.f - f, outcome.relative_length
     decrease = jnp.where(jnp.abs(fall) > search.noise, fall, outcome.estimated_decrease)
 
-    negligible = outcome.last_bits
+    negligible = outcome.last_bits | (length == 0)
     if state.criteria.gtol is None:
         negligible |= (decrease <= eps * jnp.abs(f)) & (length <= eps**0.5)
+        negligible |= phase.newton & (length <= eps ** (2 / 3))
     moved, decrease, negligible = barrier((moved, decrease, negligible))
     small_steps = jnp.where(moved & negligible, old.small_steps + 1, 0)
 
@@ -65,15 +65,15 @@ def assess_step(
     improved = lower | (grad_norm < old.grad_norm_improved / 2)
     lower, improved = barrier((lower, improved))
     without_improvement = jnp.where(improved, 0, old.steps_without_improvement + 1)
-    renewed = phase.starting | (improved & ~negligible)
+    passed = state.check is not None and state.check.passed & state.check.stands(f)
     stalled = (
         search.failed
-        | (small_steps >= _SMALL_STEPS)
+        | (grad_norm == 0)
+        | (small_steps >= jnp.where(passed | phase.newton, 1, _SMALL_STEPS))
         | (without_improvement >= _PATIENCE + state.nit // 4)
-        | (phase.probing & negligible)
     )
 
-    renewed, stalled = barrier((renewed, stalled))
+    stalled = barrier(stalled)
     # A start at zero says nothing of the units of x. The first step does.
     first_hint = (old.x_norm_start == 0) & (state.nit == 0) & (x_norm > 0)
     convergence = ConvergenceState(
@@ -84,13 +84,11 @@ def assess_step(
         grad_norm_improved=jnp.where(improved, grad_norm, old.grad_norm_improved),
         steps_without_improvement=jnp.where(stalled, 0, without_improvement),
         small_steps=jnp.where(stalled, 0, small_steps),
-        probed=(old.probed | phase.probing) & ~renewed,
-        smooth=jnp.where(phase.probing, outcome.smooth, old.smooth),
         roughness=jnp.where(search.failed, outcome.roughness, old.roughness),
         grad_norm=grad_norm,
         x_norm=x_norm,
         alpha=jnp.where(moved, outcome.alpha, old.alpha),
     )
     sizable = length > _RESTART_LENGTH * eps
-    reliable = barrier(moved & ~outcome.last_bits & (~phase.probing | (renewed & sizable)))
+    reliable = barrier(moved & ~outcome.last_bits & ~(phase.newton & negligible))
     return StepInfo(measures.pair, moved, reliable, sizable, decrease, length, stalled), convergence

@@ -11,6 +11,7 @@ from jaxqn._bounds import FeasibleSet
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.status import Status
 from jaxqn._methods import Memory, Method
+from jaxqn._solver.check import Check
 from jaxqn._solver.strategy import Search, Strategy
 
 
@@ -57,8 +58,8 @@ class Phase(NamedTuple):
     """What kind of iteration is under way."""
 
     starting: Array  # there is no direction yet: the trial is x itself
-    restarting: Array  # the direction is steepest descent, and H begins afresh after it
-    probing: Array  # the direction is a second opinion on a stall
+    restarting: Array  # the direction is not the method's own, and H begins afresh after it
+    newton: Array  # the direction is the step that a check found, and H becomes the check's
 
     @classmethod
     def first(cls, restarting: Array | bool) -> "Phase":
@@ -75,8 +76,6 @@ class ConvergenceState(NamedTuple):
     grad_norm_improved: Array
     steps_without_improvement: Array
     small_steps: Array  # negligible steps in a row
-    probed: Array  # a probe has run, with no improvement since
-    smooth: Array  # that probe found a smooth minimum close by
     roughness: Array  # how far f rose over the shortest step of the last failed search
     grad_norm: Array
     x_norm: Array  # max|x|
@@ -85,14 +84,12 @@ class ConvergenceState(NamedTuple):
     @classmethod
     def start(cls, x_norm: Array, typical: Array) -> "ConvergenceState":
         zeros = cls._make([jnp.zeros_like(x_norm)] * len(cls._fields))
-        count, no = jnp.int32(0), jnp.bool_(False)
+        count = jnp.int32(0)
         return zeros._replace(
             x_norm_start=x_norm,
             typical=typical,
             steps_without_improvement=count,
             small_steps=count,
-            probed=no,
-            smooth=no,
         )
 
 
@@ -119,6 +116,7 @@ class QNState:
     phase: Phase = dataclasses.field(repr=False)
     search: Search = dataclasses.field(repr=False)
     convergence: ConvergenceState = dataclasses.field(repr=False)
+    check: Check | None = dataclasses.field(repr=False)  # None where the caller decides the end
     status: Array
     nit: Array
     nfev: Array
@@ -148,3 +146,7 @@ class QNState:
     @property
     def search_ended(self) -> Array:
         return self.search.accepted | self.search.failed
+
+    @property
+    def checking(self) -> Array:
+        return jnp.bool_(False) if self.check is None else self.check.active

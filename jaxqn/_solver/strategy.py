@@ -19,7 +19,6 @@ class Outcome(NamedTuple):
     estimated_decrease: Array  # f − f₊ by the slopes alone, for where the values are rounding
     last_bits: Array  # it only shuffles the last bits of x
     roughness: Array  # how far f rose at the closest trial that went too far
-    smooth: Array  # the slopes were those of a smooth minimum close by
 
 
 class Search(Protocol):
@@ -46,6 +45,9 @@ class Strategy(Protocol):
     def at_point(self, x: Array) -> Search:
         """A search whose one trial is x itself, so that the loop also evaluates the start."""
 
+    def probe(self, s: Array) -> Search:
+        """A search that has not ended, and whose trial is x + s."""
+
     def begin(self, state: QNState, d: Array, last: StepInfo) -> Search:
         """The search of a new iteration, for which the method proposes d."""
 
@@ -61,5 +63,5 @@ class Strategy(Protocol):
     def with_gradient(self, search: Any, g: Array) -> Search:
         """A search that has not begun, given that the gradient at x is g after all."""
 
-    def outcome(self, search: Any, slope: Array, noise: Array, eps: float) -> Outcome:
-        """The outcome, where the latest trial has this slope and f has this noise."""
+    def outcome(self, search: Any, slope: Array) -> Outcome:
+        """The outcome, where the latest trial has this slope."""

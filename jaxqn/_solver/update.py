@@ -16,25 +16,23 @@ def update_hessian(
     pair: Pair,
     pair_is_reliable: Array,
     restarting: Array,
-    fresh_start: Callable[[], tuple[Array, Array | bool]],
+    restart: Callable[[Memory], Memory],
 ) -> tuple[Memory, Array]:
     """The memory after a step, and whether the update was made.
 
-    An unreliable pair changes nothing. If `restarting`, the memory first goes back to the
-    diagonal that `fresh_start` gives, which also says whether to scale it to the step.
+    An unreliable pair changes nothing. If `restarting`, the memory first goes through `restart`.
     """
-
-    def restart(memory: Memory) -> Memory:
-        diagonal, rescale = fresh_start()
-        gamma = initial_scale(pair, diagonal)
-        return method.restart(memory, jnp.where(rescale & (gamma > 0), gamma, 1) * diagonal)
-
     memory = lax.cond(pair_is_reliable & restarting, restart, lambda m: m, memory)
     usable = pair_is_reliable & method.usable(memory, pair)
     memory, updated = lax.cond(
         usable, lambda m: (method.update(m, pair), True), lambda m: (m, False), memory
     )
     return memory, on_mesh(updated)
+
+
+def restart_from_identity(method: Method, memory: Memory, pair: Pair) -> Memory:
+    gamma = initial_scale(pair) if method.scale_initial else 1
+    return method.restart(memory, jnp.where(gamma > 0, gamma, 1) * jnp.ones_like(pair.x))
 
 
 def must_restart(
@@ -49,8 +47,8 @@ def must_restart(
     return unscaled | (may_ask & method.wants_restart(pair)) | ~descends
 
 
-def initial_scale(pair: Pair, diagonal: Array) -> Array:
-    """sᵀy / yᵀH₀y, for a diagonal H₀."""
+def initial_scale(pair: Pair) -> Array:
+    """sᵀy / yᵀy."""
     size = max_norm(pair.y)
     y = divide(pair.y, size)  # so that the square neither overflows nor underflows
-    return divide(divide(divide(pair.sy, size), size), dot(y, diagonal * y))
+    return divide(divide(divide(pair.sy, size), size), dot(y, y))

@@ -12,6 +12,7 @@ def test_imports_point_down():
         "_methods": 1,
         "_line_search": 1,
         "_bounds": 1,
+        "_curvature": 1,
         "_solver": 2,
         "_implicit": 3,
         "_runtime": 3,

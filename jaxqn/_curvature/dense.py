@@ -1,0 +1,119 @@
+"""The whole Hessian A of a small problem, as n directions with pᵢᵀApⱼ = ±δᵢⱼ.
+
+This is Gram and Schmidt's process on the unit vectors, with each product Ap measured only after
+p has been made conjugate to those before. So a valley is probed along its floor, and condition
+numbers of nearly 1/eps² are resolved, where a Hessian by columns loses all beyond 1/eps.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arithmetic import divide, dot, max_norm, select
+from jaxqn._curvature.probe import CLEARANCE, Calibration, Probe, Reading, Site
+
+
+class DenseModel(NamedTuple):
+    rows: Array  # row k is variable k's direction
+    signs: Array  # of each row's curvature; 0 until it is measured, and if it is flat
+    done: Array
+    current: Array  # the row being measured, as a mask
+    stiffness: Array  # √Aᵢᵢ, as far as it has been seen
+    step: Array
+    gain: Array
+    negative: Array
+    length: Array  # the relative length of the last good probe
+    calibration: Calibration
+
+    @classmethod
+    def blank(cls, x: Array) -> "DenseModel":
+        zeros, zero, none = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.zeros(x.shape, bool)
+        rows = jnp.eye(x.size, dtype=x.dtype)
+        no, calibration = jnp.bool_(False), Calibration.start(zero)
+        return cls(rows, zeros, none, none, zeros, zeros, zero, no, zero, calibration)
+
+    @property
+    def finished(self) -> Array:
+        return ~jnp.any(self.current)
+
+    def x_rounding(self, site: Site) -> Array:
+        return jnp.sum((self.stiffness * site.resolution) ** 2)
+
+    def advance(self, site: Site, probe: Probe, fresh: Array) -> tuple["DenseModel", Array]:
+        """The model after this probe, or a `fresh` one, and the next probe."""
+        model, retry, settled = self._observe(site, probe)
+        blank = self.blank(site.x)._replace(length=jnp.full_like(site.f, site.first_length))
+        model, settled = select(fresh, blank, model), settled | fresh
+
+        slopes = jnp.sum(model.rows * site.g[None], axis=1)
+        current = jnp.where(settled, _next_variable(site, model.done, slopes), model.current)
+        row = _combination(current, model.rows)
+        row = row * divide(model.length, max_norm(row / site.size))
+        s = jnp.where(settled, jnp.where(dot(row, site.g) > 0, -row, row), retry)
+
+        own = _pick(current, s)
+        s = s * jnp.maximum(1, divide(CLEARANCE * _pick(current, site.resolution), jnp.abs(own)))
+        if site.room:
+            below, above = (_pick(current, room) for room in site.room)
+            ahead, behind = select(own > 0, (above, below), (below, above))
+            s = jnp.where((ahead < _pick(current, jnp.abs(s))) & (behind > ahead), -s, s)
+        return model._replace(current=current), s
+
+    def _observe(self, site: Site, probe: Probe) -> tuple["DenseModel", Array, Array]:
+        # Rounding and bounds bend a probe. What it shares with earlier rows is taken off.
+        products = jnp.sum(self.rows * probe.y[None], axis=1)
+        shared = self.signs * products
+        p = probe.s - _combination(shared, self.rows)
+        curvature = probe.sy - dot(shared, products)
+        uncoupled = jnp.sum((self.stiffness * probe.s) ** 2)
+        # With no curvature of its own, a variable may still form a saddle with another.
+        coupling = site.first_length * dot(jnp.abs(probe.y), site.size)
+        curvature = jnp.where((probe.sy == 0) & (probe.sg == 0), coupling, curvature)
+        reading = Reading(curvature, dot(p, site.g), uncoupled, self.x_rounding(site))
+        impure = dot(shared, shared) > jnp.abs(curvature)
+        calibration, verdict = self.calibration.judge(site, probe, reading, impure)
+
+        learnt = verdict.settled & ~verdict.flat
+        scale, sign = divide(1.0, jnp.sqrt(verdict.curvature)), jnp.where(verdict.negative, -1, 1)
+        row, slope = scale * p, scale * reading.slope
+        # A step along negative curvature must outweigh all that a passing check leaves to gain.
+        escape = jnp.maximum(jnp.abs(slope), 2 * jnp.sqrt(site.tolerance(reading.x_rounding)))
+        distance = jnp.where(verdict.negative, jnp.where(slope > 0, -escape, escape), -slope)
+        later = jnp.where(self.done, 0, sign * scale * products)
+        updated = self._replace(
+            rows=jnp.where(self.current[:, None], row[None], self.rows - jnp.outer(later, row)),
+            signs=jnp.where(self.current, sign, self.signs),
+            stiffness=jnp.hypot(self.stiffness, scale * probe.y),
+            step=self.step + distance * row,
+            gain=self.gain + slope**2 / 2,
+            negative=self.negative | verdict.negative,
+            length=jnp.clip(max_norm(p / site.size), site.first_length, site.first_length**0.25),
+        )
+        model = select(learnt, updated, self)._replace(
+            done=self.done | (self.current & verdict.settled), calibration=calibration
+        )
+        retry = verdict.factor * jnp.where(verdict.factor < 1, probe.s, p)
+        return model, retry, verdict.settled
+
+    def factor(self, scales: Array) -> Array:
+        """F with FᵀF = A⁻¹. Directions that were flat or held by a bound keep their `scales`."""
+        return jnp.where(self.signs[:, None] == 0, jnp.diag(scales), self.rows)
+
+
+def _next_variable(site: Site, done: Array, slopes: Array) -> Array:
+    """As a mask. One at a bound comes last, and only if the others' moves do not press it there."""
+    rank = jnp.where(done, 0, 2)
+    if site.room:
+        below, above = (room > 0 for room in site.room)
+        may_leave = (below & (slopes >= 0)) | (above & (slopes <= 0))
+        rank = jnp.where(below & above, rank, jnp.where(may_leave & ~done, 1, 0))
+    return (jnp.arange(rank.size) == jnp.argmax(rank)) & (rank > 0)
+
+
+def _pick(mask: Array, v: Array) -> Array:
+    return jnp.sum(jnp.where(mask, v, 0))
+
+
+def _combination(weights: Array, rows: Array) -> Array:
+    return jnp.sum(weights.astype(rows.dtype)[:, None] * rows, axis=0)

@@ -1,0 +1,142 @@
+"""One probe, and the search for a length at which it shows the curvature."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arithmetic import barrier, divide
+
+# A gain of up to this many roundings of f is not worth having.
+_ROUNDINGS = 16.0
+
+# A probe moves x by at least this many rounding units, so that rounding is 3% of it at most.
+CLEARANCE = 30.0
+
+# Past a smooth minimum the slope keeps growing. Past a kink it never reaches this multiple.
+_OVERSHOOT = 16.0
+
+# A gradient from an adaptive integrator agrees with f to about this many digits, and no more.
+_CONSISTENCY = 1e-8
+
+# Enough to correct a guess at the units by twenty orders of magnitude in float32.
+_TRIES = 8
+
+
+class Site(NamedTuple):
+    """The point whose curvature is wanted."""
+
+    x: Array
+    f: Array
+    g: Array
+    room: tuple[Array, Array] | None  # to the lower and the upper bounds
+    size: Array  # of each variable: a guess, which only the first probe relies on
+    resolution: Array  # the least change of each variable that counts
+    noise: Array  # in f, if it has been measured
+    eps: float
+
+    @property
+    def first_length(self) -> float:
+        """A relative step that usually stands clear of rounding, and is still local."""
+        return self.eps**0.4
+
+    def tolerance(self, x_rounding: Array) -> Array:
+        """The gain that rounding explains, if rounding x costs f `x_rounding`."""
+        return _ROUNDINGS * (self.eps * jnp.abs(self.f) + x_rounding) + 2 * self.noise
+
+    def lenient(self, tolerance: Array) -> Array:
+        """The gain that may be left where searches have failed to collect it."""
+        return jnp.maximum(tolerance, _CONSISTENCY * jnp.abs(self.f))
+
+
+class Probe(NamedTuple):
+    """A step s from x, with the change y of the gradient and the `change` of f."""
+
+    s: Array
+    y: Array
+    change: Array
+    sy: Array
+    sg: Array
+
+    @property
+    def misfit(self) -> Array:
+        """How much of the change of f a quadratic does not explain."""
+        return self.change - self.sg - self.sy / 2
+
+
+class Reading(NamedTuple):
+    """What a probe shows of the direction that a model is measuring. Each is an amount of f."""
+
+    curvature: Array  # sᵀAs, for the Hessian A
+    slope: Array  # sᵀg
+    uncoupled: Array  # sᵀAs if A were diagonal
+    x_rounding: Array
+
+
+class Verdict(NamedTuple):
+    settled: Array  # this direction needs no further probe
+    flat: Array  # f ignores it
+    curvature: Array  # its magnitude, and at least what can be resolved
+    negative: Array
+    factor: Array  # on the step of the next try
+
+
+class Calibration(NamedTuple):
+    """Lengths known to be too short and too long, as multiples of the pending probe's."""
+
+    short: Array
+    long: Array
+    tries: Array
+
+    @classmethod
+    def start(cls, like: Array) -> "Calibration":
+        return cls(jnp.zeros_like(like), jnp.full_like(like, jnp.inf), jnp.int32(1))
+
+    def judge(
+        self, site: Site, probe: Probe, reading: Reading, impure: Array | bool = False
+    ) -> tuple["Calibration", Verdict]:
+        """A probe must be long enough to beat rounding, and short enough that f is quadratic.
+
+        An `impure` one lay mostly in directions already measured, and is tried again.
+        """
+        eps, rounding = site.eps, site.eps * jnp.abs(site.f)
+        size, slope, energy = jnp.abs(reading.curvature), jnp.abs(reading.slope), jnp.abs(probe.sy)
+        tolerance = site.tolerance(reading.x_rounding)
+        finite, grown = jnp.isfinite(probe.misfit), self.short > 0
+        slope_noise = jnp.sqrt(eps * rounding) * jnp.sqrt(reading.uncoupled)
+        least = rounding + 4 * site.noise + CLEARANCE * (slope_noise + CLEARANCE * reading.x_rounding)
+
+        # Only a probe that overshoots the minimum by far may say that there is little to gain.
+        twice_gain, limit = slope * divide(slope, size), 2 * site.lenient(tolerance)
+        overshooting = _OVERSHOOT**2 * jnp.minimum(twice_gain, limit)
+        enough = jnp.maximum(least, jnp.where(twice_gain <= limit, overshooting, 0))
+        quadratic = jnp.abs(probe.misfit) <= energy / 50 + 4 * rounding + site.noise
+        plenty = 64 * jnp.maximum(enough, jnp.where(grown, overshooting, 0))
+        too_long = ~finite | (~quadratic & (energy > plenty))
+        too_short = ~too_long & (size < enough)
+
+        weak = eps * reading.uncoupled
+        unresolved = (size <= weak) & (
+            slope <= 2 * jnp.sqrt(weak) * jnp.sqrt(rounding + reading.x_rounding)
+        )
+        level = grown & (jnp.abs(reading.slope + reading.curvature) <= slope / 8)
+        flat = finite & (unresolved | (level & (jnp.abs(probe.change) <= tolerance)))
+        settled = flat | ~(too_long | too_short | impure) | (self.tries >= _TRIES)
+        too_long, too_short, settled, flat = barrier((too_long, too_short, settled, flat))
+
+        short = jnp.where(too_short & ~impure, 1, self.short)
+        long = jnp.where(too_long, 1, self.long)
+        boldest = eps**-0.4
+        aimed = jnp.sqrt(jnp.clip(8 * enough / energy, boldest**-2, boldest**2))
+        aimed = jnp.where(finite, jnp.where(energy > 0, aimed, boldest), 1 / boldest)
+        factor = jnp.where((short > 0) & (long < jnp.inf), jnp.sqrt(short * long), aimed)
+        factor = barrier(jnp.where(too_long | (too_short & (energy < enough)), factor, 1))
+        again = Calibration(
+            jnp.where(settled, 0, short / factor),
+            jnp.where(settled, jnp.inf, long / factor),
+            jnp.where(settled, 1, self.tries + 1),
+        )
+        # Past the edge of the domain, the other side may do.
+        factor = jnp.where(finite, factor, -factor)
+        negative = finite & ~flat & (reading.curvature < -least)
+        return again, Verdict(settled, flat | ~finite, jnp.maximum(size, least), negative, factor)
