@@ -70,9 +70,15 @@ class DenseModel(NamedTuple):
         # With no curvature of its own, a variable may still form a saddle with another.
         coupling = site.first_length * dot(jnp.abs(probe.y), site.size)
         curvature = jnp.where((probe.sy == 0) & (probe.sg == 0), coupling, curvature)
-        reading = Reading(curvature, dot(p, site.g), uncoupled, self.x_rounding(site))
-        impure = dot(shared, shared) > jnp.abs(curvature)
-        calibration, verdict = self.calibration.judge(site, probe, reading, impure)
+        reading = Reading(
+            curvature,
+            dot(p, site.g),
+            uncoupled,
+            self.x_rounding(site),
+            impure=dot(shared, shared) > jnp.abs(curvature),
+            shortest=_pick(self.current, jnp.abs(probe.s) - 2 * CLEARANCE * site.resolution) < 0,
+        )
+        calibration, verdict = self.calibration.judge(site, probe, reading)
 
         learnt = verdict.settled & ~verdict.flat
         scale, sign = divide(1.0, jnp.sqrt(verdict.curvature)), jnp.where(verdict.negative, -1, 1)
@@ -88,7 +94,7 @@ class DenseModel(NamedTuple):
             step=self.step + distance * row,
             gain=self.gain + slope**2 / 2,
             negative=self.negative | verdict.negative,
-            length=jnp.clip(max_norm(p / site.size), site.first_length, site.first_length**0.25),
+            length=jnp.clip(max_norm(p / site.size), site.first_length, site.first_length**0.5),
         )
         model = select(learnt, updated, self)._replace(
             done=self.done | (self.current & verdict.settled), calibration=calibration

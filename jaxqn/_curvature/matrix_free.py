@@ -21,7 +21,9 @@ _ROUNDS = 8
 # Two samples of a row's size differ from it this much by chance, so no less is corrected.
 _CHANCE = 4.0
 
-_ITERATIONS = 200
+# Conjugate gradients get at least and at most this many iterations. In between they get a third
+# of the run's evaluations, which grow with the condition number as theirs do.
+_ITERATIONS = (30, 200)
 
 
 class MatrixFreeModel(NamedTuple):
@@ -141,8 +143,9 @@ class MatrixFreeModel(NamedTuple):
         p = p - dot(p, dual) * jnp.where(free, s, 0)
         length = jnp.where(self.count == 0, math.sqrt(z.size) * self.length, two_norm(self.stiffness * s))
         small = dot(u, u) <= self._small_residual(site, self.gain)
-        finished = self.finished | small | (self.count >= _ITERATIONS)
-        gain = dot(r - site.g, z) / 2
+        finished = self.finished | small | (self.count >= jnp.clip(site.spent // 3, *_ITERATIONS))
+        descent = -dot(site.g, z)
+        gain = jnp.minimum(descent, (descent + dot(r, z)) / 2)
         if site.room:
             below, above = site.room
             alone = jnp.clip(z + r / self.stiffness / self.stiffness, -below, above) - z

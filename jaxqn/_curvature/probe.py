@@ -33,6 +33,7 @@ class Site(NamedTuple):
     size: Array  # of each variable: a guess, which only the first probe relies on
     resolution: Array  # the least change of each variable that counts
     noise: Array  # in f, if it has been measured
+    spent: Array  # the evaluations so far
     eps: float
 
     @property
@@ -44,9 +45,9 @@ class Site(NamedTuple):
         """The gain that rounding explains, if rounding x costs f `x_rounding`."""
         return _ROUNDINGS * (self.eps * jnp.abs(self.f) + x_rounding) + 2 * self.noise
 
-    def lenient(self, tolerance: Array) -> Array:
+    def lenient(self, x_rounding: Array) -> Array:
         """The gain that may be left where searches have failed to collect it."""
-        return jnp.maximum(tolerance, _CONSISTENCY * jnp.abs(self.f))
+        return jnp.maximum(self.tolerance(_ROUNDINGS * x_rounding), _CONSISTENCY * jnp.abs(self.f))
 
 
 class Probe(NamedTuple):
@@ -71,6 +72,8 @@ class Reading(NamedTuple):
     slope: Array  # sᵀg
     uncoupled: Array  # sᵀAs if A were diagonal
     x_rounding: Array
+    impure: Array | bool = False  # the probe lay mostly in directions already measured
+    shortest: Array | bool = False  # no shorter one would stand clear of the rounding of x
 
 
 class Verdict(NamedTuple):
@@ -92,13 +95,8 @@ class Calibration(NamedTuple):
     def start(cls, like: Array) -> "Calibration":
         return cls(jnp.zeros_like(like), jnp.full_like(like, jnp.inf), jnp.int32(1))
 
-    def judge(
-        self, site: Site, probe: Probe, reading: Reading, impure: Array | bool = False
-    ) -> tuple["Calibration", Verdict]:
-        """A probe must be long enough to beat rounding, and short enough that f is quadratic.
-
-        An `impure` one lay mostly in directions already measured, and is tried again.
-        """
+    def judge(self, site: Site, probe: Probe, reading: Reading) -> tuple["Calibration", Verdict]:
+        """A probe must be long enough to beat rounding, and short enough that f is quadratic."""
         eps, rounding = site.eps, site.eps * jnp.abs(site.f)
         size, slope, energy = jnp.abs(reading.curvature), jnp.abs(reading.slope), jnp.abs(probe.sy)
         tolerance = site.tolerance(reading.x_rounding)
@@ -107,12 +105,12 @@ class Calibration(NamedTuple):
         least = rounding + 4 * site.noise + CLEARANCE * (slope_noise + CLEARANCE * reading.x_rounding)
 
         # Only a probe that overshoots the minimum by far may say that there is little to gain.
-        twice_gain, limit = slope * divide(slope, size), 2 * site.lenient(tolerance)
+        twice_gain, limit = slope * divide(slope, size), 2 * site.lenient(reading.x_rounding)
         overshooting = _OVERSHOOT**2 * jnp.minimum(twice_gain, limit)
         enough = jnp.maximum(least, jnp.where(twice_gain <= limit, overshooting, 0))
         quadratic = jnp.abs(probe.misfit) <= energy / 50 + 4 * rounding + site.noise
         plenty = 64 * jnp.maximum(enough, jnp.where(grown, overshooting, 0))
-        too_long = ~finite | (~quadratic & (energy > plenty))
+        too_long = ~finite | ~(quadratic | (energy <= plenty) | reading.shortest)
         too_short = ~too_long & (size < enough)
 
         weak = eps * reading.uncoupled
@@ -121,10 +119,10 @@ class Calibration(NamedTuple):
         )
         level = grown & (jnp.abs(reading.slope + reading.curvature) <= slope / 8)
         flat = finite & (unresolved | (level & (jnp.abs(probe.change) <= tolerance)))
-        settled = flat | ~(too_long | too_short | impure) | (self.tries >= _TRIES)
+        settled = flat | ~(too_long | too_short | reading.impure) | (self.tries >= _TRIES)
         too_long, too_short, settled, flat = barrier((too_long, too_short, settled, flat))
 
-        short = jnp.where(too_short & ~impure, 1, self.short)
+        short = jnp.where(too_short & jnp.logical_not(reading.impure), 1, self.short)
         long = jnp.where(too_long, 1, self.long)
         boldest = eps**-0.4
         aimed = jnp.sqrt(jnp.clip(8 * enough / energy, boldest**-2, boldest**2))

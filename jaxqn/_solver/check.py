@@ -9,18 +9,15 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arbitrary import random_signs
-from jaxqn._core.arithmetic import divide, select
+from jaxqn._core.arithmetic import divide, max_norm, select
 from jaxqn._curvature import Model, Probe, Site, blank_model
+from jaxqn._solver.noise import NoiseMeter
 
 if TYPE_CHECKING:
     from jaxqn._solver.state import QNState
 
-# Probes of the noise in f. The range of four samples is about two standard deviations.
-_NOISE_PROBES = 4
-
-# They lie this many rounding units apart: enough to change how f rounds, and nothing else.
-_NOISE_SPACING = 16.0
+# After a check has passed, f may still fall by this many tolerances before another is needed.
+_POLISH = 8.0
 
 # A run this long may be crawling with a poor H. A check then adds a quarter to its cost at most.
 _SLOW, _SLOW_PER_VARIABLE = 60, 5
@@ -36,25 +33,24 @@ class Check(NamedTuple):
     fruitless: Array  # checks in a row before this one, after which f did not fall
     f: Array
     tolerance: Array  # the gain that rounding explains
-    sensitivity: Array  # Σ|gᵢxᵢ|
+    sensitivity: Array  # max|gᵢxᵢ|
     next_due: Array  # the count of evaluations at which a slow run is checked again
-    noise_probes: Array  # still to come
-    misfits: tuple[Array, Array]  # the least and the greatest of theirs
+    meter: NoiseMeter
 
     @classmethod
     def none(cls, x: Array, flat: bool) -> "Check":
         zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
         due = jnp.int32(_SLOW + _SLOW_PER_VARIABLE * min(x.size, 100))
-        return cls(blank_model(x, flat), no, no, no, count, zero, zero, zero, due, count, (zero, zero))
+        return cls(blank_model(x, flat), no, no, no, count, zero, zero, zero, due, NoiseMeter.start(no, zero))
 
     def stands(self, f: Array) -> Array:
         """Whether f is still, to rounding, where the check was made."""
-        return self.made & (self.f - f <= self.tolerance)
+        return self.made & (self.f - f <= jnp.where(self.passed, _POLISH, 1) * self.tolerance)
 
     def noise(self, f: Array) -> Array:
         """The noise measured in f. It says nothing of an f that has fallen far since."""
-        noise = self.misfits[1] - self.misfits[0]
-        return jnp.where(self.made & (noise > 0) & (self.f - f <= 1000 * noise), noise, 0)
+        noise = self.meter.noise
+        return jnp.where(self.made & (self.f - f <= 1000 * noise), noise, 0)
 
     def scales(self) -> Array:
         """1/√Aᵢᵢ. A variable that f did not feel is taken to be like the stiffest."""
@@ -69,10 +65,8 @@ def advance(state: "QNState", probe: Probe) -> tuple[Check, Array]:
     f, beginning = lax.stop_gradient(state.point.f), ~check.active
 
     # Only a run that has failed a check before pays for measuring the noise.
-    sampling = check.active & (check.noise_probes > 0)
-    sampled = sampling & jnp.isfinite(probe.misfit)
-    low, high = check.misfits
-    misfits = jnp.minimum(low, probe.misfit), jnp.maximum(high, probe.misfit)
+    sampling = check.active & check.meter.running
+    meter = select(sampling, check.meter.observe(probe.misfit), check.meter)
     check = check._replace(
         made=jnp.bool_(True),
         f=f,
@@ -80,29 +74,19 @@ def advance(state: "QNState", probe: Probe) -> tuple[Check, Array]:
         fruitless=jnp.where(
             beginning, jnp.where(check.stands(f), check.fruitless + 1, 0), check.fruitless
         ),
-        noise_probes=jnp.where(
-            beginning,
-            _NOISE_PROBES * (check.made & ~check.passed).astype(jnp.int32),
-            check.noise_probes - sampling.astype(jnp.int32),
-        ),
-        misfits=select(
-            beginning,
-            (jnp.full_like(f, jnp.inf), jnp.full_like(f, -jnp.inf)),
-            select(sampled, misfits, check.misfits),
-        ),
+        meter=select(beginning, NoiseMeter.start(check.made & ~check.passed, f), meter),
     )
 
     site = _site(state, check.noise(f))
     model, s = check.model.advance(site, probe, fresh=beginning | sampling)
-    active = (check.noise_probes > 0) | ~model.finished
-    tolerance = site.tolerance(model.x_rounding(site))
-    passed = model.gain <= jnp.where(check.fruitless > 0, site.lenient(tolerance), tolerance)
+    active = check.meter.running | ~model.finished
+    x_rounding = model.x_rounding(site)
+    tolerance = site.tolerance(x_rounding)
+    passed = model.gain <= jnp.where(check.fruitless > 0, site.lenient(x_rounding), tolerance)
 
-    # All on one ray, so that a jump of f beside x is not taken for noise.
-    spacing = _NOISE_SPACING * site.eps * site.x * random_signs(site.x, 0)
-    s = jnp.where(check.noise_probes > 0, check.noise_probes.astype(f.dtype) * spacing, s)
+    s = jnp.where(check.meter.running, check.meter.probe(site.x, site.eps), s)
     s = jnp.where(active, s, jnp.where((model.gain > 0) | model.negative, model.step, 0))
-    sensitivity = jnp.sum(jnp.abs(site.g * site.x))
+    sensitivity = max_norm(site.g * site.x)
     return check._replace(model=model, active=active, passed=passed, tolerance=tolerance, sensitivity=sensitivity), s
 
 
@@ -113,5 +97,5 @@ def _site(state: "QNState", noise: Array) -> Site:
     vanished = jnp.abs(f) <= eps**2 * jnp.abs(state.convergence.f_start)
     resolution = eps * (jnp.abs(x) + jnp.where(vanished, typical, 0))
     room, g = state.feasible.room(x), state.feasible.finite_gradient(x, g)
-    arrays = x, f, g, room, jnp.abs(x) + typical, resolution, noise
+    arrays = x, f, g, room, jnp.abs(x) + typical, resolution, noise, state.nfev
     return Site(*lax.stop_gradient(arrays), eps)

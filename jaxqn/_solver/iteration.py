@@ -171,7 +171,7 @@ def _check(state: QNState, due: Array, trial: Point, change: Array) -> QNState:
         g, g_next = (state.feasible.finite_gradient(p.x, p.g) for p in (state.point, trial))
         s, y = trial.x - state.point.x, g_next - g
         now, s = check.advance(state, Probe(s, y, change, dot(s, y), dot(s, g)))
-        nothing_to_try = ~now.active & now.passed & (max_norm(s) == 0)
+        nothing_to_try = ~now.active & now.passed & jnp.all(jnp.abs(s) <= state.setup.eps * jnp.abs(state.point.x))
         return now, state.setup.strategy.probe(s), termination.after_check(state, nothing_to_try)
 
     now, search, status = lax.cond(due, advance, lambda: (state.check, state.search, state.status))

@@ -69,8 +69,11 @@ class LineStrategy:
             slope, relative, min_alpha = rounding.slope_and_step_scales(
                 x, g, d, convergence.typical
             )
-        # Until a step has been taken, the units of x are a guess.
-        min_alpha = jnp.where(state.nit == 0, 0, min_alpha)
+        # The least step rests on a guess at the units of x, which a failed check puts in doubt.
+        guessing = state.nit == 0
+        if state.check:
+            guessing |= state.phase.newton & ~state.check.passed
+        min_alpha = jnp.where(guessing, 0, min_alpha)
         alpha = barrier(jnp.maximum(alpha, 2 * min_alpha))
         noise = rounding.line_noise(f, convergence, -slope * alpha, alpha * relative, eps)
         if check := state.check:

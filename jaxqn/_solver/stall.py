@@ -18,6 +18,9 @@ from jaxqn._solver.state import ConvergenceState, Point, QNState
 # Negligible steps in a row that make a stall. One or two happen by chance on the way.
 _SMALL_STEPS = 3
 
+# A step of this many roundings of f or of x is as a rule followed by negligible ones.
+_NEARLY = 16.0
+
 # Iterations without improvement that make a stall: this many plus a quarter of those so far,
 # since the gradient of a problem that takes long also takes long to halve.
 _PATIENCE = 20
@@ -54,10 +57,11 @@ def assess_step(
     fall, length = state.point.f - f, outcome.relative_length
     decrease = jnp.where(jnp.abs(fall) > search.noise, fall, outcome.estimated_decrease)
 
+    passed = state.check is not None and state.check.passed & state.check.stands(f)
     negligible = outcome.last_bits | (length == 0)
     if state.criteria.gtol is None:
         negligible |= (decrease <= eps * jnp.abs(f)) & (length <= eps**0.5)
-        negligible |= phase.newton & (length <= eps ** (2 / 3))
+        negligible |= phase.newton & passed & (length <= eps ** (2 / 3))
     moved, decrease, negligible = barrier((moved, decrease, negligible))
     small_steps = jnp.where(moved & negligible, old.small_steps + 1, 0)
 
@@ -65,7 +69,6 @@ def assess_step(
     improved = lower | (grad_norm < old.grad_norm_improved / 2)
     lower, improved = barrier((lower, improved))
     without_improvement = jnp.where(improved, 0, old.steps_without_improvement + 1)
-    passed = state.check is not None and state.check.passed & state.check.stands(f)
     stalled = (
         search.failed
         | (grad_norm == 0)
@@ -73,6 +76,10 @@ def assess_step(
         | (without_improvement >= _PATIENCE + state.nit // 4)
     )
 
+    if state.check is not None and state.criteria.gtol is None:
+        # The first check need not wait: its Newton step does the work of the last iterations.
+        nearly = (decrease <= _NEARLY * eps * jnp.abs(f)) | (length <= _NEARLY * eps)
+        stalled |= moved & nearly & ~state.check.made
     stalled = barrier(stalled)
     # A start at zero says nothing of the units of x. The first step does.
     first_hint = (old.x_norm_start == 0) & (state.nit == 0) & (x_norm > 0)

@@ -70,7 +70,7 @@ def _unbounded(state: QNState, stuck: Array, sensitivity: Array) -> Array:
     convergence, f, eps = state.convergence, state.point.f, state.setup.eps
     growth = convergence.x_norm / jnp.maximum(convergence.x_norm_start, 1)
     overflowing = f < -eps * float(jnp.finfo(f.dtype).max)
-    # Down an endless valley x runs out of digits first. There Σ|gᵢxᵢ| is of the order of the
+    # Down an endless valley x runs out of digits first. There gᵢxᵢ is of the order of the
     # whole fall, where at a minimum it is a rounding error of it.
     falling = 100 * sensitivity > convergence.f_start - f
     out_of_digits = stuck & (growth > eps**-0.5) & falling

@@ -1,0 +1,46 @@
+"""Measuring the noise in f, from probes so short that only rounding can make them misfit."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arbitrary import random_signs
+
+_PROBES = 4
+
+# They lie this many rounding units apart: enough to change how f rounds, and nothing else.
+_SPACING = 16.0
+
+
+class NoiseMeter(NamedTuple):
+    """Probes on one ray, and the jumps in misfit from each to the next."""
+
+    remaining: Array
+    misfit: Array  # of the last probe
+    largest: Array  # which may be a true jump of f
+    second_largest: Array
+
+    @classmethod
+    def start(cls, wanted: Array, like: Array) -> "NoiseMeter":
+        zero = jnp.zeros_like(like)
+        return cls(_PROBES * wanted.astype(jnp.int32), zero, zero, zero)
+
+    @property
+    def running(self) -> Array:
+        return self.remaining > 0
+
+    @property
+    def noise(self) -> Array:
+        """About two and a half standard deviations."""
+        return 2 * self.second_largest
+
+    def probe(self, x: Array, eps: float) -> Array:
+        distance = (_PROBES + 1 - self.remaining).astype(x.dtype) * _SPACING * eps
+        return distance * x * random_signs(x, 0)
+
+    def observe(self, misfit: Array) -> "NoiseMeter":
+        misfit = jnp.where(jnp.isfinite(misfit), misfit, self.misfit)
+        jump = jnp.abs(misfit - self.misfit)
+        second_largest = jnp.clip(jump, self.second_largest, self.largest)
+        return NoiseMeter(self.remaining - 1, misfit, jnp.maximum(jump, self.largest), second_largest)
