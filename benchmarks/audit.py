@@ -167,7 +167,18 @@ def report(runs, excesses):
             for kind, keys in false.items()
             for key in sorted(keys)
         ]
-    harness.table(["dtype", "Reference", "Problems", "Successes", "False successes", "False failures", "Evaluations"], summary)
+    harness.table(
+        [
+            "dtype",
+            "Reference",
+            "Problems",
+            "Successes",
+            "False successes",
+            "False failures",
+            "Evaluations",
+        ],
+        summary,
+    )
     harness.table(["dtype", "Kind", "Problem", "n", "Status", "Evaluations", "f", "Excess"], wrong)
 
 

@@ -49,7 +49,7 @@ def nonconvex(load, dtype, disguises=3):
         disguised = lambda x, units, offsets, unit: unit * fun(x / units + offsets)
         rng, decades, runs = np.random.default_rng(0), regressions.DECADES[dtype][0], []
         for start, kind in itertools.product(np.asarray(starts, dtype), range(disguises)):
-            units = (10 ** rng.uniform(-decades, decades, start.size) if kind else start * 0 + 1)
+            units = 10 ** rng.uniform(-decades, decades, start.size) if kind else start * 0 + 1
             offsets = start * (kind == 2)  # so that it starts at zero
             args = units.astype(dtype), offsets, np.dtype(dtype).type(10 ** rng.uniform(-4, 4))
             result = jaxqn.minimize(disguised, args[0] * (start - offsets), args)
@@ -102,7 +102,10 @@ def nist(folder, name):
 def main():
     flags = harness.options(
         __doc__,
-        nist={"type": Path, "help": "the folder of NIST's .dat files; without it they are left out"},
+        nist={
+            "type": Path,
+            "help": "the folder of NIST's .dat files; without it they are left out",
+        },
         only={"choices": ["regressions", "NIST", "jaxqn.problems"]},
     )
     cut = slice(2 if flags.quick else None)

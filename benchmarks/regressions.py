@@ -35,7 +35,14 @@ FAMILIES = {
         lambda rng, z: z + rng.standard_t(3, z.shape),
     ),
 }
-DISGUISES = ["units", "huge column", "tiny column", "offset", "units and offsets", "repeated column"]
+DISGUISES = [
+    "units",
+    "huge column",
+    "tiny column",
+    "offset",
+    "units and offsets",
+    "repeated column",
+]
 
 # How many decades each dtype is asked to cope with: of units either way, of one column's size,
 # and of a column's mean over its spread.
@@ -89,7 +96,9 @@ def draw(family, disguise, n, dtype, seed):
     if disguise == "units and offsets":
         Z += 10 ** rng.uniform(-1, offset / 2, n - 1)
     if disguise.endswith("column") and disguise != "repeated column":
-        Z[:, k] = (Z[:, k] + 3) * 10 ** (rng.uniform(column - 5, column) * (-1) ** ("tiny" in disguise))
+        Z[:, k] = (Z[:, k] + 3) * 10 ** (
+            rng.uniform(column - 5, column) * (-1) ** ("tiny" in disguise)
+        )
     elif disguise != "offset":
         Z *= 10 ** rng.uniform(-units, units, n - 1)
     if disguise == "repeated column":

@@ -8,9 +8,10 @@ numbers of nearly 1/eps² are resolved, where a Hessian by columns loses all bey
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn._core.arithmetic import divide, dot, max_norm, select
+from jaxqn._core.reduction import sums
 from jaxqn._curvature.probe import CLEARANCE, Calibration, Probe, Reading, Site
 
 
@@ -42,10 +43,10 @@ class DenseModel(NamedTuple):
 
     def advance(self, site: Site, probe: Probe, fresh: Array) -> tuple["DenseModel", Array]:
         """The model after this probe, or a `fresh` one, and the next probe."""
-        model, retry, settled = self._observe(site, probe)
         blank = self.blank(site.x)._replace(length=jnp.full_like(site.f, site.first_length))
-        model, settled = select(fresh, blank, model), settled | fresh
-
+        model, retry, settled = lax.cond(
+            fresh, lambda: (blank, probe.s, fresh), lambda: self._observe(site, probe)
+        )
         slopes = jnp.sum(model.rows * site.g[None], axis=1)
         current = jnp.where(settled, _next_variable(site, model.done, slopes), model.current)
         row = _combination(current, model.rows)
@@ -65,38 +66,41 @@ class DenseModel(NamedTuple):
         products = jnp.sum(self.rows * probe.y[None], axis=1)
         shared = self.signs * products
         p = probe.s - _combination(shared, self.rows)
-        curvature = probe.sy - dot(shared, products)
-        uncoupled = jnp.sum((self.stiffness * probe.s) ** 2)
-        # With no curvature of its own, a variable may still form a saddle with another.
-        coupling = site.first_length * dot(jnp.abs(probe.y), site.size)
-        curvature = jnp.where((probe.sy == 0) & (probe.sg == 0), coupling, curvature)
-        reading = Reading(
-            curvature,
-            dot(p, site.g),
-            uncoupled,
-            self.x_rounding(site),
-            impure=dot(shared, shared) > jnp.abs(curvature),
-            shortest=_pick(self.current, jnp.abs(probe.s) - 2 * CLEARANCE * site.resolution) < 0,
+        overlap, impurity, slope, uncoupled, x_rounding, coupling, clearance = sums(
+            shared * products,
+            shared**2,
+            p * site.g,
+            (self.stiffness * probe.s) ** 2,
+            (self.stiffness * site.resolution) ** 2,
+            jnp.abs(probe.y) * site.size * site.first_length,
+            jnp.where(self.current, jnp.abs(probe.s) - 2 * CLEARANCE * site.resolution, 0),
         )
+        # With no curvature of its own, a variable may still form a saddle with another.
+        curvature = jnp.where((probe.sy == 0) & (probe.sg == 0), coupling, probe.sy - overlap)
+        impure = impurity > jnp.abs(curvature)
+        reading = Reading(curvature, slope, uncoupled, x_rounding, impure, shortest=clearance < 0)
         calibration, verdict = self.calibration.judge(site, probe, reading)
 
-        learnt = verdict.settled & ~verdict.flat
-        scale, sign = divide(1.0, jnp.sqrt(verdict.curvature)), jnp.where(verdict.negative, -1, 1)
-        row, slope = scale * p, scale * reading.slope
-        # A step along negative curvature must outweigh all that a passing check leaves to gain.
-        escape = jnp.maximum(jnp.abs(slope), 2 * jnp.sqrt(site.tolerance(reading.x_rounding)))
-        distance = jnp.where(verdict.negative, jnp.where(slope > 0, -escape, escape), -slope)
-        later = jnp.where(self.done, 0, sign * scale * products)
-        updated = self._replace(
-            rows=jnp.where(self.current[:, None], row[None], self.rows - jnp.outer(later, row)),
-            signs=jnp.where(self.current, sign, self.signs),
-            stiffness=jnp.hypot(self.stiffness, scale * probe.y),
-            step=self.step + distance * row,
-            gain=self.gain + slope**2 / 2,
-            negative=self.negative | verdict.negative,
-            length=jnp.clip(max_norm(p / site.size), site.first_length, site.first_length**0.5),
-        )
-        model = select(learnt, updated, self)._replace(
+        def learn() -> DenseModel:
+            scale, negative = divide(1.0, jnp.sqrt(verdict.curvature)), verdict.negative
+            row, descent = scale * p, -scale * slope
+            # A step along negative curvature must outweigh all that a passing check leaves.
+            escape = jnp.maximum(jnp.abs(descent), 2 * jnp.sqrt(site.tolerance(x_rounding)))
+            distance = jnp.where(negative, jnp.where(descent < 0, -escape, escape), descent)
+            # A curvature that never came out pure is too rough to build later rows on.
+            sign = jnp.where(impure, 0, jnp.where(negative, -1, 1)).astype(row.dtype)
+            later = jnp.where(self.done, 0, sign * scale * products)
+            return self._replace(
+                rows=jnp.where(self.current[:, None], row[None], self.rows - jnp.outer(later, row)),
+                signs=jnp.where(self.current, sign, self.signs),
+                stiffness=jnp.hypot(self.stiffness, sign * scale * probe.y),
+                step=self.step + distance * row,
+                gain=self.gain + descent**2 / 2,
+                negative=self.negative | negative,
+                length=jnp.clip(max_norm(p / site.size), site.first_length, site.first_length**0.5),
+            )
+
+        model = lax.cond(verdict.settled & ~verdict.flat, learn, lambda: self)._replace(
             done=self.done | (self.current & verdict.settled), calibration=calibration
         )
         retry = verdict.factor * jnp.where(verdict.factor < 1, probe.s, p)

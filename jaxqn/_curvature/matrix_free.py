@@ -86,7 +86,9 @@ class MatrixFreeModel(NamedTuple):
         if site.room:
             below, above = site.room
             signs = jnp.where(jnp.minimum(below, above) < s, jnp.sign(above - below), signs)
-            signs = jnp.where(((below == 0) & (site.g > 0)) | ((above == 0) & (site.g < 0)), 0, signs)
+            signs = jnp.where(
+                ((below == 0) & (site.g > 0)) | ((above == 0) & (site.g < 0)), 0, signs
+            )
         return signs * s
 
     def _scale(self, site: Site, probe: Probe) -> tuple["MatrixFreeModel", Array]:
@@ -141,7 +143,9 @@ class MatrixFreeModel(NamedTuple):
         u = jnp.where(free, r / self.stiffness, 0)
         p = u / self.stiffness
         p = p - dot(p, dual) * jnp.where(free, s, 0)
-        length = jnp.where(self.count == 0, math.sqrt(z.size) * self.length, two_norm(self.stiffness * s))
+        length = jnp.where(
+            self.count == 0, math.sqrt(z.size) * self.length, two_norm(self.stiffness * s)
+        )
         small = dot(u, u) <= self._small_residual(site, self.gain)
         finished = self.finished | small | (self.count >= jnp.clip(site.spent // 3, *_ITERATIONS))
         descent = -dot(site.g, z)
@@ -158,5 +162,3 @@ class MatrixFreeModel(NamedTuple):
         """A scaled ‖r‖² so small that even a very weak direction cannot hide a gain in it."""
         weakest = min(site.eps**0.5 / 10, 0.01 / site.x.size)
         return weakest * jnp.maximum(site.tolerance(self.rounding), gain / 100)
-
-

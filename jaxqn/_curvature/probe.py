@@ -102,12 +102,15 @@ class Calibration(NamedTuple):
         tolerance = site.tolerance(reading.x_rounding)
         finite, grown = jnp.isfinite(probe.misfit), self.short > 0
         slope_noise = jnp.sqrt(eps * rounding) * jnp.sqrt(reading.uncoupled)
-        least = rounding + 4 * site.noise + CLEARANCE * (slope_noise + CLEARANCE * reading.x_rounding)
+        least = (
+            rounding + 4 * site.noise + CLEARANCE * (slope_noise + CLEARANCE * reading.x_rounding)
+        )
 
         # Only a probe that overshoots the minimum by far may say that there is little to gain.
         twice_gain, limit = slope * divide(slope, size), 2 * site.lenient(reading.x_rounding)
         overshooting = _OVERSHOOT**2 * jnp.minimum(twice_gain, limit)
         enough = jnp.maximum(least, jnp.where(twice_gain <= limit, overshooting, 0))
+        least, enough, overshooting = barrier((least, enough, overshooting))
         quadratic = jnp.abs(probe.misfit) <= energy / 50 + 4 * rounding + site.noise
         plenty = 64 * jnp.maximum(enough, jnp.where(grown, overshooting, 0))
         too_long = ~finite | ~(quadratic | (energy <= plenty) | reading.shortest)
@@ -136,5 +139,5 @@ class Calibration(NamedTuple):
         )
         # Past the edge of the domain, the other side may do.
         factor = jnp.where(finite, factor, -factor)
-        negative = finite & ~flat & (reading.curvature < -least)
+        negative = finite & ~flat & (jnp.maximum(reading.curvature, probe.sy) < -least)
         return again, Verdict(settled, flat | ~finite, jnp.maximum(size, least), negative, factor)

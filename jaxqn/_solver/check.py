@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import divide, max_norm, select
+from jaxqn._core.arithmetic import barrier, divide, max_norm, select
 from jaxqn._curvature import Model, Probe, Site, blank_model
 from jaxqn._solver.noise import NoiseMeter
 
@@ -41,11 +41,13 @@ class Check(NamedTuple):
     def none(cls, x: Array, flat: bool) -> "Check":
         zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
         due = jnp.int32(_SLOW + _SLOW_PER_VARIABLE * min(x.size, 100))
-        return cls(blank_model(x, flat), no, no, no, count, zero, zero, zero, due, NoiseMeter.start(no, zero))
+        meter = NoiseMeter.start(no, zero)
+        return cls(blank_model(x, flat), no, no, no, count, zero, zero, zero, due, meter)
 
     def stands(self, f: Array) -> Array:
         """Whether f is still, to rounding, where the check was made."""
-        return self.made & (self.f - f <= jnp.where(self.passed, _POLISH, 1) * self.tolerance)
+        fallen = self.f - f > jnp.where(self.passed, _POLISH, 1) * self.tolerance
+        return self.made & ~fallen
 
     def noise(self, f: Array) -> Array:
         """The noise measured in f. It says nothing of an f that has fallen far since."""
@@ -77,17 +79,20 @@ def advance(state: "QNState", probe: Probe) -> tuple[Check, Array]:
         meter=select(beginning, NoiseMeter.start(check.made & ~check.passed, f), meter),
     )
 
-    site = _site(state, check.noise(f))
+    site = _site(state, barrier(check.noise(f)))
     model, s = check.model.advance(site, probe, fresh=beginning | sampling)
     active = check.meter.running | ~model.finished
     x_rounding = model.x_rounding(site)
     tolerance = site.tolerance(x_rounding)
-    passed = model.gain <= jnp.where(check.fruitless > 0, site.lenient(x_rounding), tolerance)
+    allowed = jnp.where(check.fruitless > 0, site.lenient(x_rounding), tolerance)
+    passed = (model.gain <= allowed) & (allowed < jnp.inf)
 
     s = jnp.where(check.meter.running, check.meter.probe(site.x, site.eps), s)
     s = jnp.where(active, s, jnp.where((model.gain > 0) | model.negative, model.step, 0))
     sensitivity = max_norm(site.g * site.x)
-    return check._replace(model=model, active=active, passed=passed, tolerance=tolerance, sensitivity=sensitivity), s
+    return check._replace(
+        model=model, active=active, passed=passed, tolerance=tolerance, sensitivity=sensitivity
+    ), s
 
 
 def _site(state: "QNState", noise: Array) -> Site:

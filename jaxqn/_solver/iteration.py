@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxqn._bounds import FeasibleSet
 from jaxqn._core.arithmetic import dot, max_norm, select
+from jaxqn._core.reduction import sums
 from jaxqn._core.status import Status
 from jaxqn._curvature import Probe
 from jaxqn._methods import Memory, Pair
@@ -109,8 +110,7 @@ def move_to(state: QNState, point: Point, true_gradient: Array) -> QNState:
 
 
 def _judge(state: QNState, f: Array, slope: Array) -> QNState:
-    search = state.setup.strategy.judge(state.search, f - state.point.f, slope)
-    search = select(state.checking, state.search, search)
+    search = state.setup.strategy.judge(state.search, f - state.point.f, slope, state.checking)
     return replace(state, search=search, nfev=state.nfev + 1)
 
 
@@ -130,17 +130,22 @@ def _finish_iteration(state: QNState, trial: Point, measures: Measures) -> QNSta
         state,
         point=select(state.search.accepted | updated, trial, state.point),
         memory=memory,
-        convergence=select(ended, convergence, state.convergence),
         nit=_count(state.nit, step.moved),
         nskip=_count(state.nskip, reliable & ~updated),
         nrestart=_count(state.nrestart, reliable & phase.restarting & (state.nit > 0)),
     )
 
+    stopped = reliable & method.wants_stop(pair)
+
+    def conclude() -> tuple[ConvergenceState, Array]:
+        now = replace(state, convergence=convergence)
+        return convergence, termination.check_termination(now, step, measures, stopped)
+
+    convergence, status = lax.cond(ended, conclude, lambda: (state.convergence, state.status))
+    state = replace(state, convergence=convergence, status=status)
+
     due = jnp.bool_(False)
     if state.check is not None:
-        stopped = reliable & method.wants_stop(pair)
-        status = termination.check_termination(state, step, measures, stopped)
-        state = replace(state, status=jnp.where(ended, status, state.status))
         slow = state.criteria.gtol is None and state.nfev >= state.check.next_due
         due = state.checking | (ended & (step.stalled | slow) & ~state.done)
         state = _check(state, due, trial, change)
@@ -170,8 +175,12 @@ def _check(state: QNState, due: Array, trial: Point, change: Array) -> QNState:
     def advance() -> tuple[check.Check, Search, Array]:
         g, g_next = (state.feasible.finite_gradient(p.x, p.g) for p in (state.point, trial))
         s, y = trial.x - state.point.x, g_next - g
-        now, s = check.advance(state, Probe(s, y, change, dot(s, y), dot(s, g)))
-        nothing_to_try = ~now.active & now.passed & jnp.all(jnp.abs(s) <= state.setup.eps * jnp.abs(state.point.x))
+        now, s = check.advance(state, Probe(s, y, change, *sums(s * y, s * g)))
+        nothing_to_try = (
+            ~now.active
+            & now.passed
+            & jnp.all(jnp.abs(s) <= state.setup.eps * jnp.abs(state.point.x))
+        )
         return now, state.setup.strategy.probe(s), termination.after_check(state, nothing_to_try)
 
     now, search, status = lax.cond(due, advance, lambda: (state.check, state.search, state.status))

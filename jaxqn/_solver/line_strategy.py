@@ -88,9 +88,13 @@ class LineStrategy:
     def trial(self, search: LineSearchState, x: Array) -> Array:
         return x + search.bracket.alpha * search.d
 
-    def judge(self, search: LineSearchState, change: Array, slope: Array) -> LineSearchState:
+    def judge(
+        self, search: LineSearchState, change: Array, slope: Array, probing: Array
+    ) -> LineSearchState:
         sample = Sample(search.bracket.alpha, change, slope)
-        return search._replace(bracket=self.line_search.advance(search.line, search.bracket, sample))
+        bracket = self.line_search.advance(search.line, search.bracket, sample)
+        accepted, failed = bracket.accepted & ~probing, bracket.failed & ~probing
+        return search._replace(bracket=bracket._replace(accepted=accepted, failed=failed))
 
     def accept(self, search: LineSearchState) -> LineSearchState:
         return search._replace(bracket=search.bracket._replace(accepted=jnp.bool_(True)))

@@ -43,4 +43,6 @@ class NoiseMeter(NamedTuple):
         misfit = jnp.where(jnp.isfinite(misfit), misfit, self.misfit)
         jump = jnp.abs(misfit - self.misfit)
         second_largest = jnp.clip(jump, self.second_largest, self.largest)
-        return NoiseMeter(self.remaining - 1, misfit, jnp.maximum(jump, self.largest), second_largest)
+        return NoiseMeter(
+            self.remaining - 1, misfit, jnp.maximum(jump, self.largest), second_largest
+        )

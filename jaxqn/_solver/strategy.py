@@ -54,8 +54,11 @@ class Strategy(Protocol):
     def trial(self, search: Any, x: Array) -> Array:
         """The point to evaluate next."""
 
-    def judge(self, search: Any, change: Array, slope: Array) -> Search:
-        """Accept the trial, give up, or choose another. f rose by `change`; `slope` is g₊ᵀd."""
+    def judge(self, search: Any, change: Array, slope: Array, probing: Array) -> Search:
+        """Accept the trial, give up, or choose another; but if `probing`, do not end the search.
+
+        f rose by `change`, and `slope` is g₊ᵀd.
+        """
 
     def accept(self, search: Any) -> Search:
         """End the search, whatever its trials have shown."""

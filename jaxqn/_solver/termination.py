@@ -32,7 +32,8 @@ def check_termination(
     """The status after a search has ended."""
     criteria, convergence, f = state.criteria, state.convergence, state.point.f
     check = state.check
-    assert check is not None
+    if check is None:
+        return state.status
     last_word = check.passed | (check.fruitless + 1 >= _FRUITLESS_CHECKS)
     stuck = step.stalled & check.stands(f) & last_word
     minimum = stuck & check.passed
