@@ -35,9 +35,7 @@ def succeeded(status: jax.Array) -> jax.Array:
 
 _MESSAGES = {
     Status.RUNNING: "Not finished yet. Call jaxqn.step again, or jaxqn.resume.",
-    Status.CONVERGED: (
-        "Your tolerance is met, or no step gains more. If x is poor, scale the data or try float64."
-    ),
+    Status.CONVERGED: "x meets your tolerance, or with none, is a local minimum to rounding.",
     Status.PRECISION_LIMIT: (
         "What is left to gain is below rounding in this dtype. For more digits, use float64."
     ),

@@ -108,8 +108,10 @@ def check(name, case, x0, result):
         check_point(name, case, result.x)
     else:
         assert result.status == case.status, (name, result)
-    if case.status == Status.NON_FINITE or name == "start at the solution":
+    if case.status == Status.NON_FINITE:
         assert (result.nit, result.nfev) == (0, 1), name
+    elif name == "start at the solution":  # one probe for each variable shows that it is no saddle
+        assert (result.nit, result.nfev) == (0, 3), name
     else:
         assert np.isfinite(result.x).all(), name
         assert result.fun <= case.fun(x0), name
