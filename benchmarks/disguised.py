@@ -58,8 +58,8 @@ def nonconvex(load, dtype, disguises=3):
 
     fun = load()[0]
     value_and_grad, hessian, rows = jax.jit(jax.value_and_grad(fun)), jax.jit(jax.hessian(fun)), []
+    value = lambda x, offsets=0: float(value_and_grad(np.asarray(x + offsets, float))[0])
     for start, offsets, u, f, result in runs:
-        value = lambda x, offsets=0: float(value_and_grad(np.asarray(x + offsets, float))[0])
         shifted = lambda x, offsets=offsets: value(x, offsets)
         rounding = max(
             audit.rounding(value, start, u, f, dtype),

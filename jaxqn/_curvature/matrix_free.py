@@ -11,30 +11,33 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import divide, dot, max_norm, select, two_norm
 from jaxqn._core.arbitrary import random_signs
+from jaxqn._core.arithmetic import divide, dot, max_norm, select, two_norm
 from jaxqn._curvature.probe import CLEARANCE, Calibration, Probe, Reading, Site, Verdict
 
-# Each round of two probes halves the orders of magnitude by which the scales are wrong.
-_ROUNDS = 8
+# Each round of probes halves the orders of magnitude by which the scales are wrong.
+_ROUNDS, _SAMPLES = 8, 4
 
-# Two samples of a row's size differ from it this much by chance, so no less is corrected.
-_CHANCE = 4.0
+# By chance alone, the logarithm of a row's size from four samples is off by about 0.45.
+_CHANCE = 0.6
 
-# Conjugate gradients get at least and at most this many iterations. In between they get a third
-# of the run's evaluations, which grow with the condition number as theirs do.
-_ITERATIONS = (30, 200)
+# A valley between two of 1,000 variables takes about half as many iterations to find.
+_ITERATIONS = 200
+
+# The share of the tolerance to which the scaled ‖r‖² must fall. A gain G along a scaled curvature
+# λ shows in it as 2λG, and float32 resolves λ down to about this.
+_WEAKEST = 1e-7
 
 
 class MatrixFreeModel(NamedTuple):
     stiffness: Array  # √Aᵢᵢ, roughly
-    residual: Array  # −g − Az; while scaling, the last sample of the rows' sizes
+    residual: Array  # −g − Az; while scaling, the rows' sizes as sampled so far
     step: Array  # z
     gain: Array
     negative: Array
     finished: Array
     scaling: Array
-    count: Array  # of the probes of this stage
+    probes: Array  # so far in this stage
     length: Array  # of the last scaling probe, in scaled variables
     rounding: Array  # what rounding x costs f
     calibration: Calibration
@@ -61,7 +64,8 @@ class MatrixFreeModel(NamedTuple):
 
         def begin() -> tuple[MatrixFreeModel, Array]:
             length = jnp.full_like(site.f, site.first_length)
-            model = self.blank(site.x)._replace(stiffness=1 / site.size, length=length)
+            alike = jnp.ones_like(site.x) / jnp.mean(site.size)
+            model = self.blank(site.x)._replace(stiffness=alike, length=length)
             return model, model._random_probe(site)
 
         def leave() -> tuple[MatrixFreeModel, Array]:
@@ -82,7 +86,7 @@ class MatrixFreeModel(NamedTuple):
 
     def _random_probe(self, site: Site) -> Array:
         s = jnp.maximum(self.length / self.stiffness, CLEARANCE * site.resolution)
-        signs = random_signs(s, self.count)
+        signs = random_signs(s, self.probes)
         if site.room:
             below, above = site.room
             signs = jnp.where(jnp.minimum(below, above) < s, jnp.sign(above - below), signs)
@@ -95,33 +99,33 @@ class MatrixFreeModel(NamedTuple):
         y = jnp.where(jnp.isfinite(probe.y), probe.y, 0)
         scaled = self.stiffness * probe.s
         sample = jnp.abs(divide(y / self.stiffness, scaled))
-        rows = jnp.maximum(sample, self.residual)
+        rows = jnp.hypot(self.residual, sample / math.sqrt(_SAMPLES))
         mean = divide(dot(rows, scaled**2), dot(scaled, scaled))
         # A gradient that did not change may be too weak to have felt the probe.
         unfelt = jnp.where((site.g == 0) | (scaled == 0), 1, 1e-4)
         ratio = jnp.where(rows > 0, divide(rows, mean), unfelt)
-        correction = ratio / jnp.clip(ratio, 1 / _CHANCE, _CHANCE)
         unit = jnp.sqrt(jnp.where(mean > 0, mean, 1))
-        stiffness = self.stiffness * unit * jnp.sqrt(correction)
-        length = unit * jnp.sqrt(jnp.mean(scaled**2))
+        stiffness = self.stiffness * unit * jnp.sqrt(ratio)
+        length = jnp.sqrt(jnp.mean(scaled**2))
 
-        count, second = self.count + 1, self.count % 2 == 1
-        # The more rows, the further the least of them falls by chance.
-        balanced = max_norm(jnp.log(correction)) <= math.log(10 + math.sqrt(site.x.size))
+        error = jnp.log(ratio)
+        balanced = (jnp.std(error) <= _CHANCE) & (max_norm(error) <= math.log(10 * y.size**0.25))
         rounding = jnp.sum(jnp.where(rows > 0, stiffness * site.resolution, 0) ** 2)
-        sampled = self._replace(residual=sample, length=length / unit)
+        sampled = self._replace(residual=rows, length=length)
         rescaled = self._replace(
-            stiffness=stiffness, residual=jnp.zeros_like(y), length=length, rounding=rounding
+            stiffness=stiffness, residual=jnp.zeros_like(y), length=unit * length, rounding=rounding
         )
-        model = select(second, rescaled, sampled)._replace(count=count)
+        probes = self.probes + 1
+        round_ended = probes % _SAMPLES == 0
+        model = select(round_ended, rescaled, sampled)._replace(probes=probes)
 
         def start_solving() -> tuple[MatrixFreeModel, Array]:
-            energy = 100 * site.x.size * model._small_residual(site, model.gain)
-            share = jnp.sqrt(divide(energy, jnp.sum((stiffness * probe.s) ** 2)))
-            solving = model._replace(scaling=jnp.bool_(False), count=jnp.int32(0))
-            return solving._moved(site, share * probe.s, -site.g - share * y, probe.s, 0 * y)
+            share = jnp.sqrt(divide(site.tolerance(rounding), jnp.sum((stiffness * probe.s) ** 2)))
+            solving = model._replace(scaling=jnp.bool_(False), probes=jnp.int32(0))
+            z = jnp.where(rows > 0, share * probe.s, 0)
+            return solving._moved(site, z, -site.g - share * y, probe.s, 0 * y)
 
-        done = second & (balanced | (count >= 2 * _ROUNDS))
+        done = round_ended & (balanced | (probes >= _SAMPLES * _ROUNDS))
         return lax.cond(done, start_solving, lambda: (model, model._random_probe(site)))
 
     def _solve(
@@ -129,7 +133,7 @@ class MatrixFreeModel(NamedTuple):
     ) -> tuple["MatrixFreeModel", Array]:
         alpha = jnp.where(verdict.flat, 0, divide(-slope, verdict.curvature))
         y = jnp.where(verdict.flat, 0, probe.y)
-        model = self._replace(finished=verdict.flat, count=self.count + 1)
+        model = self._replace(finished=verdict.flat, probes=self.probes + 1)
         z, r = self.step + alpha * probe.s, self.residual - alpha * y
         return model._moved(site, z, r, probe.s, divide(y, verdict.curvature))
 
@@ -144,10 +148,10 @@ class MatrixFreeModel(NamedTuple):
         p = u / self.stiffness
         p = p - dot(p, dual) * jnp.where(free, s, 0)
         length = jnp.where(
-            self.count == 0, math.sqrt(z.size) * self.length, two_norm(self.stiffness * s)
+            self.probes == 0, math.sqrt(z.size) * self.length, two_norm(self.stiffness * s)
         )
         small = dot(u, u) <= self._small_residual(site, self.gain)
-        finished = self.finished | small | (self.count >= jnp.clip(site.spent // 3, *_ITERATIONS))
+        finished = self.finished | small | (self.probes >= _ITERATIONS)
         descent = -dot(site.g, z)
         gain = jnp.minimum(descent, (descent + dot(r, z)) / 2)
         if site.room:
@@ -160,5 +164,5 @@ class MatrixFreeModel(NamedTuple):
 
     def _small_residual(self, site: Site, gain: Array) -> Array:
         """A scaled ‖r‖² so small that even a very weak direction cannot hide a gain in it."""
-        weakest = min(site.eps**0.5 / 10, 0.01 / site.x.size)
-        return weakest * jnp.maximum(site.tolerance(self.rounding), gain / 100)
+        weakest = min(_WEAKEST, site.eps**0.5 / 10)
+        return weakest * jnp.maximum(site.tolerance(self.rounding), gain)

@@ -33,7 +33,6 @@ class Site(NamedTuple):
     size: Array  # of each variable: a guess, which only the first probe relies on
     resolution: Array  # the least change of each variable that counts
     noise: Array  # in f, if it has been measured
-    spent: Array  # the evaluations so far
     eps: float
 
     @property

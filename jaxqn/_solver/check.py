@@ -102,5 +102,5 @@ def _site(state: "QNState", noise: Array) -> Site:
     vanished = jnp.abs(f) <= eps**2 * jnp.abs(state.convergence.f_start)
     resolution = eps * (jnp.abs(x) + jnp.where(vanished, typical, 0))
     room, g = state.feasible.room(x), state.feasible.finite_gradient(x, g)
-    arrays = x, f, g, room, jnp.abs(x) + typical, resolution, noise, state.nfev
+    arrays = x, f, g, room, jnp.abs(x) + typical, resolution, noise
     return Site(*lax.stop_gradient(arrays), eps)

@@ -10,7 +10,6 @@ from jaxqn._solver.measuring import Measures
 from jaxqn._solver.stall import StepInfo
 from jaxqn._solver.state import QNState
 
-
 # A check that fails is made again, with the noise measured, until this many have led nowhere.
 _FRUITLESS_CHECKS = 3
 
