@@ -51,6 +51,15 @@ class Layout:
         return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self.leaves)
 
     @property
+    def precisions(self) -> Array | float:
+        """The rounding unit of each entry of the vector."""
+        units = [float(jnp.finfo(leaf.dtype).eps) for leaf in self.leaves]
+        if len(set(units)) == 1:
+            return units[0]
+        sizes = map(_real_size, self.leaves)
+        return jnp.concatenate([jnp.full(*pair, self.dtype) for pair in zip(sizes, units, strict=True)])
+
+    @property
     def size(self) -> int:
         return sum(map(_real_size, self.leaves))
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxqn._core.arithmetic import divide, dot, max_norm, select
 from jaxqn._core.reduction import sums
-from jaxqn._curvature.probe import CLEARANCE, Calibration, Probe, Reading, Site
+from jaxqn._curvature.probe import Calibration, Probe, Reading, Site
 
 
 class DenseModel(NamedTuple):
@@ -21,9 +21,10 @@ class DenseModel(NamedTuple):
     done: Array
     current: Array  # the row being measured, as a mask
     stiffness: Array  # √Aᵢᵢ, as far as it has been seen
-    step: Array
+    step: Array  # Newton's, with each curvature made positive
+    escape: Array  # along the most negative curvature
     gain: Array
-    negative: Array
+    concavity: Array  # its size, as a share of what the diagonal alone would give
     length: Array  # the relative length of the last good probe
     calibration: Calibration
 
@@ -31,12 +32,19 @@ class DenseModel(NamedTuple):
     def blank(cls, x: Array) -> "DenseModel":
         zeros, zero, none = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.zeros(x.shape, bool)
         rows = jnp.eye(x.size, dtype=x.dtype)
-        no, calibration = jnp.bool_(False), Calibration.start(zero)
-        return cls(rows, zeros, none, none, zeros, zeros, zero, no, zero, calibration)
+        calibration = Calibration.start(zero)
+        return cls(rows, zeros, none, none, zeros, zeros, zeros, zero, zero, zero, calibration)
 
     @property
     def finished(self) -> Array:
         return ~jnp.any(self.current)
+
+    @property
+    def negative(self) -> Array:
+        return self.concavity > 0
+
+    def proposal(self, passed: Array) -> Array:
+        return jnp.where(passed & self.negative, self.escape, self.step)
 
     def x_rounding(self, site: Site) -> Array:
         return jnp.sum((self.stiffness * site.resolution) ** 2)
@@ -54,7 +62,7 @@ class DenseModel(NamedTuple):
         s = jnp.where(settled, jnp.where(dot(row, site.g) > 0, -row, row), retry)
 
         own = _pick(current, s)
-        s = s * jnp.maximum(1, divide(CLEARANCE * _pick(current, site.resolution), jnp.abs(own)))
+        s = s * jnp.maximum(1, divide(_pick(current, site.shortest), jnp.abs(own)))
         if site.room:
             below, above = (_pick(current, room) for room in site.room)
             ahead, behind = select(own > 0, (above, below), (below, above))
@@ -73,7 +81,7 @@ class DenseModel(NamedTuple):
             (self.stiffness * probe.s) ** 2,
             (self.stiffness * site.resolution) ** 2,
             jnp.abs(probe.y) * site.size * site.first_length,
-            jnp.where(self.current, jnp.abs(probe.s) - 2 * CLEARANCE * site.resolution, 0),
+            jnp.where(self.current, jnp.abs(probe.s) - 2 * site.shortest, 0),
         )
         # With no curvature of its own, a variable may still form a saddle with another.
         curvature = jnp.where((probe.sy == 0) & (probe.sg == 0), coupling, probe.sy - overlap)
@@ -84,9 +92,7 @@ class DenseModel(NamedTuple):
         def learn() -> DenseModel:
             scale, negative = divide(1.0, jnp.sqrt(verdict.curvature)), verdict.negative
             row, descent = scale * p, -scale * slope
-            # A step along negative curvature must outweigh all that a passing check leaves.
-            escape = jnp.maximum(jnp.abs(descent), 2 * jnp.sqrt(site.tolerance(x_rounding)))
-            distance = jnp.where(negative, jnp.where(descent < 0, -escape, escape), descent)
+            concavity = jnp.where(negative, -probe.sy / (uncoupled - probe.sy), 0)
             # A curvature that never came out pure is too rough to build later rows on.
             sign = jnp.where(impure, 0, jnp.where(negative, -1, 1)).astype(row.dtype)
             later = jnp.where(self.done, 0, sign * scale * products)
@@ -94,9 +100,10 @@ class DenseModel(NamedTuple):
                 rows=jnp.where(self.current[:, None], row[None], self.rows - jnp.outer(later, row)),
                 signs=jnp.where(self.current, sign, self.signs),
                 stiffness=jnp.hypot(self.stiffness, sign * scale * probe.y),
-                step=self.step + distance * row,
+                step=self.step + descent * row,
+                escape=jnp.where(concavity > self.concavity, site.escape(probe, x_rounding), self.escape),
                 gain=self.gain + descent**2 / 2,
-                negative=self.negative | negative,
+                concavity=jnp.maximum(self.concavity, concavity),
                 length=jnp.clip(max_norm(p / site.size), site.first_length, site.first_length**0.5),
             )
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxqn._core.arbitrary import random_signs
 from jaxqn._core.arithmetic import divide, dot, max_norm, select, two_norm
-from jaxqn._curvature.probe import CLEARANCE, Calibration, Probe, Reading, Site, Verdict
+from jaxqn._curvature.probe import Calibration, Probe, Reading, Site, Verdict
 
 # Each round of probes halves the orders of magnitude by which the scales are wrong.
 _ROUNDS, _SAMPLES = 8, 4
@@ -51,6 +51,9 @@ class MatrixFreeModel(NamedTuple):
     def x_rounding(self, site: Site) -> Array:
         return self.rounding
 
+    def proposal(self, passed: Array) -> Array:
+        return jnp.where((self.gain > 0) | self.negative, self.step, 0)
+
     def factor(self, scales: Array) -> None:
         return None
 
@@ -69,10 +72,9 @@ class MatrixFreeModel(NamedTuple):
             return model, model._random_probe(site)
 
         def leave() -> tuple[MatrixFreeModel, Array]:
-            far = 2 * jnp.sqrt(divide(site.tolerance(self.rounding), verdict.curvature))
-            escape = jnp.where(probe.sg > 0, -1, 1) * jnp.maximum(far, 1) * probe.s
-            yes = jnp.bool_(True)
-            return model._replace(step=self.step + escape, negative=yes, finished=yes), probe.s
+            tolerance, yes = site.tolerance(self.rounding), jnp.bool_(True)
+            step = jnp.where(self.gain > tolerance, self.step, site.escape(probe, self.rounding))
+            return model._replace(step=step, negative=yes, finished=yes), probe.s
 
         stages = (
             begin,
@@ -85,7 +87,7 @@ class MatrixFreeModel(NamedTuple):
         return lax.switch(stage, stages)
 
     def _random_probe(self, site: Site) -> Array:
-        s = jnp.maximum(self.length / self.stiffness, CLEARANCE * site.resolution)
+        s = jnp.maximum(self.length / self.stiffness, site.shortest)
         signs = random_signs(s, self.probes)
         if site.room:
             below, above = site.room
@@ -111,6 +113,7 @@ class MatrixFreeModel(NamedTuple):
         error = jnp.log(ratio)
         balanced = (jnp.std(error) <= _CHANCE) & (max_norm(error) <= math.log(10 * y.size**0.25))
         rounding = jnp.sum(jnp.where(rows > 0, stiffness * site.resolution, 0) ** 2)
+        rounding += site.eps**2 * jnp.abs(probe.sy)  # at x = 0 and f = 0 nothing else sets a scale
         sampled = self._replace(residual=rows, length=length)
         rescaled = self._replace(
             stiffness=stiffness, residual=jnp.zeros_like(y), length=unit * length, rounding=rounding

@@ -10,8 +10,8 @@ from jaxqn._core.arithmetic import barrier, divide
 # A gain of up to this many roundings of f is not worth having.
 _ROUNDINGS = 16.0
 
-# A probe moves x by at least this many rounding units, so that rounding is 3% of it at most.
-CLEARANCE = 30.0
+# A probe is this many times as long as anything that rounding can do.
+_CLEARANCE = 30.0
 
 # Past a smooth minimum the slope keeps growing. Past a kink it never reaches this multiple.
 _OVERSHOOT = 16.0
@@ -39,6 +39,16 @@ class Site(NamedTuple):
     def first_length(self) -> float:
         """A relative step that usually stands clear of rounding, and is still local."""
         return self.eps**0.4
+
+    @property
+    def shortest(self) -> Array:
+        """The least probe of each variable. One in half precision cannot afford the clearance."""
+        return jnp.minimum(_CLEARANCE * self.resolution, 2 * self.resolution + self.size / 100)
+
+    def escape(self, probe: "Probe", x_rounding: Array) -> Array:
+        """A step along a probe of negative curvature, downhill, that should gain two tolerances."""
+        far = 2 * jnp.sqrt(divide(self.tolerance(x_rounding), jnp.abs(probe.sy)))
+        return jnp.where(probe.sg > 0, -1, 1) * jnp.maximum(far, 1) * probe.s
 
     def tolerance(self, x_rounding: Array) -> Array:
         """The gain that rounding explains, if rounding x costs f `x_rounding`."""
@@ -102,7 +112,7 @@ class Calibration(NamedTuple):
         finite, grown = jnp.isfinite(probe.misfit), self.short > 0
         slope_noise = jnp.sqrt(eps * rounding) * jnp.sqrt(reading.uncoupled)
         least = (
-            rounding + 4 * site.noise + CLEARANCE * (slope_noise + CLEARANCE * reading.x_rounding)
+            rounding + 4 * site.noise + _CLEARANCE * (slope_noise + 3 * reading.x_rounding)
         )
 
         # Only a probe that overshoots the minimum by far may say that there is little to gain.

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import barrier, divide, max_norm, select
+from jaxqn._core.arithmetic import barrier, divide, epsilon, max_norm, select
 from jaxqn._curvature import Model, Probe, Site, blank_model
 from jaxqn._solver.noise import NoiseMeter
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jaxqn._solver.state import QNState
 
 # After a check has passed, f may still fall by this many tolerances before another is needed.
+# Beside negative curvature, a fall of one part in this many shows a saddle.
 _POLISH = 8.0
 
 # A run this long may be crawling with a poor H. A check then adds a quarter to its cost at most.
@@ -46,7 +47,8 @@ class Check(NamedTuple):
 
     def stands(self, f: Array) -> Array:
         """Whether f is still, to rounding, where the check was made."""
-        fallen = self.f - f > jnp.where(self.passed, _POLISH, 1) * self.tolerance
+        slack = jnp.where(self.model.negative, 1 / _POLISH, jnp.where(self.passed, _POLISH, 1))
+        fallen = self.f - f > slack * self.tolerance
         return self.made & ~fallen
 
     def noise(self, f: Array) -> Array:
@@ -87,8 +89,8 @@ def advance(state: "QNState", probe: Probe) -> tuple[Check, Array]:
     allowed = jnp.where(check.fruitless > 0, site.lenient(x_rounding), tolerance)
     passed = (model.gain <= allowed) & (allowed < jnp.inf)
 
-    s = jnp.where(check.meter.running, check.meter.probe(site.x, site.eps), s)
-    s = jnp.where(active, s, jnp.where((model.gain > 0) | model.negative, model.step, 0))
+    s = jnp.where(check.meter.running, check.meter.probe(site.resolution), s)
+    s = jnp.where(active, s, model.proposal(passed))
     sensitivity = max_norm(site.g * site.x)
     return check._replace(
         model=model, active=active, passed=passed, tolerance=tolerance, sensitivity=sensitivity
@@ -96,11 +98,11 @@ def advance(state: "QNState", probe: Probe) -> tuple[Check, Array]:
 
 
 def _site(state: "QNState", noise: Array) -> Site:
-    x, f, g, _ = state.point
-    eps, typical = state.setup.eps, state.convergence.typical
+    x, f, g, (value, _) = state.point
+    eps, typical = max(epsilon(x), epsilon(value)), state.convergence.typical
     # Where f and x tend to 0 together, no rounding ever ends the descent.
-    vanished = jnp.abs(f) <= eps**2 * jnp.abs(state.convergence.f_start)
-    resolution = eps * (jnp.abs(x) + jnp.where(vanished, typical, 0))
+    vanished = jnp.abs(f) < eps**2 * jnp.abs(state.convergence.f_start)
+    resolution = state.setup.layout.precisions * (jnp.abs(x) + jnp.where(vanished, typical, 0))
     room, g = state.feasible.room(x), state.feasible.finite_gradient(x, g)
     arrays = x, f, g, room, jnp.abs(x) + typical, resolution, noise
     return Site(*lax.stop_gradient(arrays), eps)

@@ -35,9 +35,9 @@ class NoiseMeter(NamedTuple):
         """About two and a half standard deviations."""
         return 2 * self.second_largest
 
-    def probe(self, x: Array, eps: float) -> Array:
-        distance = (_PROBES + 1 - self.remaining).astype(x.dtype) * _SPACING * eps
-        return distance * x * random_signs(x, 0)
+    def probe(self, resolution: Array) -> Array:
+        distance = (_PROBES + 1 - self.remaining).astype(resolution.dtype) * _SPACING
+        return distance * resolution * random_signs(resolution, 0)
 
     def observe(self, misfit: Array) -> "NoiseMeter":
         misfit = jnp.where(jnp.isfinite(misfit), misfit, self.misfit)

@@ -46,4 +46,5 @@ def test_negative_curvature_is_found_with_no_gradient_and_a_flat_direction_is_no
     A = Q * np.r_[least, np.linspace(1, 3, N - 1)] @ Q.T
     model = measured(dense, A, np.zeros(N))
     assert model.negative == (least < 0)
-    assert model.step @ A @ model.step < 0 if least else model.gain <= 0
+    step = model.proposal(True)
+    assert step @ A @ step < 0 if least else model.gain <= 0
