@@ -57,7 +57,9 @@ class Layout:
         if len(set(units)) == 1:
             return units[0]
         sizes = map(_real_size, self.leaves)
-        return jnp.concatenate([jnp.full(*pair, self.dtype) for pair in zip(sizes, units, strict=True)])
+        return jnp.concatenate(
+            [jnp.full(*pair, self.dtype) for pair in zip(sizes, units, strict=True)]
+        )
 
     @property
     def size(self) -> int:

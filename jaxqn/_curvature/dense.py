@@ -20,6 +20,7 @@ class DenseModel(NamedTuple):
     signs: Array  # of each row's curvature; 0 until it is measured, and if it is flat
     done: Array
     current: Array  # the row being measured, as a mask
+    alone: Array  # its variable is being probed by itself
     stiffness: Array  # √Aᵢᵢ, as far as it has been seen
     step: Array  # Newton's, with each curvature made positive
     escape: Array  # along the most negative curvature
@@ -33,7 +34,7 @@ class DenseModel(NamedTuple):
         zeros, zero, none = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.zeros(x.shape, bool)
         rows = jnp.eye(x.size, dtype=x.dtype)
         calibration = Calibration.start(zero)
-        return cls(rows, zeros, none, none, zeros, zeros, zeros, zero, zero, zero, calibration)
+        return cls(rows, zeros, none, none, jnp.bool_(False), zeros, zeros, zeros, zero, zero, zero, calibration)
 
     @property
     def finished(self) -> Array:
@@ -72,13 +73,13 @@ class DenseModel(NamedTuple):
     def _observe(self, site: Site, probe: Probe) -> tuple["DenseModel", Array, Array]:
         # Rounding and bounds bend a probe. What it shares with earlier rows is taken off.
         products = jnp.sum(self.rows * probe.y[None], axis=1)
-        shared = self.signs * products
+        shared = jnp.where(self.alone, 0, self.signs * products)
         p = probe.s - _combination(shared, self.rows)
         overlap, impurity, slope, uncoupled, x_rounding, coupling, clearance = sums(
             shared * products,
             shared**2,
             p * site.g,
-            (self.stiffness * probe.s) ** 2,
+            jnp.where(self.current, self.stiffness * probe.s, 0) ** 2,
             (self.stiffness * site.resolution) ** 2,
             jnp.abs(probe.y) * site.size * site.first_length,
             jnp.where(self.current, jnp.abs(probe.s) - 2 * site.shortest, 0),
@@ -94,24 +95,32 @@ class DenseModel(NamedTuple):
             row, descent = scale * p, -scale * slope
             concavity = jnp.where(negative, -probe.sy / (uncoupled - probe.sy), 0)
             # A curvature that never came out pure is too rough to build later rows on.
-            sign = jnp.where(impure, 0, jnp.where(negative, -1, 1)).astype(row.dtype)
+            sign = jnp.where(impure | self.alone, 0, jnp.where(negative, -1, 1)).astype(row.dtype)
             later = jnp.where(self.done, 0, sign * scale * products)
             return self._replace(
                 rows=jnp.where(self.current[:, None], row[None], self.rows - jnp.outer(later, row)),
                 signs=jnp.where(self.current, sign, self.signs),
                 stiffness=jnp.hypot(self.stiffness, sign * scale * probe.y),
                 step=self.step + descent * row,
-                escape=jnp.where(concavity > self.concavity, site.escape(probe, x_rounding), self.escape),
+                escape=jnp.where(
+                    concavity > self.concavity, site.escape(probe, x_rounding), self.escape
+                ),
                 gain=self.gain + descent**2 / 2,
                 concavity=jnp.maximum(self.concavity, concavity),
                 length=jnp.clip(max_norm(p / site.size), site.first_length, site.first_length**0.5),
             )
 
+        # Earlier rows that were far from quadratic can hide a variable's slope. It gets its own probes.
+        again = verdict.doubtful & ~self.alone & jnp.any(self.signs != 0)
+        settled = verdict.settled & ~again
         model = lax.cond(verdict.settled & ~verdict.flat, learn, lambda: self)._replace(
-            done=self.done | (self.current & verdict.settled), calibration=calibration
+            done=self.done | (self.current & settled),
+            alone=again | (self.alone & ~settled),
+            calibration=calibration,
         )
         retry = verdict.factor * jnp.where(verdict.factor < 1, probe.s, p)
-        return model, retry, verdict.settled
+        own = jnp.where(site.g > 0, -site.first_length, site.first_length) * site.size
+        return model, jnp.where(again, jnp.where(self.current, own, 0), retry), settled
 
     def factor(self, scales: Array) -> Array:
         """F with FᵀF = A⁻¹. Directions that were flat or held by a bound keep their `scales`."""

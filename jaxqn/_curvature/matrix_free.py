@@ -73,8 +73,9 @@ class MatrixFreeModel(NamedTuple):
 
         def leave() -> tuple[MatrixFreeModel, Array]:
             tolerance, yes = site.tolerance(self.rounding), jnp.bool_(True)
+            unseen = jnp.full_like(self.gain, jnp.inf)  # so that only a second look can pass
             step = jnp.where(self.gain > tolerance, self.step, site.escape(probe, self.rounding))
-            return model._replace(step=step, negative=yes, finished=yes), probe.s
+            return model._replace(step=step, gain=unseen, negative=yes, finished=yes), probe.s
 
         stages = (
             begin,
@@ -83,7 +84,8 @@ class MatrixFreeModel(NamedTuple):
             lambda: model._scale(site, probe),
             lambda: model._solve(site, probe, verdict, slope),
         )
-        stage = jnp.select([fresh, ~verdict.settled, verdict.negative, self.scaling], range(4), 4)
+        saddle = verdict.negative & ~site.second_look
+        stage = jnp.select([fresh, ~verdict.settled, saddle, self.scaling], range(4), 4)
         return lax.switch(stage, stages)
 
     def _random_probe(self, site: Site) -> Array:

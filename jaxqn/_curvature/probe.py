@@ -33,6 +33,7 @@ class Site(NamedTuple):
     size: Array  # of each variable: a guess, which only the first probe relies on
     resolution: Array  # the least change of each variable that counts
     noise: Array  # in f, if it has been measured
+    second_look: Array  # the last check was made here too, and led nowhere
     eps: float
 
     @property
@@ -79,7 +80,7 @@ class Reading(NamedTuple):
 
     curvature: Array  # sᵀAs, for the Hessian A
     slope: Array  # sᵀg
-    uncoupled: Array  # sᵀAs if A were diagonal
+    uncoupled: Array  # what sᵀAs would be if the variables' moves did not cancel
     x_rounding: Array
     impure: Array | bool = False  # the probe lay mostly in directions already measured
     shortest: Array | bool = False  # no shorter one would stand clear of the rounding of x
@@ -88,6 +89,7 @@ class Reading(NamedTuple):
 class Verdict(NamedTuple):
     settled: Array  # this direction needs no further probe
     flat: Array  # f ignores it
+    doubtful: Array  # it settled with no length at which f looked quadratic
     curvature: Array  # its magnitude, and at least what can be resolved
     negative: Array
     factor: Array  # on the step of the next try
@@ -111,9 +113,7 @@ class Calibration(NamedTuple):
         tolerance = site.tolerance(reading.x_rounding)
         finite, grown = jnp.isfinite(probe.misfit), self.short > 0
         slope_noise = jnp.sqrt(eps * rounding) * jnp.sqrt(reading.uncoupled)
-        least = (
-            rounding + 4 * site.noise + _CLEARANCE * (slope_noise + 3 * reading.x_rounding)
-        )
+        least = rounding + 4 * site.noise + _CLEARANCE * (slope_noise + 3 * reading.x_rounding)
 
         # Only a probe that overshoots the minimum by far may say that there is little to gain.
         twice_gain, limit = slope * divide(slope, size), 2 * site.lenient(reading.x_rounding)
@@ -131,7 +131,8 @@ class Calibration(NamedTuple):
         )
         level = grown & (jnp.abs(reading.slope + reading.curvature) <= slope / 8)
         flat = finite & (unresolved | (level & (jnp.abs(probe.change) <= tolerance)))
-        settled = flat | ~(too_long | too_short | reading.impure) | (self.tries >= _TRIES)
+        clear = (finite & unresolved) | ~(too_long | too_short | reading.impure)
+        settled = flat | clear | (self.tries >= _TRIES)
         too_long, too_short, settled, flat = barrier((too_long, too_short, settled, flat))
 
         short = jnp.where(too_short & jnp.logical_not(reading.impure), 1, self.short)
@@ -149,4 +150,5 @@ class Calibration(NamedTuple):
         # Past the edge of the domain, the other side may do.
         factor = jnp.where(finite, factor, -factor)
         negative = finite & ~flat & (jnp.maximum(reading.curvature, probe.sy) < -least)
-        return again, Verdict(settled, flat | ~finite, jnp.maximum(size, least), negative, factor)
+        doubtful = settled & ~unresolved & (flat | ~clear)
+        return again, Verdict(settled, flat | ~finite, doubtful, jnp.maximum(size, least), negative, factor)

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 # Beside negative curvature, a fall of one part in this many shows a saddle.
 _POLISH = 8.0
 
+# A component that tends to 0 counts as 0 below this share of a typical size, or below eps of it.
+_ZERO = 1e-11
+
 # A run this long may be crawling with a poor H. A check then adds a quarter to its cost at most.
 _SLOW, _SLOW_PER_VARIABLE = 60, 5
 
@@ -81,12 +84,12 @@ def advance(state: "QNState", probe: Probe) -> tuple[Check, Array]:
         meter=select(beginning, NoiseMeter.start(check.made & ~check.passed, f), meter),
     )
 
-    site = _site(state, barrier(check.noise(f)))
+    site = _site(state, barrier(check.noise(f)), second_look=check.fruitless > 0)
     model, s = check.model.advance(site, probe, fresh=beginning | sampling)
     active = check.meter.running | ~model.finished
     x_rounding = model.x_rounding(site)
     tolerance = site.tolerance(x_rounding)
-    allowed = jnp.where(check.fruitless > 0, site.lenient(x_rounding), tolerance)
+    allowed = jnp.where(site.second_look, site.lenient(x_rounding), tolerance)
     passed = (model.gain <= allowed) & (allowed < jnp.inf)
 
     s = jnp.where(check.meter.running, check.meter.probe(site.resolution), s)
@@ -97,12 +100,14 @@ def advance(state: "QNState", probe: Probe) -> tuple[Check, Array]:
     ), s
 
 
-def _site(state: "QNState", noise: Array) -> Site:
+def _site(state: "QNState", noise: Array, second_look: Array) -> Site:
     x, f, g, (value, _) = state.point
     eps, typical = max(epsilon(x), epsilon(value)), state.convergence.typical
     # Where f and x tend to 0 together, no rounding ever ends the descent.
     vanished = jnp.abs(f) < eps**2 * jnp.abs(state.convergence.f_start)
-    resolution = state.setup.layout.precisions * (jnp.abs(x) + jnp.where(vanished, typical, 0))
+    resolution = state.setup.layout.precisions * (
+        jnp.abs(x) + jnp.where(vanished, min(1, _ZERO / eps) * typical, 0)
+    )
     room, g = state.feasible.room(x), state.feasible.finite_gradient(x, g)
-    arrays = x, f, g, room, jnp.abs(x) + typical, resolution, noise
+    arrays = x, f, g, room, jnp.abs(x) + typical, resolution, noise, second_look
     return Site(*lax.stop_gradient(arrays), eps)

@@ -112,6 +112,7 @@ class LineStrategy:
             relative_length=alpha * relative,
             estimated_decrease=-alpha * (line.slope + jnp.where(search.accepted, slope, 0)) / 2,
             last_bits=alpha <= _LAST_BITS * line.min_alpha,
+            last_digits=alpha <= 100 * line.min_alpha,
             roughness=search.bracket.hi.change,
         )
 

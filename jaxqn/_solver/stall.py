@@ -18,7 +18,7 @@ from jaxqn._solver.state import ConvergenceState, Point, QNState
 # Negligible steps in a row that make a stall. One or two happen by chance on the way.
 _SMALL_STEPS = 3
 
-# A step of this many roundings of f or of x is as a rule followed by negligible ones.
+# A step that gains this many roundings of f is as a rule followed by negligible ones.
 _NEARLY = 16.0
 
 # Iterations without improvement that make a stall: this many plus a quarter of those so far,
@@ -78,7 +78,7 @@ def assess_step(
 
     if state.check is not None and state.criteria.gtol is None:
         # The first check need not wait: its Newton step does the work of the last iterations.
-        nearly = (decrease <= _NEARLY * eps * jnp.abs(f)) | (length <= _NEARLY * eps)
+        nearly = (decrease <= _NEARLY * eps * jnp.abs(f)) | outcome.last_digits
         stalled |= moved & nearly & ~state.check.made
     stalled = barrier(stalled)
     # A start at zero says nothing of the units of x. The first step does.

@@ -18,6 +18,7 @@ class Outcome(NamedTuple):
     relative_length: Array  # the largest relative change that it makes in x
     estimated_decrease: Array  # f − f₊ by the slopes alone, for where the values are rounding
     last_bits: Array  # it only shuffles the last bits of x
+    last_digits: Array  # or its last two digits
     roughness: Array  # how far f rose at the closest trial that went too far
 
 

@@ -16,7 +16,7 @@ advance = jax.jit(
 
 def measured(dense, A, g):
     x = np.zeros(N)
-    site = x, np.float64(1), g, None, x + 1, x, np.float64(0)
+    site = x, np.float64(1), g, None, x + 1, x, np.float64(0), False
     model, s, fresh = blank_model(jnp.asarray(x), flat=dense), x, True
     while fresh or not model.finished:
         probe = Probe(s, A @ s, s @ g + s @ A @ s / 2, s @ A @ s, s @ g)
