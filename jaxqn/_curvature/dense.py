@@ -34,7 +34,20 @@ class DenseModel(NamedTuple):
         zeros, zero, none = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.zeros(x.shape, bool)
         rows = jnp.eye(x.size, dtype=x.dtype)
         calibration = Calibration.start(zero)
-        return cls(rows, zeros, none, none, jnp.bool_(False), zeros, zeros, zeros, zero, zero, zero, calibration)
+        return cls(
+            rows,
+            zeros,
+            none,
+            none,
+            jnp.bool_(False),
+            zeros,
+            zeros,
+            zeros,
+            zero,
+            zero,
+            zero,
+            calibration,
+        )
 
     @property
     def finished(self) -> Array:

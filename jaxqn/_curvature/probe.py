@@ -151,4 +151,6 @@ class Calibration(NamedTuple):
         factor = jnp.where(finite, factor, -factor)
         negative = finite & ~flat & (jnp.maximum(reading.curvature, probe.sy) < -least)
         doubtful = settled & ~unresolved & (flat | ~clear)
-        return again, Verdict(settled, flat | ~finite, doubtful, jnp.maximum(size, least), negative, factor)
+        return again, Verdict(
+            settled, flat | ~finite, doubtful, jnp.maximum(size, least), negative, factor
+        )
