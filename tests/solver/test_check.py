@@ -102,6 +102,43 @@ def test_directions_that_f_ignores_are_a_success_and_stay_put(n, dtype):
     assert abs(result.x.mean() - 1) < 1
 
 
+def test_a_maximum_at_which_x_and_f_are_zero_is_left(dtype):
+    fun = lambda x, unit: (x / unit) ** 4 - (x / unit) ** 2
+    for unit in (1.0, 1e-6, 1e6):
+        assert jaxqn.minimize(fun, 0.0, unit).fun == pytest.approx(-0.25)
+
+
+@pytest.mark.parametrize("size", sample([8, 40], 8))
+def test_a_factorisation_from_zeros_passes_every_saddle(size):
+    fun = lambda p, M: jnp.sum((p[0] @ p[1].T - M) ** 2)
+    for seed in range(6):
+        U, V = np.linalg.qr(np.random.default_rng(seed).normal(size=(2, size, 3)))[0]
+        with enable_x64(False):
+            result = jaxqn.minimize(fun, jnp.zeros((2, size, 3)), U * [1, 0.6, 0.4] @ V.T)
+        assert result.success
+        assert result.fun < 1e-8
+
+
+@pytest.mark.exhaustive
+def test_a_flat_variable_does_not_hide_the_slope_of_another():
+    def mixture(p, y):
+        weights, means, logs = p
+        terms = jax.nn.log_softmax(weights) - logs - ((y[:, None] - means) / jnp.exp(logs)) ** 2 / 2
+        return -jnp.sum(jax.nn.logsumexp(terms, axis=1))
+
+    y = np.random.default_rng(3).normal(1200, 250, 400)
+    with enable_x64(False):
+        result = jaxqn.minimize(mixture, jnp.zeros((3, 2)), y, method="lbfgs")
+    assert result.fun < 400 * (np.log(y.std()) + 0.5) + 0.01  # the best single Gaussian's
+
+
+@pytest.mark.exhaustive
+def test_a_coarse_leaf_does_not_coarsen_the_others():
+    fun = lambda p: rosenbrock(p[0]) + (p[1].astype(float) - 1) ** 2
+    result = jaxqn.minimize(fun, (jnp.array([-1.2, 1]), jnp.bfloat16(1)))
+    close(result.x[0], np.ones(2), 1e-6)
+
+
 def test_an_infinite_slope_at_a_bound(dtype):
     fun, lower = lambda x: jnp.sqrt(x[0]) + (x[1] - 2) ** 2, jnp.array([0, -np.inf])
     for start in ((0.2, 2.2), (1, 5), (0, 5)):
