@@ -37,9 +37,6 @@ class Box(NamedTuple):
         """−1 at a lower bound, 1 at an upper bound, else 0."""
         return jnp.where(x <= self.lower, -1, jnp.where(x >= self.upper, 1, jnp.zeros_like(x)))
 
-    def room(self, x: Array) -> tuple[Array, Array]:
-        return x - self.lower, self.upper - x
-
     def inward(self, x: Array, d: Array) -> Array:
         """d, pointing out of no bound that x is at."""
         return jnp.where(self.binding(x, -d), 0, d)

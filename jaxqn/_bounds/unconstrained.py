@@ -20,9 +20,6 @@ class Unconstrained(NamedTuple):
     def active(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 
-    def room(self, x: Array) -> None:
-        return None
-
     def inward(self, x: Array, d: Array) -> Array:
         return d
 

@@ -123,7 +123,7 @@ class DenseModel(NamedTuple):
                 length=jnp.clip(max_norm(p / site.size), site.first_length, site.first_length**0.5),
             )
 
-        # Earlier rows that were far from quadratic can hide a variable's slope. It gets its own probes.
+        # Earlier rows that were far from quadratic can hide this variable, so probe it alone.
         again = verdict.doubtful & ~self.alone & jnp.any(self.signs != 0)
         settled = verdict.settled & ~again
         model = lax.cond(verdict.settled & ~verdict.flat, learn, lambda: self)._replace(
@@ -131,6 +131,7 @@ class DenseModel(NamedTuple):
             alone=again | (self.alone & ~settled),
             calibration=calibration,
         )
+        model = model._replace(gain=jnp.where(verdict.lost & settled, jnp.inf, model.gain))
         retry = verdict.factor * jnp.where(verdict.factor < 1, probe.s, p)
         own = jnp.where(site.g > 0, -site.first_length, site.first_length) * site.size
         return model, jnp.where(again, jnp.where(self.current, own, 0), retry), settled

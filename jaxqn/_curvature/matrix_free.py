@@ -21,7 +21,7 @@ _ROUNDS, _SAMPLES = 8, 4
 # By chance alone, the logarithm of a row's size from four samples is off by about 0.45.
 _CHANCE = 0.6
 
-# A valley between two of 1,000 variables takes about half as many iterations to find.
+# With 30, a valley between two of 200 variables is often missed. See `benchmarks.disguised`.
 _ITERATIONS = 200
 
 # The share of the tolerance to which the scaled ‖r‖² must fall. A gain G along a scaled curvature
@@ -94,9 +94,8 @@ class MatrixFreeModel(NamedTuple):
         if site.room:
             below, above = site.room
             signs = jnp.where(jnp.minimum(below, above) < s, jnp.sign(above - below), signs)
-            signs = jnp.where(
-                ((below == 0) & (site.g > 0)) | ((above == 0) & (site.g < 0)), 0, signs
-            )
+            pressed = jnp.where(site.g > 0, below, above) == 0
+            signs = jnp.where(pressed & (site.g != 0), 0, signs)
         return signs * s
 
     def _scale(self, site: Site, probe: Probe) -> tuple["MatrixFreeModel", Array]:
@@ -140,7 +139,8 @@ class MatrixFreeModel(NamedTuple):
         y = jnp.where(verdict.flat, 0, probe.y)
         model = self._replace(finished=verdict.flat, probes=self.probes + 1)
         z, r = self.step + alpha * probe.s, self.residual - alpha * y
-        return model._moved(site, z, r, probe.s, divide(y, verdict.curvature))
+        model, s = model._moved(site, z, r, probe.s, divide(y, verdict.curvature))
+        return model._replace(gain=jnp.where(verdict.lost, jnp.inf, model.gain)), s
 
     def _moved(
         self, site: Site, z: Array, r: Array, s: Array, dual: Array

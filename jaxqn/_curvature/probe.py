@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import barrier, divide
+from jaxqn._core.reduction import sums
 
 # A gain of up to this many roundings of f is not worth having.
 _ROUNDINGS = 16.0
@@ -29,12 +30,29 @@ class Site(NamedTuple):
     x: Array
     f: Array
     g: Array
-    room: tuple[Array, Array] | None  # to the lower and the upper bounds
-    size: Array  # of each variable: a guess, which only the first probe relies on
-    resolution: Array  # the least change of each variable that counts
+    bounds: tuple[Array, Array] | None
+    typical: Array  # the size that stands in for a component of x near zero
+    zero: Array  # rounding is taken to act on components of at least this size
+    precisions: Array | float  # the rounding unit of each variable
     noise: Array  # in f, if it has been measured
     second_look: Array  # the last check was made here too, and led nowhere
     eps: float
+
+    # Computed where used, so that XLA need not store them.
+    @property
+    def size(self) -> Array:
+        """A guess at each variable's unit, which only a first probe relies on."""
+        return jnp.abs(self.x) + self.typical
+
+    @property
+    def resolution(self) -> Array:
+        """The least change of each variable that counts."""
+        return self.precisions * (jnp.abs(self.x) + self.zero)
+
+    @property
+    def room(self) -> tuple[Array, Array] | None:
+        """The distances to the lower and the upper bounds."""
+        return self.bounds and (self.x - self.bounds[0], self.bounds[1] - self.x)
 
     @property
     def first_length(self) -> float:
@@ -63,11 +81,26 @@ class Site(NamedTuple):
 class Probe(NamedTuple):
     """A step s from x, with the change y of the gradient and the `change` of f."""
 
-    s: Array
-    y: Array
+    x: Array
+    x_next: Array
+    g: Array
+    g_next: Array
     change: Array
     sy: Array
     sg: Array
+
+    @classmethod
+    def of(cls, x: Array, x_next: Array, g: Array, g_next: Array, change: Array) -> "Probe":
+        s = x_next - x
+        return cls(x, x_next, g, g_next, change, *sums(s * (g_next - g), s * g))
+
+    @property
+    def s(self) -> Array:
+        return self.x_next - self.x
+
+    @property
+    def y(self) -> Array:
+        return self.g_next - self.g
 
     @property
     def misfit(self) -> Array:
@@ -88,7 +121,8 @@ class Reading(NamedTuple):
 
 class Verdict(NamedTuple):
     settled: Array  # this direction needs no further probe
-    flat: Array  # f ignores it
+    flat: Array  # f ignores it, or nothing could be learnt
+    lost: Array  # f was not finite at any length
     doubtful: Array  # it settled with no length at which f looked quadratic
     curvature: Array  # its magnitude, and at least what can be resolved
     negative: Array
@@ -125,6 +159,7 @@ class Calibration(NamedTuple):
         too_long = ~finite | ~(quadratic | (energy <= plenty) | reading.shortest)
         too_short = ~too_long & (size < enough)
 
+        # Along a flat direction both slope and curvature are rounding, or a plateau begins.
         weak = eps * reading.uncoupled
         unresolved = (size <= weak) & (
             slope <= 2 * jnp.sqrt(weak) * jnp.sqrt(rounding + reading.x_rounding)
@@ -135,6 +170,7 @@ class Calibration(NamedTuple):
         settled = flat | clear | (self.tries >= _TRIES)
         too_long, too_short, settled, flat = barrier((too_long, too_short, settled, flat))
 
+        # Aim at a few times enough, as a quadratic would scale; once bracketed, bisect.
         short = jnp.where(too_short & jnp.logical_not(reading.impure), 1, self.short)
         long = jnp.where(too_long, 1, self.long)
         boldest = eps**-0.4
@@ -151,6 +187,5 @@ class Calibration(NamedTuple):
         factor = jnp.where(finite, factor, -factor)
         negative = finite & ~flat & (jnp.maximum(reading.curvature, probe.sy) < -least)
         doubtful = settled & ~unresolved & (flat | ~clear)
-        return again, Verdict(
-            settled, flat | ~finite, doubtful, jnp.maximum(size, least), negative, factor
-        )
+        flat, lost, size = flat | ~finite, settled & ~finite, jnp.maximum(size, least)
+        return again, Verdict(settled, flat, lost, doubtful, size, negative, factor)

@@ -4,71 +4,51 @@ Its probes are passes of the one loop, during which x stays where it is. A searc
 Newton step follows. If that gains something, the run goes on with the curvature just measured.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import barrier, divide, epsilon, max_norm, select
-from jaxqn._curvature import Model, Probe, Site, blank_model
+from jaxqn._bounds import Box
+from jaxqn._core.arithmetic import barrier, epsilon, max_norm, select
+from jaxqn._curvature import Probe, Site
+from jaxqn._solver import termination
+from jaxqn._solver.check_state import CheckState
 from jaxqn._solver.noise import NoiseMeter
-
-if TYPE_CHECKING:
-    from jaxqn._solver.state import QNState
-
-# After a check has passed, f may still fall by this many tolerances before another is needed.
-# Beside negative curvature, a fall of one part in this many shows a saddle.
-_POLISH = 8.0
+from jaxqn._solver.state import Point, QNState
+from jaxqn._solver.strategy import Search
 
 # A component that tends to 0 counts as 0 below this share of a typical size, or below eps of it.
 _ZERO = 1e-11
 
-# A run this long may be crawling with a poor H. A check then adds a quarter to its cost at most.
-_SLOW, _SLOW_PER_VARIABLE = 60, 5
+
+def is_due(state: QNState, stalled: Array) -> Array:
+    """Whether this pass begins a check, or goes on with one."""
+    if state.check is None:
+        return jnp.bool_(False)
+    slow = state.criteria.gtol is None and state.nfev >= state.check.next_due
+    return state.checking | (state.search_ended & (stalled | slow) & ~state.done)
 
 
-class Check(NamedTuple):
-    """The check under way, or else the last one."""
+def run_if(due: Array, state: QNState, trial: Point) -> QNState:
+    """The state with its next probe as the trial, or at last with the Newton step as `search.d`."""
+    if (last := state.check) is None:
+        return state
 
-    model: Model
-    active: Array
-    made: Array  # there has been one
-    passed: Array
-    fruitless: Array  # checks in a row before this one, after which f did not fall
-    f: Array
-    tolerance: Array  # the gain that rounding explains
-    sensitivity: Array  # max|gᵢxᵢ|
-    next_due: Array  # the count of evaluations at which a slow run is checked again
-    meter: NoiseMeter
+    def run() -> tuple[CheckState, Search, Array]:
+        x, f = state.point.x, state.point.f
+        g, g_next = (state.feasible.finite_gradient(p.x, p.g) for p in (state.point, trial))
+        probe = Probe.of(x, trial.x, g, g_next, trial.f - f)
+        check, s = _advance(state, *lax.stop_gradient((last, probe)))
+        no_step = ~check.active & jnp.all(jnp.abs(s) <= state.setup.eps * jnp.abs(x))
+        status = termination.after_check(state, nothing_to_try=check.passed & no_step)
+        return check, state.setup.strategy.probe(s), status
 
-    @classmethod
-    def none(cls, x: Array, flat: bool) -> "Check":
-        zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
-        due = jnp.int32(_SLOW + _SLOW_PER_VARIABLE * min(x.size, 100))
-        meter = NoiseMeter.start(no, zero)
-        return cls(blank_model(x, flat), no, no, no, count, zero, zero, zero, due, meter)
-
-    def stands(self, f: Array) -> Array:
-        """Whether f is still, to rounding, where the check was made."""
-        slack = jnp.where(self.model.negative, 1 / _POLISH, jnp.where(self.passed, _POLISH, 1))
-        fallen = self.f - f > slack * self.tolerance
-        return self.made & ~fallen
-
-    def noise(self, f: Array) -> Array:
-        """The noise measured in f. It says nothing of an f that has fallen far since."""
-        noise = self.meter.noise
-        return jnp.where(self.made & (self.f - f <= 1000 * noise), noise, 0)
-
-    def scales(self) -> Array:
-        """1/√Aᵢᵢ. A variable that f did not feel is taken to be like the stiffest."""
-        stiffness = self.model.stiffness
-        return divide(1.0, jnp.where(stiffness > 0, stiffness, jnp.max(stiffness)))
+    check, search, status = lax.cond(due, run, lambda: (last, state.search, state.status))
+    return replace(state, check=check, search=search, status=status)
 
 
-def advance(state: "QNState", probe: Probe) -> tuple[Check, Array]:
-    """Begin a check, or go on with it. Also gives the next probe, or at last the Newton step."""
-    assert state.check is not None
-    check, probe = lax.stop_gradient((state.check, probe))
+def _advance(state: QNState, check: CheckState, probe: Probe) -> tuple[CheckState, Array]:
     f, beginning = lax.stop_gradient(state.point.f), ~check.active
 
     # Only a run that has failed a check before pays for measuring the noise.
@@ -94,20 +74,17 @@ def advance(state: "QNState", probe: Probe) -> tuple[Check, Array]:
 
     s = jnp.where(check.meter.running, check.meter.probe(site.resolution), s)
     s = jnp.where(active, s, model.proposal(passed))
-    sensitivity = max_norm(site.g * site.x)
-    return check._replace(
-        model=model, active=active, passed=passed, tolerance=tolerance, sensitivity=sensitivity
-    ), s
+    check = check._replace(model=model, active=active, passed=passed, tolerance=tolerance)
+    return check._replace(sensitivity=max_norm(site.g * site.x)), s
 
 
-def _site(state: "QNState", noise: Array, second_look: Array) -> Site:
+def _site(state: QNState, noise: Array, second_look: Array) -> Site:
     x, f, g, (value, _) = state.point
     eps, typical = max(epsilon(x), epsilon(value)), state.convergence.typical
     # Where f and x tend to 0 together, no rounding ever ends the descent.
     vanished = jnp.abs(f) < eps**2 * jnp.abs(state.convergence.f_start)
-    resolution = state.setup.layout.precisions * (
-        jnp.abs(x) + jnp.where(vanished, min(1, _ZERO / eps) * typical, 0)
-    )
-    room, g = state.feasible.room(x), state.feasible.finite_gradient(x, g)
-    arrays = x, f, g, room, jnp.abs(x) + typical, resolution, noise, second_look
-    return Site(*lax.stop_gradient(arrays), eps)
+    zero = jnp.where(vanished, min(1, _ZERO / eps) * typical, 0)
+    box = state.feasible
+    bounds = (box.lower, box.upper) if isinstance(box, Box) else None
+    arrays = lax.stop_gradient((x, f, box.finite_gradient(x, g), bounds, typical, zero))
+    return Site(*arrays, state.setup.layout.precisions, noise, second_look, eps)

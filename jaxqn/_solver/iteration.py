@@ -8,11 +8,10 @@ from jax import Array, lax
 
 from jaxqn._bounds import FeasibleSet
 from jaxqn._core.arithmetic import dot, max_norm, select
-from jaxqn._core.reduction import sums
 from jaxqn._core.status import Status
-from jaxqn._curvature import Probe
 from jaxqn._methods import Memory, Pair
 from jaxqn._solver import check, direction, rounding, stall, termination
+from jaxqn._solver.check_state import CheckState
 from jaxqn._solver.measuring import Measures, measure
 from jaxqn._solver.state import ConvergenceState, Phase, Point, QNState, Setup, StoppingCriteria
 from jaxqn._solver.strategy import Search
@@ -42,7 +41,7 @@ class Start(NamedTuple):
             phase=Phase.first(restarting=H0 is None),
             search=setup.strategy.at_point(x),
             convergence=ConvergenceState.start(max_norm(x), rounding.typical_size(x)),
-            check=check.Check.none(x, flat=not setup.layout.intact),
+            check=CheckState.none(x, flat=not setup.layout.intact),
             status=termination.initial_status(feasible),
             nit=count,
             nfev=count,
@@ -115,9 +114,9 @@ def _judge(state: QNState, f: Array, slope: Array) -> QNState:
 
 
 def _finish_iteration(state: QNState, trial: Point, measures: Measures) -> QNState:
-    """If the search has ended: update H, move, test for the end, and begin the next search."""
+    """If the search has ended: update H, move, test for the end, and begin what comes next."""
     method, phase, pair = state.setup.method, state.phase, measures.pair
-    ended, change = state.search_ended, trial.f - state.point.f
+    ended = state.search_ended
     step, convergence = stall.assess_step(state, trial, measures)
     reliable = step.pair_is_reliable
 
@@ -144,11 +143,8 @@ def _finish_iteration(state: QNState, trial: Point, measures: Measures) -> QNSta
     convergence, status = lax.cond(ended, conclude, lambda: (state.convergence, state.status))
     state = replace(state, convergence=convergence, status=status)
 
-    due = jnp.bool_(False)
-    if state.check is not None:
-        slow = state.criteria.gtol is None and state.nfev >= state.check.next_due
-        due = state.checking | (ended & (step.stalled | slow) & ~state.done)
-        state = _check(state, due, trial, change)
+    due = check.is_due(state, step.stalled)
+    state = check.run_if(due, state, trial)
 
     def next_iteration() -> tuple[Phase, Search]:
         x, _, g, _ = state.point
@@ -166,25 +162,12 @@ def _restart(state: QNState, memory: Memory, pair: Pair) -> Memory:
     plain = lambda: restart_from_identity(method, memory, pair)
     if last is None:
         return plain()
-    scales = last.scales()
-    measured = lambda: method.adopt(memory, scales**2, last.model.factor(scales))
+
+    def measured() -> Memory:
+        scales = last.scales()
+        return method.adopt(memory, scales**2, last.model.factor(scales))
+
     return lax.cond(state.phase.newton, measured, plain)
-
-
-def _check(state: QNState, due: Array, trial: Point, change: Array) -> QNState:
-    def advance() -> tuple[check.Check, Search, Array]:
-        g, g_next = (state.feasible.finite_gradient(p.x, p.g) for p in (state.point, trial))
-        s, y = trial.x - state.point.x, g_next - g
-        now, s = check.advance(state, Probe(s, y, change, *sums(s * y, s * g)))
-        nothing_to_try = (
-            ~now.active
-            & now.passed
-            & jnp.all(jnp.abs(s) <= state.setup.eps * jnp.abs(state.point.x))
-        )
-        return now, state.setup.strategy.probe(s), termination.after_check(state, nothing_to_try)
-
-    now, search, status = lax.cond(due, advance, lambda: (state.check, state.search, state.status))
-    return replace(state, check=now, search=search, status=status)
 
 
 def _count(counter: Array, happened: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxqn._bounds import FeasibleSet
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.status import Status
 from jaxqn._methods import Memory, Method
-from jaxqn._solver.check import Check
+from jaxqn._solver.check_state import CheckState
 from jaxqn._solver.strategy import Search, Strategy
 
 
@@ -116,7 +116,8 @@ class QNState:
     phase: Phase = dataclasses.field(repr=False)
     search: Search = dataclasses.field(repr=False)
     convergence: ConvergenceState = dataclasses.field(repr=False)
-    check: Check | None = dataclasses.field(repr=False)  # None where the caller decides the end
+    # There is none where the caller decides when to stop.
+    check: CheckState | None = dataclasses.field(repr=False)
     status: Array
     nit: Array
     nfev: Array

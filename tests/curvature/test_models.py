@@ -16,10 +16,10 @@ advance = jax.jit(
 
 def measured(dense, A, g):
     x = np.zeros(N)
-    site = x, np.float64(1), g, None, x + 1, x, np.float64(0), False
+    site = x, np.float64(1), g, None, np.float64(1), np.float64(0), 2.0**-52, np.float64(0), False
     model, s, fresh = blank_model(jnp.asarray(x), flat=dense), x, True
     while fresh or not model.finished:
-        probe = Probe(s, A @ s, s @ g + s @ A @ s / 2, s @ A @ s, s @ g)
+        probe = Probe.of(x, s, g, g + A @ s, s @ g + s @ A @ s / 2)
         model, s = advance(model, site, probe, fresh)
         s, fresh = np.asarray(s), False
     return model
