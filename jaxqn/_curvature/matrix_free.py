@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._core.arbitrary import random_signs
-from jaxqn._core.arithmetic import divide, dot, max_norm, select, two_norm
+from jaxqn._core.arithmetic import divide, sqrt
+from jaxqn._core.reduction import sums, sums_and_max_norms
 from jaxqn._curvature.probe import Calibration, Probe, Reading, Site, Verdict
 
 # Each round of probes halves the orders of magnitude by which the scales are wrong.
@@ -59,8 +60,8 @@ class MatrixFreeModel(NamedTuple):
 
     def advance(self, site: Site, probe: Probe, fresh: Array) -> tuple["MatrixFreeModel", Array]:
         """The model after this probe, or a `fresh` one, and the next probe."""
-        slope = jnp.where(self.scaling, 0, -dot(self.residual, probe.s))
-        uncoupled = jnp.where(self.scaling, 0, jnp.sum((self.stiffness * probe.s) ** 2))
+        along = sums(-self.residual * probe.s, (self.stiffness * probe.s) ** 2)
+        slope, uncoupled = (jnp.where(self.scaling, 0, total) for total in along)
         reading = Reading(probe.sy, slope, uncoupled, self.rounding)
         calibration, verdict = self.calibration.judge(site, probe, reading)
         model = self._replace(calibration=calibration)
@@ -81,8 +82,8 @@ class MatrixFreeModel(NamedTuple):
             begin,
             lambda: (model, verdict.factor * probe.s),
             leave,
-            lambda: model._scale(site, probe),
-            lambda: model._solve(site, probe, verdict, slope),
+            lambda: model._sample(site, probe),
+            lambda: model._solve(site, probe, verdict, reading),
         )
         saddle = verdict.negative & ~site.second_look
         stage = jnp.select([fresh, ~verdict.settled, saddle, self.scaling], range(4), 4)
@@ -98,76 +99,99 @@ class MatrixFreeModel(NamedTuple):
             signs = jnp.where(pressed & (site.g != 0), 0, signs)
         return signs * s
 
-    def _scale(self, site: Site, probe: Probe) -> tuple["MatrixFreeModel", Array]:
-        y = jnp.where(jnp.isfinite(probe.y), probe.y, 0)
+    def _sample(self, site: Site, probe: Probe) -> tuple["MatrixFreeModel", Array]:
         scaled = self.stiffness * probe.s
-        sample = jnp.abs(divide(y / self.stiffness, scaled))
-        rows = jnp.hypot(self.residual, sample / math.sqrt(_SAMPLES))
-        mean = divide(dot(rows, scaled**2), dot(scaled, scaled))
+        sample = divide(_finite(probe.y) / self.stiffness, scaled)
+        earlier = jnp.where(self.probes % _SAMPLES == 0, 0, self.residual)
+        rows = jnp.hypot(earlier, sample / math.sqrt(_SAMPLES))
+        weighted, square = sums(rows * scaled**2, scaled**2)
+        length, probes = sqrt(square / rows.size), self.probes + 1
+        model = self._replace(residual=rows, length=length, probes=probes)
+        model, balanced = lax.cond(
+            probes % _SAMPLES == 0,
+            lambda: model._rescaled(site, probe, mean=divide(weighted, square)),
+            lambda: (model, jnp.bool_(False)),
+        )
+        return lax.cond(
+            balanced | (probes >= _SAMPLES * _ROUNDS),
+            lambda: model._start_solving(site, probe),
+            lambda: (model, model._random_probe(site)),
+        )
+
+    def _rescaled(self, site: Site, probe: Probe, mean: Array) -> tuple["MatrixFreeModel", Array]:
+        """The model after a round of samples, and whether its rows were alike already."""
+        rows, n = self.residual, self.residual.size
         # A gradient that did not change may be too weak to have felt the probe.
-        unfelt = jnp.where((site.g == 0) | (scaled == 0), 1, 1e-4)
+        unfelt = jnp.where((site.g == 0) | (probe.s == 0), 1, 1e-4)
         ratio = jnp.where(rows > 0, divide(rows, mean), unfelt)
         unit = jnp.sqrt(jnp.where(mean > 0, mean, 1))
-        stiffness = self.stiffness * unit * jnp.sqrt(ratio)
-        length = jnp.sqrt(jnp.mean(scaled**2))
-
-        error = jnp.log(ratio)
-        balanced = (jnp.std(error) <= _CHANCE) & (max_norm(error) <= math.log(10 * y.size**0.25))
-        rounding = jnp.sum(jnp.where(rows > 0, stiffness * site.resolution, 0) ** 2)
-        rounding += site.eps**2 * jnp.abs(probe.sy)  # at x = 0 and f = 0 nothing else sets a scale
-        sampled = self._replace(residual=rows, length=length)
-        rescaled = self._replace(
-            stiffness=stiffness, residual=jnp.zeros_like(y), length=unit * length, rounding=rounding
+        stiffness, error = self.stiffness * unit * jnp.sqrt(ratio), jnp.log(ratio)
+        (bias, square, rounding), (worst,) = sums_and_max_norms(
+            (error / n, error**2 / n, jnp.where(rows > 0, stiffness * site.resolution, 0) ** 2),
+            (error,),
         )
-        probes = self.probes + 1
-        round_ended = probes % _SAMPLES == 0
-        model = select(round_ended, rescaled, sampled)._replace(probes=probes)
+        balanced = (square - bias**2 <= _CHANCE**2) & (worst <= math.log(10 * n**0.25))
+        rounding += site.eps**2 * jnp.abs(probe.sy)  # at x = 0 and f = 0 nothing else sets a scale
+        model = self._replace(stiffness=stiffness, length=unit * self.length, rounding=rounding)
+        return model, balanced
 
-        def start_solving() -> tuple[MatrixFreeModel, Array]:
-            share = jnp.sqrt(divide(site.tolerance(rounding), jnp.sum((stiffness * probe.s) ** 2)))
-            solving = model._replace(scaling=jnp.bool_(False), probes=jnp.int32(0))
-            z = jnp.where(rows > 0, share * probe.s, 0)
-            return solving._moved(site, z, -site.g - share * y, probe.s, 0 * y)
-
-        done = round_ended & (balanced | (probes >= _SAMPLES * _ROUNDS))
-        return lax.cond(done, start_solving, lambda: (model, model._random_probe(site)))
+    def _start_solving(self, site: Site, probe: Probe) -> tuple["MatrixFreeModel", Array]:
+        """The last random probe, cut to the size of the tolerance, is the first z."""
+        (square,) = sums((self.stiffness * probe.s) ** 2)
+        share = jnp.sqrt(divide(site.tolerance(self.rounding), square))
+        model = self._replace(
+            step=jnp.where(self.residual > 0, share * probe.s, 0),
+            residual=-site.g - share * _finite(probe.y),
+            scaling=jnp.bool_(False),
+            probes=jnp.int32(0),
+        )
+        return model._go_on(site, probe, 0 * square, math.sqrt(site.x.size) * self.length)
 
     def _solve(
-        self, site: Site, probe: Probe, verdict: Verdict, slope: Array
+        self, site: Site, probe: Probe, verdict: Verdict, reading: Reading
     ) -> tuple["MatrixFreeModel", Array]:
-        alpha = jnp.where(verdict.flat, 0, divide(-slope, verdict.curvature))
-        y = jnp.where(verdict.flat, 0, probe.y)
-        model = self._replace(finished=verdict.flat, probes=self.probes + 1)
-        z, r = self.step + alpha * probe.s, self.residual - alpha * y
-        model, s = model._moved(site, z, r, probe.s, divide(y, verdict.curvature))
+        inverse = jnp.where(verdict.flat, 0, divide(1.0, verdict.curvature))
+        alpha = -reading.slope * inverse
+        model, s = self._replace(
+            step=self.step + alpha * probe.s,
+            residual=self.residual - alpha * _finite(probe.y),
+            finished=verdict.flat,
+            probes=self.probes + 1,
+        )._go_on(site, probe, inverse, sqrt(reading.uncoupled))
         return model._replace(gain=jnp.where(verdict.lost, jnp.inf, model.gain)), s
 
-    def _moved(
-        self, site: Site, z: Array, r: Array, s: Array, dual: Array
+    def _go_on(
+        self, site: Site, last: Probe, inverse: Array, length: Array
     ) -> tuple["MatrixFreeModel", Array]:
-        """The model at z, and a probe that is conjugate to s. `dual` is As / sᵀAs."""
-        free: Array | bool = True
+        """The gain so far, and a probe of this scaled length, conjugate to the last.
+
+        `inverse` is 1 / sᵀAs for the last, or 0 to begin afresh.
+        """
+        z, r, free = self.step, self.residual, jnp.bool_(True)
         if site.room:  # a variable whose probes a bound would cut is moved on its own
             free = jnp.minimum(*site.room) * self.stiffness > self.length
-        u = jnp.where(free, r / self.stiffness, 0)
-        p = u / self.stiffness
-        p = p - dot(p, dual) * jnp.where(free, s, 0)
-        length = jnp.where(
-            self.probes == 0, math.sqrt(z.size) * self.length, two_norm(self.stiffness * s)
+        u, v = jnp.where(free, r / self.stiffness, 0), jnp.where(free, self.stiffness * last.s, 0)
+        uu, uv, vv, uy, descent, rz = sums(
+            u * u, u * v, v * v, u * _finite(last.y) / self.stiffness, -site.g * z, r * z
         )
-        small = dot(u, u) <= self._small_residual(site, self.gain)
+        beta = -uy * inverse
+        norm = sqrt(uu + beta * (2 * uv + beta * vv))
+        small = uu <= self._small_residual(site, self.gain)
         finished = self.finished | small | (self.probes >= _ITERATIONS)
-        descent = -dot(site.g, z)
-        gain = jnp.minimum(descent, (descent + dot(r, z)) / 2)
+        gain = jnp.minimum(descent, (descent + rz) / 2)
         if site.room:
             below, above = site.room
             alone = jnp.clip(z + r / self.stiffness / self.stiffness, -below, above) - z
             alone = jnp.where(finished & ~free, alone, 0)
-            z, gain = z + alone, gain + dot(r, alone) / 2
-        model = self._replace(step=z, residual=r, gain=gain, finished=finished)
-        return model, p * divide(length, two_norm(self.stiffness * p))
+            z, gain = z + alone, gain + sums(r * alone)[0] / 2
+        model = self._replace(step=z, gain=gain, finished=finished)
+        return model, (u + beta * v) * divide(length, norm) / self.stiffness
 
     def _small_residual(self, site: Site, gain: Array) -> Array:
         """A scaled ‖r‖² so small that even a very weak direction cannot hide a gain in it."""
         weakest = min(_WEAKEST, site.eps**0.5 / 10)
         return weakest * jnp.maximum(site.tolerance(self.rounding), gain)
+
+
+def _finite(v: Array) -> Array:
+    return jnp.where(jnp.isfinite(v), v, 0)

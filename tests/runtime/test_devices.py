@@ -50,7 +50,8 @@ def test_solves_lower_for_accelerators_with_full_precision(method, platform):
 
 
 # L-BFGS may take 2m + 10, and the adaptive scaling of "auto" holds one more.
-@pytest.mark.parametrize(("method", "vectors"), [("mmsr1", 8), ("lbfgs", 30), ("auto", 31)])
+# The check of the curvature adds three to each.
+@pytest.mark.parametrize(("method", "vectors"), [("mmsr1", 11), ("lbfgs", 33), ("auto", 34)])
 def test_memory_in_vectors_besides_the_objectives(method, vectors):
     x0, fun = jax.ShapeDtypeStruct((10**6,), float), lambda x: jnp.sum(jnp.cosh(x - 1))
     solve = lambda x: jaxqn.minimize(fun, x, method=method).x
@@ -58,4 +59,4 @@ def test_memory_in_vectors_besides_the_objectives(method, vectors):
         jax.jit(f).lower(x0).compile().memory_analysis() for f in (solve, jax.value_and_grad(fun))
     )
     used = whole.temp_size_in_bytes + whole.output_size_in_bytes - own.temp_size_in_bytes
-    assert used <= vectors * whole.argument_size_in_bytes
+    assert round(used / whole.argument_size_in_bytes, 2) <= vectors
