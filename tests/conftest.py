@@ -30,3 +30,14 @@ def _xla_optimizations(request):
 def _free_compiled_programs():
     yield
     jax.clear_caches()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test marked `one_quick_case`, all quick cases after the first become exhaustive."""
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("one_quick_case") and not item.get_closest_marker("exhaustive"):
+            if item.function in seen:
+                item.add_marker(pytest.mark.exhaustive)
+            seen.add(item.function)

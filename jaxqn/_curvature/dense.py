@@ -88,7 +88,7 @@ class DenseModel(NamedTuple):
         products = jnp.sum(self.rows * probe.y[None], axis=1)
         shared = jnp.where(self.alone, 0, self.signs * products)
         p = probe.s - _combination(shared, self.rows)
-        overlap, impurity, slope, uncoupled, x_rounding, coupling, clearance = sums(
+        overlap, impurity, slope, uncoupled, x_rounding, coupling, clearance, offset = sums(
             shared * products,
             shared**2,
             p * site.g,
@@ -96,9 +96,15 @@ class DenseModel(NamedTuple):
             (self.stiffness * site.resolution) ** 2,
             jnp.abs(probe.y) * site.size * site.first_length,
             jnp.where(self.current, jnp.abs(probe.s) - 2 * site.shortest, 0),
+            jnp.where(self.current, jnp.abs(site.x) - site.first_length * site.size, 0),
         )
-        # With no curvature of its own, a variable may still form a saddle with another.
-        curvature = jnp.where((probe.sy == 0) & (probe.sg == 0), coupling, probe.sy - overlap)
+        # With no curvature of its own, a variable at 0 may still form a saddle with another.
+        # To lengthen its probe until some shows would make the way out lopsided.
+        inert = (jnp.abs(probe.sy) <= site.eps * coupling) & (
+            jnp.abs(probe.sg) <= site.eps**0.5 * coupling
+        )
+        inert = (inert & (offset < 0)) | ((probe.sy == 0) & (probe.sg == 0))
+        curvature = jnp.where(inert, coupling, probe.sy - overlap)
         impure = impurity > jnp.abs(curvature)
         reading = Reading(curvature, slope, uncoupled, x_rounding, impure, shortest=clearance < 0)
         calibration, verdict = self.calibration.judge(site, probe, reading)

@@ -75,7 +75,7 @@ class Site(NamedTuple):
 
     def lenient(self, x_rounding: Array) -> Array:
         """The gain that may be left where searches have failed to collect it."""
-        return jnp.maximum(self.tolerance(x_rounding), _CONSISTENCY * jnp.abs(self.f))
+        return jnp.maximum(self.tolerance(4 * x_rounding), _CONSISTENCY * jnp.abs(self.f))
 
 
 class Probe(NamedTuple):

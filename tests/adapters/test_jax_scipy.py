@@ -17,6 +17,7 @@ from tests.common import (
 START = jnp.array([-1.2, 1.0])
 
 
+@pytest.mark.exhaustive
 def test_compat_has_the_signature_and_the_answers_of_jax_scipy():
     shape = lambda f: [
         (p.name, p.kind, p.default) for p in inspect.signature(f).parameters.values()

@@ -95,6 +95,7 @@ def test_scale_by_quasi_newton_chains_with_optax_line_search(method):
     close(optax_loop(optimizer, bowl, jnp.zeros(3), 150, centre=1.0)[0], np.ones(3), 1e-6)
 
 
+@pytest.mark.exhaustive
 def test_a_flax_nnx_model():
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(1, 8, rngs=rngs), jnp.tanh, nnx.Linear(8, 1, rngs=rngs))
@@ -106,6 +107,7 @@ def test_a_flax_nnx_model():
     assert jaxqn.minimize(loss, params, max_iter=200).fun < 1e-4
 
 
+@pytest.mark.exhaustive
 def test_an_equinox_model():
     model = eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.key(0))
     params, rest = eqx.partition(model, eqx.is_inexact_array)

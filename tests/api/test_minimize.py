@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.optimize
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
@@ -30,6 +31,7 @@ def test_breast_cancer_fit_matches_scikit_learn_in_few_evaluations():
     close(result.x, {"w": newton.coef_[0], "b": newton.intercept_[0]}, 1e-3)
 
 
+@pytest.mark.exhaustive
 def test_the_default_learns_the_scales_of_many_variables(dtype):
     unit = jnp.geomspace(1e-3, 1e3, 300)
     fun = lambda x: jnp.sum((x / unit - 1) ** 2) + jnp.sum(jnp.diff(x / unit) ** 2) / 10

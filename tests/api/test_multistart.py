@@ -11,6 +11,7 @@ from tests.common import bowl, close, himmelblau, rosenbrock, sample
 
 
 @pytest.mark.parametrize("batch_size", sample([None, 1, 3, 100], None, 3))
+@pytest.mark.one_quick_case
 def test_each_lane_ends_as_it_would_alone(batch_size, capfd):
     starts = jnp.array([[0.0, 0], [jnp.nan, 1], [1e9, -1e9], [2, 2], [-1.2, 1], [1, 1], [0, 3]])
     options = {"gtol": 1e-7, "max_iter": 60, "history": 4}
@@ -58,6 +59,7 @@ def test_sampled_starts_fill_every_slice_of_the_box():
     assert not np.array_equal(np.floor(starts["a"][:, 0]), np.floor(starts["a"][:, 1]))
 
 
+@pytest.mark.exhaustive
 def test_nested_vmap_over_data_and_starts_with_closed_over_integers():
     solve = lambda k, x0: jaxqn.minimize(lambda x: bowl(x, k), x0)
     runs = jax.vmap(jax.vmap(solve, (None, 0)), (0, None))(jnp.arange(3), jnp.eye(2) + 5)
@@ -66,6 +68,7 @@ def test_nested_vmap_over_data_and_starts_with_closed_over_integers():
     assert repr(runs) == "Result of 6 solves: 6 CONVERGED"
 
 
+@pytest.mark.exhaustive
 def test_every_run_is_differentiable():
     runs = lambda c: jaxqn.multistart(bowl, jnp.eye(2), c).runs.x.sum()
     close(jax.jit(jax.grad(runs))(jnp.ones(2)), np.full(2, 2), 1e-9)

@@ -17,6 +17,7 @@ START = jnp.array([-1.2, 1.0])
 
 
 @pytest.mark.parametrize("method", ["bfgs", "ssbfgs-factored", "lbfgs", "mmsr1"])
+@pytest.mark.one_quick_case
 def test_the_exact_inverse_hessian_solves_a_quadratic_in_one_step(method):
     matrix = positive_definite(np.random.default_rng(0), 4)
     diagonal = np.arange(1.0, 5)

@@ -22,6 +22,7 @@ START = jnp.array([-1.2, 1.0])
 
 
 @pytest.mark.parametrize("method", sample(METHODS, "ssbfgs-factored", "lbfgs"))
+@pytest.mark.one_quick_case
 def test_each_method_resumes_a_vmapped_float32_pytree_solve_exactly(method):
     fun = lambda p, c: bowl(jnp.append(p["a"].ravel(), p["b"][0]), c)
     x0 = {"a": jnp.zeros((2, 2), jnp.float32), "b": (jnp.float32(1),)}
@@ -51,6 +52,7 @@ def test_stepping_and_resuming_follow_minimize():
         close(other.x, whole.x, 1e-12)
 
 
+@pytest.mark.exhaustive
 def test_resuming_an_ended_solve_with_new_args_is_a_warm_start():
     centre = jnp.linspace(1, 2, 8)
     first = jaxqn.minimize(bowl, jnp.zeros(8), centre, gtol=1e-8)

@@ -17,6 +17,7 @@ def squares(x, A, b):
 
 
 @pytest.mark.parametrize("method", sample(["auto", *METHODS], "auto", "lbfgs", "frscg"))
+@pytest.mark.one_quick_case
 def test_non_negative_least_squares_matches_scipy(method):
     for seed in range(4):
         rng = np.random.default_rng(seed)
@@ -29,6 +30,7 @@ def test_non_negative_least_squares_matches_scipy(method):
 
 
 @pytest.mark.parametrize("method", sample(["auto", "lbfgs", "mmsr1"], "auto"))
+@pytest.mark.one_quick_case
 def test_f_is_never_evaluated_outside_the_box(method, dtype):
     seen = []
 
@@ -63,6 +65,7 @@ def test_pytree_bounds_with_open_sides_and_a_fixed_variable():
     close(result.active, {"a": np.array([-1, 0]), "b": (1, 1), "c": -1}, 0)
 
 
+@pytest.mark.exhaustive
 def test_scipys_bounds_object_and_its_answer():
     box, x0 = scipy.optimize.Bounds([-2, 1.5, 0], [0.5, np.inf, 2]), np.array([0.0, 2, 1])
     expected = scipy.optimize.minimize(
@@ -82,6 +85,7 @@ def test_batched_bounds_with_one_crossed():
 
 
 @pytest.mark.parametrize("direct", [True, False])
+@pytest.mark.one_quick_case
 def test_derivatives_respect_the_active_set_and_reach_the_bounds(direct):
     @jax.jit
     def solve(centre, lower, upper):

@@ -31,7 +31,9 @@ def test_the_newton_step_and_its_gain_in_any_units(dense, seed):
     rng = np.random.default_rng(seed)
     A, g, units = positive_definite(rng, N), rng.normal(size=N), 10 ** rng.uniform(-6, 6, N)
     model, step = measured(dense, units[:, None] * A * units, units * g), np.linalg.solve(A, -g)
-    np.testing.assert_allclose(model.step * units, step, atol=1e-8 if dense else 1e-3)  # √1e-7 for CG
+    np.testing.assert_allclose(
+        model.step * units, step, atol=1e-8 if dense else 1e-3
+    )  # √1e-7 for CG
     assert model.gain == pytest.approx(-g @ step / 2, rel=1e-8)
     assert not model.negative
     if dense:

@@ -43,17 +43,20 @@ def solved(penalty, **options):
         lambda f: jax.jacrev(lambda t: jax.vmap(f)(t * jnp.arange(1, 4))),
     ],
 )
+@pytest.mark.one_quick_case
 def test_x_fun_and_aux_match_the_closed_form(derivative, implicit):
     actual = jax.jit(derivative(lambda t: solved(t, implicit=implicit)))(0.7)
     close(actual, jax.jit(derivative(closed_form))(0.7), 1e-7)
 
 
 @pytest.mark.parametrize("method", sample(METHODS, "lbfgs", "mmsr1"))
+@pytest.mark.exhaustive
 def test_every_method(method):
     slope = jax.jit(jax.grad(lambda t: solved(t, method=method, implicit=SOLVERS[1])[0].sum()))(0.7)
     close(slope, jax.grad(lambda t: closed_form(t)[0].sum())(0.7), 1e-6)
 
 
+@pytest.mark.exhaustive
 def test_finite_differences_to_second_order():
     fun = lambda x, t: jnp.sum(jnp.exp(t * x) + x**2) + jnp.prod(x) / 5
     solve = jax.jit(lambda t: jaxqn.minimize(fun, jnp.zeros(3), t).x)
@@ -83,6 +86,7 @@ def test_complex_parameters_and_variables():
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.one_quick_case
 def test_a_failed_solve_or_linear_solve_gives_nan(mode):
     assert np.isnan(jnp.hstack(jax.jit(mode(lambda t: solved(t, max_iter=1)))(0.7))).all()
     short = jaxqn.Implicit(direct=False, max_iter=1)
@@ -91,12 +95,14 @@ def test_a_failed_solve_or_linear_solve_gives_nan(mode):
     close(df, jax.grad(lambda t: closed_form(t)[1])(0.7), 1e-7)  # f needs no linear solve
 
 
+@pytest.mark.exhaustive
 def test_a_truncated_solve_can_be_differentiated_on_request():
     lenient = jaxqn.Implicit(require_success=False)
     dx = jax.jacfwd(lambda t: solved(t, max_iter=6, implicit=lenient)[0])(0.7)
     close(dx, jax.jacfwd(closed_form)(0.7)[0], 1e-3)
 
 
+@pytest.mark.exhaustive
 def test_a_failed_lane_does_not_spoil_the_gradient_of_the_others():
     starts = jnp.array([[0.0, 0], [jnp.nan, 0], [1, 1]])
 
@@ -111,6 +117,7 @@ def test_a_failed_lane_does_not_spoil_the_gradient_of_the_others():
 
 @pytest.mark.parametrize("implicit", sample(SOLVERS, SOLVERS[0]))
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.one_quick_case
 def test_directions_that_f_ignores_do_no_harm(mode, implicit):
     def fitted(target):
         fun = lambda p: -target @ jax.nn.log_softmax(p["logits"])
@@ -130,10 +137,12 @@ def test_directions_that_f_ignores_do_no_harm(mode, implicit):
         lambda x, t: (x[0] + x[1] - t) ** 4 + (x[0] - x[1]) ** 2,
     ],
 )
+@pytest.mark.one_quick_case
 def test_a_singular_hessian_gives_nan(fun, mode):
     assert np.isnan(jax.jit(mode(lambda t: jaxqn.minimize(fun, jnp.zeros(2), t).x[0]))(0.0))
 
 
+@pytest.mark.exhaustive
 def test_a_million_variables_take_memory_for_a_few_vectors_whatever_the_budget():
     n = 10**6
 
@@ -158,6 +167,7 @@ def unrolled(fun, x0, theta, steps, **options):
     return jax.lax.scan(lambda s, _: (jaxqn.step(fun, s, theta), None), state, length=steps)[0].x
 
 
+@pytest.mark.exhaustive
 def test_reverse_mode_through_steps_from_the_solution_is_finite():
     a = jnp.array([1.0, 2.0])
     gradient = jax.jit(
@@ -170,11 +180,12 @@ def test_reverse_mode_through_steps_from_the_solution_is_finite():
     ("method", "dtype_"),
     [
         ("auto", "float32"),
-        pytest.param("lbfgs", "float64", marks=pytest.mark.exhaustive),
-        pytest.param("lbfgs-adaptive", "float32", marks=pytest.mark.exhaustive),
-        pytest.param("mmsr1", "float64", marks=pytest.mark.exhaustive),
+        ("lbfgs", "float64"),
+        ("lbfgs-adaptive", "float32"),
+        ("mmsr1", "float64"),
     ],
 )
+@pytest.mark.exhaustive
 def test_reverse_mode_through_steps_past_convergence(method, dtype_):
     c = jnp.array([1.0, -0.5, 0.0], dtype_)
     gradient = jax.jit(
@@ -183,6 +194,7 @@ def test_reverse_mode_through_steps_past_convergence(method, dtype_):
     close(gradient(c), np.ones(3), 1e-2)
 
 
+@pytest.mark.exhaustive
 def test_reverse_mode_through_a_few_steps_is_the_derivative_of_those_steps():
     path = jax.jit(lambda t: unrolled(lambda x, t: rosenbrock(x * t), jnp.array([-1.2, 1]), t, 6))
     close(jax.jit(jax.jacrev(path))(1.1), (path(1.1 + 1e-6) - path(1.1 - 1e-6)) / 2e-6, 1e-5)

@@ -25,6 +25,7 @@ def distance(tree):
         {"a": None, "b": [np.zeros((0, 3)), np.ones((1, 1))]},
     ],
 )
+@pytest.mark.one_quick_case
 def test_starts_as_people_type_them(x0):
     result = jaxqn.minimize(distance, x0, method="L-BFGS-B")
     assert result.success
@@ -35,6 +36,7 @@ def test_starts_as_people_type_them(x0):
     "dtypes",
     [("float32",), ("bfloat16",), ("float16",), ("float16", "float32", "float64", "complex64")],
 )
+@pytest.mark.one_quick_case
 def test_each_leaf_keeps_its_dtype(dtypes):
     x0 = [jnp.array([0.3, -2.0], dtype) for dtype in dtypes]
     fun = lambda x: sum(
@@ -48,6 +50,7 @@ def test_each_leaf_keeps_its_dtype(dtypes):
     close([np.asarray(leaf, complex) for leaf in result.x], [np.array([1.1, -0.7])] * len(x0), tol)
 
 
+@pytest.mark.exhaustive
 def test_complex_variables_need_no_conjugation():
     c, z0 = jnp.array([3 - 1j, -2 + 0.5j]), jnp.array([1 + 1j, 2 + 2j])
     fun = lambda z: jnp.sum(jnp.array([1, 5]) * jnp.abs(z - c) ** 2)

@@ -20,6 +20,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.one_quick_case
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page):
     text, names = page.read_text(), {"__name__": __name__}
     with enable_x64(False):
@@ -29,6 +30,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.exhaustive
 def test_docstring_examples():
     names = {"jax": jax, "jnp": jnp, "jaxqn": jaxqn, "optax": optax}
     runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()

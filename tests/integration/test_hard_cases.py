@@ -128,6 +128,7 @@ def test_minimize(method, dtype):
 
 
 @pytest.mark.parametrize("method", sample(["auto", "lbfgs"], "auto"))
+@pytest.mark.exhaustive
 def test_backtracking(method, dtype):
     options = {"method": method, "line_search": jaxqn.Backtracking()}
     for outcome in each_case(lambda x0, i: jaxqn.minimize(objective, x0, i, **options)):
@@ -137,6 +138,7 @@ def test_backtracking(method, dtype):
 
 
 @each_method()
+@pytest.mark.exhaustive
 def test_multistart_beside_a_nan_lane(method, dtype):
     def solve(x0, i):
         return jaxqn.multistart(objective, jnp.stack([x0, jnp.nan * x0]), i, method=method).best

@@ -66,6 +66,7 @@ def cast(problem, dtype):
 
 
 @pytest.mark.parametrize(("method", "dtype_", "bounded"), SOLVERS)
+@pytest.mark.one_quick_case
 def test_a_solve_keeps_its_promises(method, dtype_, bounded):
     seen, eps = [], np.finfo(dtype_).eps
 
@@ -101,6 +102,7 @@ def test_a_solve_keeps_its_promises(method, dtype_, bounded):
 
 
 @pytest.mark.parametrize("dtype_", DTYPES)
+@pytest.mark.one_quick_case
 def test_eager_jitted_and_vmapped_solves_agree_and_find_the_minimum(dtype_):
     eager = lambda x0, p: jaxqn.minimize(objective, x0, p)
     jitted, vmapped = jax.jit(eager), jax.jit(jax.vmap(eager))

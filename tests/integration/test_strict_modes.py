@@ -23,6 +23,7 @@ def strict():
 
 
 @pytest.mark.parametrize("method", sample(METHODS, "ssbroyden", "lbfgs-adaptive", "pd-sr1"))
+@pytest.mark.one_quick_case
 def test_each_method_solves_one_variable_in_strict_mode(method):
     with strict():
         result = jaxqn.minimize(lambda x: x - 10 * jnp.log(x), jnp.float32(1e3), method=method)
@@ -30,6 +31,7 @@ def test_each_method_solves_one_variable_in_strict_mode(method):
     close(result.x, 10, 1e-5)
 
 
+@pytest.mark.exhaustive
 def test_every_entry_point_is_quiet_in_strict_mode():
     c, x0 = jnp.array([0.5, 2.0], jnp.float32), jnp.zeros(2, jnp.float32)
     with strict():

@@ -26,6 +26,7 @@ def run_together(*argument_lists):
 
 
 @pytest.mark.parametrize("axes", sample(["Auto", "Explicit"], "Auto"))
+@pytest.mark.exhaustive
 def test_sharded_variables_data_and_starts(axes):
     run_together(["on_a_mesh", axes])
 
