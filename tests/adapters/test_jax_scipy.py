@@ -34,6 +34,7 @@ def test_compat_has_the_signature_and_the_answers_of_jax_scipy():
         assert not theirs.success or np.allclose(ours.x, theirs.x, atol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_compat_honours_tol_and_reports_failures():
     solve = lambda fun, **k: jaxqn.compat.minimize(fun, START, method="BFGS", **k)
     assert 1e-5 < np.abs(solve(lambda x: jnp.sum(x**4), tol=1e-2).jac).max() <= 1e-2

@@ -27,6 +27,7 @@ def test_each_lane_ends_as_it_would_alone(batch_size, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.exhaustive
 def test_a_failed_lane_wins_only_if_all_fail():
     cubic = lambda x: x**3 - 3 * x  # unbounded to the left of −1
     found = jaxqn.multistart(cubic, jnp.array([-2.0, 0.5]))
@@ -35,6 +36,7 @@ def test_a_failed_lane_wins_only_if_all_fail():
     assert jaxqn.multistart(cubic, jnp.array([jnp.nan, -2.0])).best.status == Status.UNBOUNDED
 
 
+@pytest.mark.exhaustive
 def test_the_four_minima_of_himmelblau_under_jit():
     starts = jaxqn.sample_starts(jax.random.key(0), 200, -5 * jnp.ones(2), 5.0)
     minima = jax.jit(lambda s: jaxqn.multistart(himmelblau, s))(starts).minima()
@@ -43,6 +45,7 @@ def test_the_four_minima_of_himmelblau_under_jit():
     assert minima.count.sum() == 200
 
 
+@pytest.mark.exhaustive
 def test_a_large_variable_does_not_merge_minima_that_differ_in_a_small_one():
     fun = lambda x: (x[0] - 5000) ** 2 + (x[1] ** 2 - 1) ** 2
     found = jaxqn.multistart(fun, jnp.array([[5001, -1.1], [5001, 1.1], [4999, -0.9], [4999, 0.9]]))
@@ -74,6 +77,7 @@ def test_every_run_is_differentiable():
     close(jax.jit(jax.grad(runs))(jnp.ones(2)), np.full(2, 2), 1e-9)
 
 
+@pytest.mark.exhaustive
 def test_a_million_starts_need_no_memory_for_their_matrices():
     starts = jax.ShapeDtypeStruct((10**6, 30), float)
     memory = (

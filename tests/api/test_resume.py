@@ -38,6 +38,7 @@ def test_each_method_resumes_a_vmapped_float32_pytree_solve_exactly(method):
     chex.assert_trees_all_equal((rest.x, rest.nit, rest.nfev), (whole.x, whole.nit, whole.nfev))
 
 
+@pytest.mark.exhaustive
 def test_stepping_and_resuming_follow_minimize():
     whole = jaxqn.minimize(rosenbrock, START, gtol=1e-8)
     state = jaxqn.init(rosenbrock, START, gtol=1e-8)
@@ -61,6 +62,7 @@ def test_resuming_an_ended_solve_with_new_args_is_a_warm_start():
     assert second.nfev - first.nfev < first.nfev
 
 
+@pytest.mark.exhaustive
 def test_a_warm_start_from_a_spent_budget_forgets_the_old_value():
     fun = lambda x, centre: jnp.sum(jnp.array([1, 10, 100]) * (x - centre) ** 2)
     part = jaxqn.minimize(fun, jnp.zeros(3), 1.0, max_iter=3)

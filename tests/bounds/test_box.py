@@ -47,6 +47,7 @@ def test_f_is_never_evaluated_outside_the_box(method, dtype):
     assert np.max(seen) <= 5
 
 
+@pytest.mark.exhaustive
 def test_many_bounds_change_in_one_step():
     centre = jnp.linspace(-2, 2, 1000)
     result = jaxqn.minimize(
@@ -76,6 +77,7 @@ def test_scipys_bounds_object_and_its_answer():
     close(found.runs.x, np.stack([expected.x] * 2), 1e-6)
 
 
+@pytest.mark.exhaustive
 def test_batched_bounds_with_one_crossed():
     solve = lambda upper: jaxqn.minimize(lambda x: (x - 3) ** 2, 0.5, bounds=(0, upper))
     runs = jax.vmap(solve)(jnp.array([1, -1, 5.0]))

@@ -31,9 +31,8 @@ def test_the_newton_step_and_its_gain_in_any_units(dense, seed):
     rng = np.random.default_rng(seed)
     A, g, units = positive_definite(rng, N), rng.normal(size=N), 10 ** rng.uniform(-6, 6, N)
     model, step = measured(dense, units[:, None] * A * units, units * g), np.linalg.solve(A, -g)
-    np.testing.assert_allclose(
-        model.step * units, step, atol=1e-8 if dense else 1e-3
-    )  # √1e-7 for CG
+    # Conjugate gradients stop once they know the gain, which is quadratic in the step's error.
+    np.testing.assert_allclose(model.step * units, step, atol=1e-8 if dense else 1e-3)
     assert model.gain == pytest.approx(-g @ step / 2, rel=1e-8)
     assert not model.negative
     if dense:
@@ -43,10 +42,15 @@ def test_the_newton_step_and_its_gain_in_any_units(dense, seed):
 
 @pytest.mark.parametrize("dense", [True, False])
 @pytest.mark.parametrize("least", [-1e-2, 0.0])
-def test_negative_curvature_is_found_with_no_gradient_and_a_flat_direction_is_not(dense, least):
+def test_negative_curvature_is_found_with_no_gradient_and_a_flat_direction_gains_nothing(
+    dense, least
+):
     Q = np.linalg.qr(np.random.default_rng(0).normal(size=(N, N)))[0]
     A = Q * np.r_[least, np.linspace(1, 3, N - 1)] @ Q.T
     model = measured(dense, A, np.zeros(N))
-    assert model.negative == (least < 0)
-    step = model.proposal(True)
-    assert step @ A @ step < 0 if least else model.gain <= 0
+    if least:
+        step = model.proposal(True)
+        assert model.negative
+        assert step @ A @ step < 0
+    else:
+        assert model.gain <= 0

@@ -69,6 +69,7 @@ def test_a_closure_over_a_tracer_and_the_start():
     close((by_y, by_start), (np.eye(3) / 2, np.zeros((3, 3))), 1e-12)
 
 
+@pytest.mark.exhaustive
 def test_no_field_is_silently_wrong():
     def fields(t):
         r = jaxqn.minimize(lambda x: (x - t) ** 2 + t**2, 0.3, history=3)

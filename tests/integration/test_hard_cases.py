@@ -121,7 +121,7 @@ def check(name, case, x0, result):
         assert "Check the gradient" in result.message
 
 
-@each_method("lbfgs-adaptive", "mmsr1")
+@each_method()
 def test_minimize(method, dtype):
     for outcome in each_case(lambda x0, i: jaxqn.minimize(objective, x0, i, method=method)):
         check(*outcome)

@@ -45,6 +45,7 @@ def test_new_values_and_a_fresh_equal_method_do_not_recompile(kind):
     close(results[-1].x, np.full(3, 10), 1e-7)
 
 
+@pytest.mark.exhaustive
 def test_a_rebound_variable_or_attribute_is_not_served_from_the_cache():
     traces = 0
 

@@ -51,8 +51,7 @@ def test_solves_lower_for_accelerators_with_full_precision(method, platform):
 
 
 # L-BFGS may take 2m + 10, and the adaptive scaling of "auto" holds one more.
-# The check of the curvature adds three to each.
-@pytest.mark.parametrize(("method", "vectors"), [("mmsr1", 11), ("lbfgs", 33), ("auto", 34)])
+@pytest.mark.parametrize(("method", "vectors"), [("mmsr1", 8), ("lbfgs", 30), ("auto", 31)])
 def test_memory_in_vectors_besides_the_objectives(method, vectors):
     x0, fun = jax.ShapeDtypeStruct((10**6,), float), lambda x: jnp.sum(jnp.cosh(x - 1))
     solve = lambda x: jaxqn.minimize(fun, x, method=method).x
@@ -60,4 +59,6 @@ def test_memory_in_vectors_besides_the_objectives(method, vectors):
         jax.jit(f).lower(x0).compile().memory_analysis() for f in (solve, jax.value_and_grad(fun))
     )
     used = whole.temp_size_in_bytes + whole.output_size_in_bytes - own.temp_size_in_bytes
-    assert round(used / whole.argument_size_in_bytes, 2) <= vectors
+    # The check holds three more. Before JAX 0.12, XLA also stores four of its intermediates.
+    check = 3 if jax.__version_info__ >= (0, 12) else 7
+    assert round(used / whole.argument_size_in_bytes, 2) <= vectors + check

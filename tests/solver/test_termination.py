@@ -64,6 +64,7 @@ def test_an_ill_conditioned_fit_in_float32():
     assert float(result.fun) == pytest.approx(np.linalg.lstsq(design, y)[1][0], rel=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_each_tolerance_stops_where_it_says():
     fun, x0 = lambda x: 1 + jnp.sum((x - 3) ** 4), jnp.linspace(0, 1, 50)
     solve = functools.partial(jaxqn.minimize, fun, x0, history=200)
