@@ -42,9 +42,7 @@ def test_the_newton_step_and_its_gain_in_any_units(dense, seed):
 
 @pytest.mark.parametrize("dense", [True, False])
 @pytest.mark.parametrize("least", [-1e-2, 0.0])
-def test_negative_curvature_is_found_with_no_gradient_and_a_flat_direction_gains_nothing(
-    dense, least
-):
+def test_with_no_gradient_a_saddle_is_found_and_a_flat_direction_gains_nothing(dense, least):
     Q = np.linalg.qr(np.random.default_rng(0).normal(size=(N, N)))[0]
     A = Q * np.r_[least, np.linspace(1, 3, N - 1)] @ Q.T
     model = measured(dense, A, np.zeros(N))
