@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxqn._core.arithmetic import divide, dot, max_norm, select
 from jaxqn._core.reduction import sums
+from jaxqn._core.sharding import on_mesh
 from jaxqn._curvature.probe import Calibration, Probe, Reading, Site
 
 
@@ -66,6 +67,7 @@ class DenseModel(NamedTuple):
     def advance(self, site: Site, probe: Probe, fresh: Array) -> tuple["DenseModel", Array]:
         """The model after this probe, or a `fresh` one, and the next probe."""
         blank = self.blank(site.x)._replace(length=jnp.full_like(site.f, site.first_length))
+        blank = on_mesh(blank)
         model, retry, settled = lax.cond(
             fresh, lambda: (blank, probe.s, fresh), lambda: self._observe(site, probe)
         )

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arbitrary import random_signs
+from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, sqrt
 from jaxqn._core.reduction import sums, sums_and_max_norms
+from jaxqn._core.sharding import on_mesh
 from jaxqn._curvature.probe import Calibration, Probe, Reading, Site, Verdict
 
 # Each round of probes halves the orders of magnitude by which the scales are wrong.
@@ -86,15 +87,18 @@ class MatrixFreeModel(NamedTuple):
             lambda: model._solve(site, probe, verdict, reading),
         )
         saddle = verdict.negative & ~site.second_look
-        stage = jnp.select([fresh, ~verdict.settled, saddle, self.scaling], range(4), 4)
-        return lax.switch(stage, stages)
+        stage = jnp.where(saddle, 2, jnp.where(self.scaling, 3, 4))
+        stage = jnp.where(fresh, 0, jnp.where(verdict.settled, stage, 1))
+        return lax.switch(stage, [lambda run=run: on_mesh(run()) for run in stages])
 
     def _random_probe(self, site: Site) -> Array:
         s = jnp.maximum(self.length / self.stiffness, site.shortest)
-        signs = random_signs(s, self.probes)
+        signs = arbitrary(s, self.probes)
         if site.room:
             below, above = site.room
-            signs = jnp.where(jnp.minimum(below, above) < s, jnp.sign(above - below), signs)
+            signs = jnp.where(
+                jnp.minimum(below, above) < s, jnp.sign(above - below) * abs(signs), signs
+            )
             pressed = jnp.where(site.g > 0, below, above) == 0
             signs = jnp.where(pressed & (site.g != 0), 0, signs)
         return signs * s
@@ -110,7 +114,7 @@ class MatrixFreeModel(NamedTuple):
         model, balanced = lax.cond(
             probes % _SAMPLES == 0,
             lambda: model._rescaled(site, probe, mean=divide(weighted, square)),
-            lambda: (model, jnp.bool_(False)),
+            lambda: (model, on_mesh(jnp.bool_(False))),
         )
         return lax.cond(
             balanced | (probes >= _SAMPLES * _ROUNDS),

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxqn._bounds import FeasibleSet
 from jaxqn._core.arithmetic import dot, max_norm, select
+from jaxqn._core.sharding import on_mesh
 from jaxqn._core.status import Status
 from jaxqn._methods import Memory, Pair
 from jaxqn._solver import check, direction, rounding, stall, termination
@@ -159,13 +160,13 @@ def _finish_iteration(state: QNState, trial: Point, measures: Measures) -> QNSta
 
 def _restart(state: QNState, memory: Memory, pair: Pair) -> Memory:
     method, last = state.setup.method, state.check
-    plain = lambda: restart_from_identity(method, memory, pair)
+    plain = lambda: on_mesh(restart_from_identity(method, memory, pair))
     if last is None:
         return plain()
 
     def measured() -> Memory:
         scales = last.scales()
-        return method.adopt(memory, scales**2, last.model.factor(scales))
+        return on_mesh(method.adopt(memory, scales**2, last.model.factor(scales)))
 
     return lax.cond(state.phase.newton, measured, plain)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._core.arbitrary import random_signs
+from jaxqn._core.arbitrary import arbitrary
 
 _PROBES = 4
 
@@ -37,7 +37,7 @@ class NoiseMeter(NamedTuple):
 
     def probe(self, resolution: Array) -> Array:
         distance = (_PROBES + 1 - self.remaining).astype(resolution.dtype) * _SPACING
-        return distance * resolution * random_signs(resolution, 0)
+        return distance * resolution * arbitrary(resolution, 0)
 
     def observe(self, misfit: Array) -> "NoiseMeter":
         misfit = jnp.where(jnp.isfinite(misfit), misfit, self.misfit)

@@ -72,6 +72,8 @@ def on_a_mesh(kind):
         found = jaxqn.multistart(separable, starts, ramp(3))
         mapped = jax.jit(jax.vmap(lambda x0: jaxqn.minimize(separable, x0, ramp(3)).x))(starts)
         close(found.best.x, ramp(3), 1e-7)
+        large = jax.vmap(lambda x0: jaxqn.minimize(separable, x0, ramp(200)).x)
+        jax.jit(large).lower(place(ramp(8, 200), "d"))
         for x in (found.runs.x, mapped):
             assert x.sharding.is_equivalent_to(starts.sharding, 2)
             close(x, np.tile(ramp(3), (8, 1)), 1e-7)
