@@ -135,10 +135,13 @@ class Calibration(NamedTuple):
     short: Array
     long: Array
     tries: Array
+    level: Array  # the last try ended with no slope and no change of f
 
     @classmethod
     def start(cls, like: Array) -> "Calibration":
-        return cls(jnp.zeros_like(like), jnp.full_like(like, jnp.inf), jnp.int32(1))
+        return cls(
+            jnp.zeros_like(like), jnp.full_like(like, jnp.inf), jnp.int32(1), jnp.bool_(False)
+        )
 
     def judge(self, site: Site, probe: Probe, reading: Reading) -> tuple["Calibration", Verdict]:
         """A probe must be long enough to beat rounding, and short enough that f is quadratic."""
@@ -153,6 +156,10 @@ class Calibration(NamedTuple):
         twice_gain, limit = slope * divide(slope, size), 2 * site.lenient(reading.x_rounding)
         overshooting = _OVERSHOOT**2 * jnp.minimum(twice_gain, limit)
         enough = jnp.maximum(least, jnp.where(twice_gain <= limit, overshooting, 0))
+        # A try that ends level has reached a plateau, or hit a minimum. A longer one tells which.
+        level = grown & (jnp.abs(reading.slope + reading.curvature) <= slope / 8)
+        level &= jnp.abs(probe.change) <= tolerance
+        enough = jnp.where(level, jnp.maximum(enough, 2 * energy), enough)
         least, enough, overshooting = barrier((least, enough, overshooting))
         quadratic = jnp.abs(probe.misfit) <= energy / 50 + 4 * rounding + site.noise
         plenty = 64 * jnp.maximum(enough, jnp.where(grown, overshooting, 0))
@@ -164,8 +171,7 @@ class Calibration(NamedTuple):
         unresolved = (size <= weak) & (
             slope <= 2 * jnp.sqrt(weak) * jnp.sqrt(rounding + reading.x_rounding)
         )
-        level = grown & (jnp.abs(reading.slope + reading.curvature) <= slope / 8)
-        flat = finite & (unresolved | (level & (jnp.abs(probe.change) <= tolerance)))
+        flat = finite & (unresolved | (level & self.level))
         clear = (finite & unresolved) | ~(too_long | too_short | reading.impure)
         settled = flat | clear | (self.tries >= _TRIES)
         too_long, too_short, settled, flat = barrier((too_long, too_short, settled, flat))
@@ -182,6 +188,7 @@ class Calibration(NamedTuple):
             jnp.where(settled, 0, short / factor),
             jnp.where(settled, jnp.inf, long / factor),
             jnp.where(settled, 1, self.tries + 1),
+            level & ~settled,
         )
         # Past the edge of the domain, the other side may do.
         factor = jnp.where(finite, factor, -factor)

@@ -42,11 +42,13 @@ def test_disguised_regressions(n, dtype):
 
 def test_a_narrow_valley_under_vmap():
     with enable_x64(False):
-        t = jnp.array([[6e4], [1e6]]) + jnp.arange(100)
+        t = jnp.r_[6e4, 1e6, jnp.geomspace(3e4, 1.5e6, 200).round()][:, None] + jnp.arange(100)
         fun = lambda b, t: jnp.sum((b[0] + b[1] * t - (2 * (t - t[0]) + 1)) ** 2)
         result = jax.vmap(lambda t: jaxqn.minimize(fun, jnp.zeros(2), t))(t)
     assert result.success.all()
-    np.testing.assert_allclose(result.x[:, 1], 2, rtol=1e-3)
+    np.testing.assert_allclose(result.x[:2, 1], 2, rtol=1e-3)
+    # At t = 1.5e6 the rounding of bt is 0.25, an eighth of b.
+    np.testing.assert_allclose(result.x[:, 1], 2, rtol=1e-2)
 
 
 @pytest.mark.exhaustive
@@ -137,6 +139,12 @@ def test_a_coarse_leaf_does_not_coarsen_the_others():
     fun = lambda p: rosenbrock(p[0]) + (p[1].astype(float) - 1) ** 2
     result = jaxqn.minimize(fun, (jnp.array([-1.2, 1]), jnp.bfloat16(1)))
     close(result.x[0], np.ones(2), 1e-6)
+
+
+def test_a_variable_that_runs_onto_a_plateau_is_a_success(dtype):
+    result = jaxqn.minimize(lambda x: 1 + (x[0] - 1) ** 2 + jnp.exp(x[1]), jnp.zeros(2))
+    assert result.success
+    close((result.fun, result.x[0]), (1, 1), 1e-5)
 
 
 def test_an_infinite_slope_at_a_bound(dtype):
