@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn._core.arithmetic import divide, dot, epsilon
 
@@ -50,6 +50,15 @@ class Box(NamedTuple):
         stand_in = jnp.where(self.binding(x, jnp.asarray(before)), before, 0)
         return jnp.where(jnp.isinf(g) & self.binding(x, g), stand_in, g)
 
+    def blocks(self, x: Array, step: Array) -> Array:
+        """The variables that this step would take past a bound."""
+        return (step < self.lower - x) | (step > self.upper - x)
+
+    def off_infinite_slopes(self, x: Array, g: Array) -> Array:
+        """x, moved a hair inwards where g is infinite, so that second derivatives are finite."""
+        hair = jnp.maximum(epsilon(x) * jnp.abs(x), float(jnp.finfo(x.dtype).tiny) ** 0.5)
+        return x + lax.stop_gradient(jnp.where(jnp.isinf(g), jnp.sign(g) * hair, 0))
+
     def binding_bound(self, side: Array, g: Array) -> Array:
         """For each variable, the bound on its `side` (as from `active`)."""
         return jnp.where((side > 0) | (g < 0), self.upper, self.lower)
@@ -67,7 +76,7 @@ class Box(NamedTuple):
         self, x: Array, g: Array, d: Array, alpha: Array
     ) -> tuple[Array, Array, Array]:
         """The direction to search, its first trial, and the α at which it leaves the box."""
-        limit = self._max_alpha(x, d)
+        limit = self.max_alpha(x, d)
         projected = jnp.clip(alpha * d, self.lower - x, self.upper - x)
         bend = (alpha > limit) & (
             dot(g, projected) < _KEPT_DESCENT * jnp.minimum(alpha, limit) * dot(g, d)
@@ -75,9 +84,10 @@ class Box(NamedTuple):
         d = jnp.where(bend, projected, d)
         # A shade too far, so that `project` lands exactly on the bound despite rounding.
         over = 1 + 4 * epsilon(x)
-        return d, jnp.where(bend, over, alpha), over * self._max_alpha(x, d)
+        return d, jnp.where(bend, over, alpha), over * self.max_alpha(x, d)
 
-    def _max_alpha(self, x: Array, d: Array) -> Array:
+    def max_alpha(self, x: Array, d: Array) -> Array:
+        """The α at which x + αd leaves the box."""
         room = jnp.where(d < 0, x - self.lower, self.upper - x)
         blocks = (d != 0) & (room < jnp.inf)
         return jnp.min(jnp.where(blocks, divide(jnp.where(blocks, room, 0), jnp.abs(d)), jnp.inf))

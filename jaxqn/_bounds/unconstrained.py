@@ -29,6 +29,15 @@ class Unconstrained(NamedTuple):
     def finite_gradient(self, x: Array, g: Array, before: Array | float = 0.0) -> Array:
         return g
 
+    def blocks(self, x: Array, step: Array) -> Array:
+        return jnp.zeros_like(x, bool)
+
+    def off_infinite_slopes(self, x: Array, g: Array) -> Array:
+        return x
+
+    def max_alpha(self, x: Array, d: Array) -> float:
+        return jnp.inf
+
     def binding_bound(self, side: Array, g: Array) -> Array:
         return jnp.zeros_like(g)
 

@@ -13,15 +13,10 @@ from jax import Array, lax
 
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, sqrt
+from jaxqn._core.equilibration import ROUNDS, SAMPLES, is_balanced, with_sample
 from jaxqn._core.reduction import sums, sums_and_max_norms
 from jaxqn._core.sharding import on_mesh
 from jaxqn._curvature.probe import Calibration, Probe, Reading, Site, Verdict
-
-# Each round of probes halves the orders of magnitude by which the scales are wrong.
-_ROUNDS, _SAMPLES = 8, 4
-
-# By chance alone, the logarithm of a row's size from four samples is off by about 0.45.
-_CHANCE = 0.6
 
 # With 30, a valley between two of 200 variables is often missed. See `benchmarks.disguised`.
 _ITERATIONS = 200
@@ -106,18 +101,17 @@ class MatrixFreeModel(NamedTuple):
     def _sample(self, site: Site, probe: Probe) -> tuple["MatrixFreeModel", Array]:
         scaled = self.stiffness * probe.s
         sample = divide(_finite(probe.y) / self.stiffness, scaled)
-        earlier = jnp.where(self.probes % _SAMPLES == 0, 0, self.residual)
-        rows = jnp.hypot(earlier, sample / math.sqrt(_SAMPLES))
+        rows = with_sample(self.residual, sample, self.probes)
         weighted, square = sums(rows * scaled**2, scaled**2)
         length, probes = sqrt(square / rows.size), self.probes + 1
         model = self._replace(residual=rows, length=length, probes=probes)
         model, balanced = lax.cond(
-            probes % _SAMPLES == 0,
+            probes % SAMPLES == 0,
             lambda: model._rescaled(site, probe, mean=divide(weighted, square)),
             lambda: (model, on_mesh(jnp.bool_(False))),
         )
         return lax.cond(
-            balanced | (probes >= _SAMPLES * _ROUNDS),
+            balanced | (probes >= SAMPLES * ROUNDS),
             lambda: model._start_solving(site, probe),
             lambda: (model, model._random_probe(site)),
         )
@@ -134,7 +128,7 @@ class MatrixFreeModel(NamedTuple):
             (error / n, error**2 / n, jnp.where(rows > 0, stiffness * site.resolution, 0) ** 2),
             (error,),
         )
-        balanced = (square - bias**2 <= _CHANCE**2) & (worst <= math.log(10 * n**0.25))
+        balanced = is_balanced(square - bias**2, worst, n)
         rounding += site.eps**2 * jnp.abs(probe.sy)  # at x = 0 and f = 0 nothing else sets a scale
         model = self._replace(stiffness=stiffness, length=unit * self.length, rounding=rounding)
         return model, balanced

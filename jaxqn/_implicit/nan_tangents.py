@@ -4,6 +4,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
@@ -23,6 +24,31 @@ def nan_unless(ok: Array, tangent: Array, witness: Array) -> Array:
         solve=lambda _, t: jnp.where(ok, t, jnp.nan),
         transpose_solve=lambda _, t: jnp.where(ok | (t == 0), t, jnp.nan),
     )
+
+
+def witness_of(inputs: list[tuple[Array, Array]], dtype: np.dtype) -> Array:
+    """The `witness` for these (primal, tangent) pairs.
+
+    It depends on the primals too, or the derivative of its NaN would be taken for 0.
+    """
+    totals = [[jnp.sum(jnp.real(a)).astype(dtype) for a in pair] for pair in inputs]
+    zero = jnp.zeros((), dtype)
+    primal, tangent = (sum((pair[k] for pair in totals), zero) for k in (0, 1))
+    return _one(primal) * tangent
+
+
+@jax.custom_jvp
+def _one(a: Array) -> Array:
+    """1, with derivatives of every order."""
+    return jnp.ones_like(a)
+
+
+_one.defjvps(lambda da, _, a: _one(a) * da)
+
+
+def detached_unless(ok: Array, tree: Tree) -> Tree:
+    """`tree`, with no derivative unless `ok`. A failed lane then spoils no second derivative."""
+    return jax.tree.map(lambda a: jnp.where(ok, a, lax.stop_gradient(a)), tree)
 
 
 @jax.custom_jvp

@@ -10,9 +10,9 @@ class Implicit:
     Args:
         direct: True factors the Hessian. False uses conjugate gradients on Hessian-vector
             products, in O(n) memory. None factors up to n = 64.
-        rtol: The relative residual at which conjugate gradients stop. None is eps^(2/3):
-            4e-11 in float64 and 2e-5 in float32.
-        max_iter: The most iterations of conjugate gradients. None is 10n, at most 10,000.
+        rtol: The relative residual, in scaled variables, at which conjugate gradients may stop.
+            They go on until the estimated error is under 0.1% too. None goes on to rounding.
+        max_iter: The most iterations of conjugate gradients. None is 500n, at most 50,000.
         require_success: If False, a solve that failed is differentiated as if it had ended at
             a minimum. By default its derivative is NaN.
     """

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,36 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxqn._bounds import FeasibleSet
+from jaxqn._core.arbitrary import arbitrary
+from jaxqn._core.layout import PyTree
 from jaxqn._core.status import succeeded
-from jaxqn._implicit import linear
-from jaxqn._implicit.nan_tangents import nan_unless
+from jaxqn._implicit import hessian
+from jaxqn._implicit.modes import Mode, NoDerivative, mode_for
+from jaxqn._implicit.nan_tangents import detached_unless, nan_unless, witness_of
 from jaxqn._implicit.options import Implicit
+from jaxqn._implicit.refusal import refused
+from jaxqn._implicit.symmetry import Minimum
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import Point, QNState
 
-# Up to here the factorisation costs under a millisecond, and it can see a singular Hessian.
-_DIRECT_UP_TO = 64
+_NO_FIRST = (
+    "JAX cannot differentiate fun in the values that you vary ({}). Give the part that it cannot "
+    "a rule with jax.custom_jvp, or pass those values through jax.lax.stop_gradient."
+)
+_NO_SECOND = (
+    "The derivatives of result.x, result.aux and result.grad need the second derivative of fun, "
+    "which JAX cannot take ({}). Give fun's gradient a rule with jax.custom_jvp, or differentiate "
+    "only result.fun, which needs none."
+)
+
+
+class _Change(NamedTuple):
+    """How the problem changes. Only the objective's constants that vary are differentiated."""
+
+    varying: list[int]
+    theta: list[Array]
+    bounds: FeasibleSet
+    witness: Array
 
 
 def differentiable(
@@ -39,76 +60,109 @@ def _minimum(
 def _minimum_jvp(options: Implicit, primals: Any, tangents: Any) -> tuple[Point, Point]:
     state, objective, feasible = primals
     point = _minimum(options, *primals)  # not state.point, so that higher derivatives follow
-    x, g = point.x, point.g
     solved = succeeded(state.status) | (not options.require_success)
-
-    # Only the constants that vary are differentiated: the rest may be large, or not smooth.
-    d_constants = tangents[1].constants
-    varying = [i for i, t in enumerate(d_constants) if _is_nonzero(t)]
-    evaluate, theta = objective.varying(varying)
-    d_theta = [d_constants[i] for i in varying]
-    d_feasible = jax.tree.map(lambda t: t if _is_nonzero(t) else jnp.zeros_like(x), tangents[2])
-    inputs = d_theta + [t for t in jax.tree.leaves(tangents[2]) if _is_nonzero(t)]
-    witness = sum((jnp.sum(jnp.real(t)).astype(x.dtype) for t in inputs), jnp.zeros((), x.dtype))
-    # In reverse mode this keeps the NaN of a failed solve from those that share θ.
-    d_theta = [jnp.where(solved, t, 0) for t in d_theta]
-
-    free = ~feasible.binding(x, g)
-    _, derivative = jax.linearize(evaluate, x, theta)
-    dx_binding = jnp.where(free | ~solved, 0, d_feasible.binding_bound(feasible.active(x), g))
-    direct = derivative(dx_binding, d_theta)
-
-    hessian = _hessian(lambda x: evaluate(x, theta).g, x, free)
-    solve, regular = _inverse(options, state, lax.stop_gradient(objective), varying, free)
-    dx_free = lax.custom_linear_solve(
-        hessian, jnp.where(free, -direct.g, 0), lambda _, b: solve(b), symmetric=True
+    varying = [i for i, t in enumerate(tangents[1].constants) if _is_nonzero(t)]
+    pairs = zip(jax.tree.leaves(primals[1:]), jax.tree.leaves(tangents[1:]), strict=True)
+    change = _Change(
+        varying,
+        [tangents[1].constants[i] for i in varying],
+        jax.tree.map(lambda t: t if _is_nonzero(t) else jnp.zeros_like(point.x), tangents[2]),
+        witness_of([pair for pair in pairs if _is_nonzero(pair[1])], point.x.dtype),
     )
-    dx = dx_binding + jnp.where(free, dx_free, 0)
-    total = derivative(dx, d_theta)
+    at = point._replace(x=feasible.off_infinite_slopes(point.x, point.g))
 
-    # f needs no linear solve: to first order it does not change with the free variables.
-    df, d_value = (nan_unless(solved, t, witness) for t in (direct.f, direct.output[0]))
-    dx, dg, d_aux = jax.tree.map(
-        lambda t: nan_unless(solved & regular, t, witness),
-        (dx, jnp.where(free, 0, total.g), total.output[1]),
-    )
-    return point, Point(dx, df, dg, (d_value, d_aux))
+    df = nan_unless(solved, _value_tangent(at, objective, feasible, change, solved), change.witness)
+    try:
+        mode = mode_for(objective.varying(varying), at.x, objective.values(varying))
+    except NoDerivative as error:
+        refuse = functools.partial(refused, change.witness, _NO_SECOND.format(error))
+        dx, dg, d_aux = jax.tree.map(refuse, (point.x, point.g, point.output[1]))
+    else:
+        # Put off until the backward pass, where it is dropped if only f was asked for.
+        moved = lambda: _point_tangent(state, at, objective, change, solved, mode, options)
+        dx, dg, d_aux = jax.checkpoint(moved, prevent_cse=False)()
+    return point, Point(dx, df, dg, (df.astype(point.output[0].dtype), d_aux))
 
 
 def _is_nonzero(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-def _restricted(product: linear.Map, keep: Array) -> linear.Map:
-    return lambda v: jnp.where(keep, product(jnp.where(keep, v, 0)), 0)
+def _value_tangent(
+    at: Point, objective: Objective, feasible: FeasibleSet, change: _Change, solved: Array
+) -> Array:
+    """To first order f does not change with the free variables, so this needs no Hessian."""
+    x, g, theta = detached_unless(solved, (at.x, at.g, objective.values(change.varying)))
+    d_theta, d_bounds = _zero_unless(solved, (change.theta, change.bounds))
+    pressed = jnp.where(feasible.blocks(x, -g), jnp.nan_to_num(g), 0)
+    df = jnp.sum(pressed * d_bounds.binding_bound(feasible.active(x), g))
+    if not theta:
+        return df
+    value = lambda theta: objective.replaced(change.varying, theta).value(x)
+    try:
+        mode = mode_for(value, theta)
+    except NoDerivative as error:
+        raise TypeError(_NO_FIRST.format(error)) from error
+    return df + mode.jvp(value, (theta,), (d_theta,))[1]
 
 
-def _hessian(gradient: linear.Map, x: Array, free: Array) -> linear.Map:
-    return _restricted(jax.linearize(gradient, x)[1], free)
+def _point_tangent(
+    state: QNState,
+    at: Point,
+    objective: Objective,
+    change: _Change,
+    solved: Array,
+    mode: Mode,
+    options: Implicit,
+) -> tuple[Array, Array, PyTree]:
+    """The tangents of x, of the gradient and of aux."""
+    fixed = lax.stop_gradient((state, at.x, objective))
+    free, solve, regular = _inverse(*fixed, change.varying, mode, options)
+    ok, evaluate = solved & regular, objective.varying(change.varying)
+    x, theta = detached_unless(ok, (at.x, objective.values(change.varying)))
+    d_theta, d_bounds = _zero_unless(ok, (change.theta, change.bounds))
+
+    dx_held = jnp.where(free, 0, d_bounds.binding_bound(state.feasible.active(x), at.g))
+    pull = mode.jvp(lambda *primals: evaluate(*primals).g, (x, theta), (dx_held, d_theta))[1]
+    dx_free = lax.custom_linear_solve(
+        hessian.restricted(mode.hessian(lambda x: evaluate(x, theta).g, x), free),
+        jnp.where(free, -pull, 0),
+        lambda _, b: solve(b),
+        symmetric=True,
+    )
+    dx = jnp.where(free, dx_free, dx_held)
+    total = mode.jvp(evaluate, (x, theta), (dx, d_theta))[1]
+    tangents = dx, jnp.where(free, 0, total.g), total.output[1]
+    return jax.tree.map(lambda t: nan_unless(ok, t, change.witness), tangents)
 
 
 def _inverse(
-    options: Implicit, state: QNState, objective: Objective, varying: list[int], free: Array
-) -> tuple[linear.Map, Array]:
-    """A solver for the Hessian, and whether f ignores every direction in which it is singular."""
-    x, method = state.point.x, state.setup.method
+    state: QNState,
+    x: Array,
+    objective: Objective,
+    varying: list[int],
+    mode: Mode,
+    options: Implicit,
+) -> hessian.Hessian:
+    theta, evaluate = objective.values(varying), objective.varying(varying)
 
-    evaluate, theta = objective.varying(varying)
+    def response(x: Array, dx: Array, t: Array) -> tuple[Array, Array]:
+        d_theta = [t.astype(a.dtype) * _arbitrary_change(a, seed) for seed, a in enumerate(theta)]
+        return mode.jvp(lambda *primals: evaluate(*primals).g, (x, theta), (dx, d_theta))
 
-    def gradient(x: Array, theta: list[Array] = theta) -> Array:
-        return jnp.where(free, evaluate(x, theta).g, 0)
+    gradient = lambda x: objective(x).g
+    minimum = Minimum(x, state.feasible, gradient, response, state.setup.eps)
+    return hessian.invert(state, minimum, functools.partial(mode.hessian, gradient), options)
 
-    change = [linear.arbitrary(parameter, seed) for seed, parameter in enumerate(theta)]
-    coupling = jax.jvp(functools.partial(gradient, x), (theta,), (change,))[1]
-    local = linear.Local(x, gradient, _hessian(gradient, x, free), coupling, state.setup.eps)
-    unused, ignored = linear.unused_variables(local, free)
-    direct = x.size <= _DIRECT_UP_TO if options.direct is None else options.direct
-    if direct and not state.setup.layout.intact:
-        solve, flat = linear.factored(local)
-        return solve, ignored & flat
 
-    used = free & ~unused
-    preconditioner = None
-    if state.memory is not None and method.preconditions:
-        preconditioner = _restricted(functools.partial(method.apply, state.memory), used)
-    return _restricted(linear.iterative(local, preconditioner, options), used), ignored
+def _arbitrary_change(parameter: Array, seed: int) -> Array:
+    """In proportion to each entry, so that the units of the parameters do not matter."""
+    size = jnp.abs(parameter)
+    size = jnp.where((size > 0) & (size < jnp.inf), size, 1)
+    change = (size * arbitrary(size, seed)).astype(parameter.dtype)
+    return change * (1 + 1j) if jnp.iscomplexobj(parameter) else change
+
+
+def _zero_unless(ok: Array, tangents: Any) -> Any:
+    """In reverse mode this keeps the NaN of a failed solve from those that share its inputs."""
+    return jax.tree.map(lambda t: jnp.where(ok, t, 0), tangents)

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._solver.objective import Objective
-from jaxqn._solver.state import Point
 
 
 def trace(
@@ -17,9 +16,10 @@ def trace(
 ) -> tuple[Objective, Any]:
     """The objective on vectors like `x`, and the shapes of its (value, aux)."""
 
-    def value_and_grad(tree: PyTree) -> tuple[tuple[Array, PyTree], PyTree]:
-        if not has_grad:
-            return jax.value_and_grad(lambda t: _output(_call(fun, t), has_aux), has_aux=True)(tree)
+    def output(tree: PyTree) -> tuple[Array, PyTree]:
+        return _output(_call(fun, tree), has_aux)
+
+    def own_gradient(tree: PyTree) -> tuple[tuple[Array, PyTree], PyTree]:
         output, gradient = _two(_call(fun, tree), "has_grad", "(value, gradient)")
         if jax.tree.map(jnp.shape, gradient) != jax.tree.map(jnp.shape, tree):
             raise ValueError(
@@ -28,11 +28,9 @@ def trace(
             )
         return _output(output, has_aux), gradient
 
-    def evaluate(x: Array) -> Point:
-        output, gradient = value_and_grad(layout.unflatten(x))
-        return Point(x, output[0].astype(x.dtype), layout.flatten_gradient(gradient), output)
-
-    return Objective.trace(evaluate, x)
+    if has_grad:
+        return Objective.with_gradient(own_gradient, layout, x)
+    return Objective.of(output, layout, x)
 
 
 def _call(fun: Callable[[PyTree], Any], tree: PyTree) -> Any:

@@ -1,5 +1,6 @@
 """The objective as the solver sees it: a traced function of a vector, with explicit constants."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -10,7 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, jaxpr_as_fun
 
+from jaxqn._core.layout import Layout, PyTree
 from jaxqn._solver.state import Point
+
+Program = Callable[[Sequence[Array], Any], Any]
 
 
 @jax.tree_util.register_dataclass
@@ -19,37 +23,84 @@ class Objective:
     """x ↦ Point. Whatever the function closed over is a leaf, to be batched or differentiated."""
 
     constants: Sequence[Array]
-    program: Callable[[Sequence[Array], Array], Point] = dataclasses.field(
-        metadata={"static": True}
-    )
+    program: Program = dataclasses.field(metadata={"static": True})
+    value_program: Program = dataclasses.field(metadata={"static": True})  # with no gradient
 
     @classmethod
-    def trace(cls, evaluate: Callable[[Array], Point], x: Array) -> tuple["Objective", Any]:
-        """Run the user's code once. Returns the objective, and the shapes of its `output`."""
-        traced, shapes = jax.make_jaxpr(evaluate, return_shape=True)(x)
-        structure = jax.tree.structure(shapes)
-        constants = [jnp.asarray(constant) for constant in traced.consts]
-        jaxpr = traced if isinstance(traced, Jaxpr) else traced.jaxpr  # older JAX wraps it
-        # A second trace takes the constants as arguments, so that the program holds no tracer.
-        flat = jaxpr_as_fun(
-            jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, jaxpr))(constants, x)
-        )
+    def of(cls, output: Callable, layout: Layout, x: Array) -> tuple["Objective", Any]:
+        """From the user's tree ↦ (value, aux). Returns the shapes of those two as well."""
+        constants, plain, shapes = _with_explicit_constants(output, layout.unflatten(x))
 
-        def program(constants: Sequence[Array], x: Array) -> Point:
-            return jax.tree.unflatten(structure, flat(*constants, x))
+        def evaluate(constants: Sequence[Array], x: Array) -> Point:
+            return _point(_value_and_grad(functools.partial(plain, constants)), layout, x)
 
-        return cls(constants, program), shapes.output
+        def value(constants: Sequence[Array], x: Array) -> Array:
+            return plain(constants, layout.unflatten(x))[0].astype(x.dtype)
+
+        with contextlib.suppress(jax.errors.UnexpectedTracerError, _CapturedTracer):
+            return cls(constants, _traced(evaluate, constants, x), value), shapes
+        # A custom derivative rule has closed over a traced value, so it cannot be applied later.
+        return cls.with_gradient(_value_and_grad(output), layout, x)
+
+    @classmethod
+    def with_gradient(cls, both: Callable, layout: Layout, x: Array) -> tuple["Objective", Any]:
+        """The same, from tree ↦ ((value, aux), gradient)."""
+        evaluate = functools.partial(_point, both, layout)
+        constants, program, shapes = _with_explicit_constants(evaluate, x)
+        return cls(constants, program, lambda *inputs: program(*inputs).f), shapes.output
 
     def __call__(self, x: Array) -> Point:
         return self.program(self.constants, x)
 
-    def varying(
-        self, chosen: Sequence[int]
-    ) -> tuple[Callable[[Array, list[Array]], Point], list[Array]]:
-        """The objective as a function of x and the chosen constants, and their present values."""
+    def value(self, x: Array) -> Array:
+        return self.value_program(self.constants, x)
 
-        def evaluate(x: Array, values: list[Array]) -> Point:
-            changed = dict(zip(chosen, values, strict=True))
-            return self.program([changed.get(i, c) for i, c in enumerate(self.constants)], x)
+    def values(self, chosen: Sequence[int]) -> list[Array]:
+        """The chosen constants."""
+        return [self.constants[i] for i in chosen]
 
-        return evaluate, [self.constants[i] for i in chosen]
+    def replaced(self, chosen: Sequence[int], values: Sequence[Array]) -> "Objective":
+        changed = dict(zip(chosen, values, strict=True))
+        constants = [changed.get(i, constant) for i, constant in enumerate(self.constants)]
+        return dataclasses.replace(self, constants=constants)
+
+    def varying(self, chosen: Sequence[int]) -> Callable[[Array, list[Array]], Point]:
+        """The objective as a function of x and the chosen constants."""
+        return lambda x, values: self.replaced(chosen, values)(x)
+
+
+class _CapturedTracer(Exception):
+    pass
+
+
+def _value_and_grad(output: Callable) -> Callable:
+    return jax.value_and_grad(output, has_aux=True)
+
+
+def _point(both: Callable, layout: Layout, x: Array) -> Point:
+    output, gradient = both(layout.unflatten(x))
+    return Point(x, output[0].astype(x.dtype), layout.flatten_gradient(gradient), output)
+
+
+def _with_explicit_constants(fun: Callable, x: PyTree) -> tuple[list[Array], Program, Any]:
+    """Run the user's code once: its constants, its program, and the shapes of what it returns."""
+    traced, shapes = jax.make_jaxpr(fun, return_shape=True)(x)
+    structure = jax.tree.structure(shapes)
+    constants = [jnp.asarray(constant) for constant in traced.consts]
+    jaxpr = traced if isinstance(traced, Jaxpr) else traced.jaxpr  # older JAX wraps it
+
+    def evaluate(constants: Sequence[Array], x: PyTree) -> Any:
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x))
+        )
+
+    return constants, _traced(evaluate, constants, x), shapes
+
+
+def _traced(program: Program, constants: Sequence[Array], x: PyTree) -> Program:
+    """`program`, traced with the constants as arguments, so that it holds no tracer."""
+    traced, shapes = jax.make_jaxpr(program, return_shape=True)(constants, x)
+    if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
+        raise _CapturedTracer
+    flat, structure = jaxpr_as_fun(traced), jax.tree.structure(shapes)
+    return lambda constants, x: jax.tree.unflatten(structure, flat(*constants, *jax.tree.leaves(x)))

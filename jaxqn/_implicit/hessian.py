@@ -1,0 +1,140 @@
+"""The Hessian at a minimum: which variables it holds for, and whether it can be inverted."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._core.arbitrary import arbitrary
+from jaxqn._core.arithmetic import divide, max_norm, two_norm
+from jaxqn._core.status import succeeded
+from jaxqn._implicit.direct import Direct
+from jaxqn._implicit.inverse import Map, weak_curvature
+from jaxqn._implicit.iterative import Iterative, Preconditioner
+from jaxqn._implicit.options import Implicit
+from jaxqn._implicit.symmetry import Floor, Minimum, ignores
+from jaxqn._solver.state import QNState
+
+# Up to here the factorisation costs under a millisecond.
+_DIRECT_UP_TO = 64
+
+# A Newton step towards the minimum of x⁴ takes 5/9 off its curvature, and one of |x|³ a half.
+_UNSTEADY = 0.25
+
+# A variable with no curvature may be in a dead zone, as behind a ReLU. Look only this far.
+_NEARBY = 0.0025
+
+# Weak directions that f feels are kept if a known answer is recovered with this error along them.
+_RESOLVED = 3e-3
+
+
+class Hessian(NamedTuple):
+    free: Array  # the variables that no bound holds
+    solve: Map
+    regular: Array  # `solve` gives the true derivative
+
+
+def invert(
+    state: QNState, minimum: Minimum, product_at: Callable[[Array], Map], options: Implicit
+) -> Hessian:
+    """The inverse on the free variables, without the directions that f ignores."""
+    x, g, feasible = minimum.x, state.point.g, minimum.feasible
+    free = ~feasible.binding(state.point.x, g)
+    solver = _solver(state, restricted(product_at(x), free), options)
+    scale = divide(1.0, solver.stiffness)
+    newton = jnp.where(free, -g * scale * scale, 0)  # for each variable by itself
+
+    # A tolerance can end the solve just short of a bound.
+    reach = jnp.where((scale == 0) & (g != 0), -jnp.sign(g) * jnp.inf, newton)
+    free &= ~(succeeded(state.status) & feasible.blocks(x, reach))
+
+    # Scaling makes any curvature look like 1, even one that is rounding or is tending to 0.
+    # Such a curvature changes with the last digits of x.
+    shake = min(4 * minimum.eps, 1e-3) * x * arbitrary(x, 1)
+    nearby = feasible.project(x + jnp.where(free, shake + _exact(state) * newton, 0))
+    product_nearby = restricted(product_at(nearby), free)
+    known = jnp.where(free, scale * arbitrary(x, 2), 0)
+    change = scale * (product_nearby(known) - solver.product(known))
+    flat = free & ((solver.stiffness == 0) | (jnp.abs(change) > _UNSTEADY))
+
+    used = free & ~flat
+    inverse = solver.inverse(
+        used, weak_curvature(minimum.eps, max_norm(jnp.where(used, change, 0)))
+    )
+    size = jnp.abs(x) + state.convergence.typical
+    floor = Floor(inverse.relax, jnp.where(used, solver.stiffness, 0), size, jnp.zeros((), x.dtype))
+
+    def error(test: Array) -> Array:
+        """How far x is from the minimum, how rounding is amplified, and a known answer's error."""
+        sides = (
+            divide(_exact(state) * g, two_norm(floor.stiffness * size)),
+            minimum.eps * floor.stiffness * arbitrary(x, 4),
+            product_nearby(jnp.where(used, known, 0)),
+        )
+        b = jnp.where(used & inverse.delicate, lax.select_n(test, *sides), 0)
+        return two_norm(floor.stiffness * (inverse.solve(b, test < 2) - (test == 2) * known))
+
+    distance, blur, miss = lax.map(error, jnp.arange(3, dtype=jnp.int32))
+    floor = floor._replace(blur=blur)
+    flat_ignored, weak_ignored = _ignored(state, _on(free, minimum), floor, flat, inverse.weak)
+    # Beside a direction that rounding blurs, there is no telling whether f ignores the weak ones.
+    resolved = jnp.where(weak_ignored, blur, jnp.inf) <= _RESOLVED
+    drop = resolved & jnp.any(inverse.weak != 0)
+    resolved |= (miss <= _RESOLVED) & ~(weak_ignored & jnp.any(inverse.weak != 0))
+    regular = inverse.found & flat_ignored & resolved & (distance <= _RESOLVED)
+    regular &= jnp.all(jnp.isfinite(solver.stiffness))
+    return Hessian(free, lambda b: inverse.solve(jnp.where(used & regular, b, 0), drop), regular)
+
+
+def restricted(product: Map, keep: Array) -> Map:
+    return lambda v: jnp.where(keep, product(jnp.where(keep, v, 0)), 0)
+
+
+def _solver(state: QNState, product: Map, options: Implicit) -> Direct | Iterative:
+    x, setup = state.point.x, state.setup
+    direct = x.size <= _DIRECT_UP_TO if options.direct is None else options.direct
+    if direct and not setup.layout.intact:
+        return Direct(product, x, setup.eps)
+    own = None
+    if state.memory is not None and setup.method.preconditions:
+        # If it is any good, conjugate gradients need fewer iterations with it than the solve did.
+        own = Preconditioner(functools.partial(setup.method.apply, state.memory), state.nit)
+    return Iterative(product, x, setup.eps, options, own)
+
+
+def _exact(state: QNState) -> Array:
+    """1 if the solve went as far as the dtype allows. A tolerance is taken at its word."""
+    criteria = state.criteria
+    none = criteria.gtol is None and criteria.ftol is None and criteria.xtol is None
+    return (none & succeeded(state.status)).astype(state.point.x.dtype)
+
+
+def _on(free: Array, minimum: Minimum) -> Minimum:
+    def response(x: Array, dx: Array, t: Array) -> tuple[Array, Array]:
+        g, dg = minimum.response(x, dx, t)
+        return jnp.where(free, g, 0), jnp.where(free, dg, 0)
+
+    gradient = lambda x: jnp.where(free, minimum.gradient(x), 0)
+    return minimum._replace(gradient=gradient, response=response)
+
+
+def _ignored(
+    state: QNState, minimum: Minimum, floor: Floor, flat: Array, weak: Array
+) -> tuple[Array, Array]:
+    """Whether f ignores the flat variables, and whether it ignores the weak directions."""
+    x, eps, stiffness, size = minimum.x, minimum.eps, floor.stiffness, floor.size
+    along_flat = jnp.where(flat, size * arbitrary(x, 3), 0)
+    along_weak = divide(weak, max_norm(weak / size))
+    # Both have a relative length of about 1 by that guess at the units. The Hessian gives another.
+    extent = two_norm(stiffness * x) + jnp.sqrt(jnp.abs(state.point.f))
+    measured = jnp.where(extent > 0, divide(extent, two_norm(stiffness * along_weak)), 1)
+    one = jnp.ones_like(measured)
+    tests = (
+        jnp.stack([along_flat, along_weak]),
+        eps**0.6 * jnp.stack([one, jnp.minimum(measured, 1)]),  # just clear of the rounding of x
+        jnp.stack([_NEARBY * one, jnp.maximum(measured, 1) / (16 * eps**0.5)]),  # far, but finite
+    )
+    verdicts = lax.map(lambda test: ignores(minimum, floor, *test), tests)
+    return verdicts[0], verdicts[1]

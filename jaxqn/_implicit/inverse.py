@@ -1,0 +1,36 @@
+"""What the direct and the iterative solve have in common.
+
+Both work in scaled variables, in which the Hessian's diagonal is about 1. A direction is weak if
+its curvature there is so small that rounding could explain it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+Map = Callable[[Array], Array]
+
+
+class Inverse(NamedTuple):
+    """The inverse of the Hessian on the variables in use. All vectors are in the user's units."""
+
+    solve: Callable[[Array, Array], Array]  # of b, and of whether to leave out the weak directions
+    relax: Map  # a rough solve in the strong directions alone
+    weak: Array  # a combination of the weak directions; 0 if there are none
+    delicate: Array  # not every direction is strong
+    found: Array  # the search for them came to an end
+
+
+def weak_curvature(eps: float, uncertainty: Array) -> Array:
+    """Where there is no curvature, rounding leaves a few eps, and so does the error of x.
+
+    `uncertainty` is how much the Hessian changes within that error. Half precision has no room.
+    """
+    return jnp.minimum(8 * eps + 2 * uncertainty, strong_curvature(eps) / 4)
+
+
+def strong_curvature(eps: float) -> float:
+    """Above this, a Newton step cannot turn noise in the gradient into a long step."""
+    return eps**0.5
