@@ -23,7 +23,9 @@ def solution(fun, x0, *args, direct=None, **options):
 @pytest.mark.one_quick_case
 def test_a_sample_of_the_audit(setting, dtype):
     few = derivatives.SETTINGS[setting]._replace(cases=25)
-    verdicts = [derivatives.verdict(*row[1:]) for row in derivatives.errors("jaxqn", dtype, few)]
+    # Beyond eps·κ = 1, rounding can make a weak valley the same function as a symmetry.
+    rows = [row[1:] for row in derivatives.errors("jaxqn", dtype, few) if row[1] < 1]
+    verdicts = [derivatives.verdict(*row) for row in rows]
     assert set(verdicts) <= {"right", "NaN, unresolved"}
     assert verdicts.count("right") >= 20
 
@@ -88,7 +90,7 @@ def test_a_line_against_years(dtype):
     close(found * 1e3, np.linalg.pinv(np.vander(years, 2))[0] * 1e3, 1e-2)
 
 
-@pytest.mark.parametrize(("outer", "inner"), itertools.product(MODES, MODES))
+@pytest.mark.parametrize(("outer", "inner"), list(itertools.product(MODES, MODES)))
 @pytest.mark.exhaustive
 def test_a_failure_is_nan_at_second_order(outer, inner):
     def failed(t):
