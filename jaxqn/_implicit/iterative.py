@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxqn._core import equilibration
 from jaxqn._core.arbitrary import arbitrary
-from jaxqn._core.arithmetic import divide, dot, max_norm, two_norm
+from jaxqn._core.arithmetic import divide, dot, max_norm
 from jaxqn._core.reduction import sums_and_max_norms
 from jaxqn._core.sharding import on_mesh
 from jaxqn._implicit.conjugate_gradients import Solution, conjugate_gradients
@@ -132,10 +132,9 @@ class Iterative:
             part = self._recover(stiffness, u, only_weak, weak=weak, max_iter=budget)
             return jnp.where(part.converged, u - part.z, jnp.nan)
 
-        # Project on that part. To subtract it would add to b the weak part of its rounding errors.
+        # That part holds rounding errors too, weak or not, so take off only what b shares with it.
         part = lax.fori_loop(0, jnp.where(drop, 2, 0), purify, jnp.where(drop, b, 0))
-        part = divide(part, two_norm(part))
-        b -= dot(part, b) * part
+        b -= jnp.clip(divide(dot(part, b), dot(part, part)), 0, 1) * part
         floor, wanted = self.eps * _norm(b), (self.options.rtol or 0) * _norm(b)
         accurate = lambda z, residual: residual <= _ACCURACY * curvature * _norm(z)
         z, residual, converged, _ = conjugate_gradients(

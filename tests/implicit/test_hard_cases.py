@@ -122,6 +122,17 @@ def test_direct_and_iterative_solves_move_a_singular_answer_alike():
     close(*(jax.jit(slope(direct))(jnp.array([1.0, 2, 4])) for direct in (True, False)), 1e-7)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("mode", MODES)
+def test_a_repeated_column_with_the_iterative_solve(mode):
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(40, 9, 5)), rng.normal(size=(40, 9))
+    A[..., 1] = A[..., 0]
+    misfit = lambda x, A, b: jnp.sum((A @ x - b) ** 2)
+    fit = lambda b, A: A @ solution(misfit, jnp.zeros(5), A, b, direct=False)
+    close(jax.jit(jax.vmap(mode(fit)))(b, A), A @ np.linalg.pinv(A, 1e-10), 1e-6)
+
+
 def decay_misfit(k, y):
     return (odeint(lambda u, _, k: -k * u, 1.0, jnp.array([0.0, 1]), k)[1] - y) ** 2 + y**2
 
