@@ -6,6 +6,7 @@ import typing as _typing
 from jaxqn import compat
 from jaxqn._adapters.as_optax import as_optax
 from jaxqn._adapters.scale_by import scale_by_quasi_newton
+from jaxqn._api.least_squares import least_squares
 from jaxqn._api.minimize import minimize, resume
 from jaxqn._api.multistart import MultistartResult, multistart
 from jaxqn._api.result import Result
@@ -45,7 +46,7 @@ __all__ = [
     "Backtracking", "DenseMethod", "FactoredSSBFGS",
     "Implicit", "Method", "MultistartResult", "Pair", "PsiSR1",
     "QNState", "Result", "SQNEvIv", "SSBroyden", "Status", "Zoom", "as_optax", "compat", "init",
-    "minimize", "multistart", "problems", "resume", "sample_starts",
+    "least_squares", "minimize", "multistart", "problems", "resume", "sample_starts",
     "scale_by_quasi_newton", "step",
 ]  # fmt: skip
 

@@ -7,16 +7,19 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxqn._api.result import Result
+from jaxqn._bounds import FeasibleSet
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import sharded_like
-from jaxqn._implicit import Implicit, differentiable
+from jaxqn._implicit import Implicit, covariance, differentiable
 from jaxqn._inputs.options import Options, Reporting, read_criteria, typed
 from jaxqn._inputs.problem import objective_of, prepare
-from jaxqn._inputs.variables import as_floats, check_variables
+from jaxqn._inputs.variables import check_variables
 from jaxqn._line_search import LineSearch
 from jaxqn._methods import Method
 from jaxqn._runtime import batching, capacity
@@ -36,6 +39,7 @@ def minimize(
     method: str | Method = "auto",
     line_search: LineSearch | None = None,
     bounds: Any = None,
+    fixed: Any = None,
     gtol: ArrayLike | None = None,
     ftol: ArrayLike | None = None,
     xtol: ArrayLike | None = None,
@@ -45,6 +49,7 @@ def minimize(
     has_aux: bool = False,
     has_grad: bool = False,
     hess_inv0: PyTree = None,
+    covariance: bool = False,
     history: bool | int = False,
     progress: bool = False,
     implicit: Implicit | None = None,
@@ -67,6 +72,8 @@ def minimize(
             "auto" chooses by size.
         line_search: `Zoom(...)` or `Backtracking(...)`. None is the method's own choice.
         bounds: `(lower, upper)`, each a scalar or a pytree like x0. None or inf is open.
+        fixed: Bools, in a pytree like x0 or a prefix of it, for what keeps its value from x0.
+            An array of bools fixes single entries.
         gtol: Stop when the norm of the (projected) gradient is at most this. None solves as far
             as the dtype allows, whatever the units of f.
         ftol: Also stop when a step lowers f by at most `ftol·|f|`.
@@ -78,6 +85,8 @@ def minimize(
         has_grad: `fun` returns its own gradient as `jax.value_and_grad` would:
             `(value, gradient)`, or `((value, aux), gradient)`.
         hess_inv0: A positive-definite first inverse Hessian: a scalar, a diagonal or a matrix.
+        covariance: Give `result.covariance` and `result.stderr`, from the inverse of the true
+            Hessian. That is right if `fun` is a negative log-likelihood.
         history: Record the value, gradient norm and step of each iteration. An int sets the
             number of entries; True takes it from `max_iter`.
         progress: Show a live progress bar. This calls the host at each evaluation.
@@ -90,10 +99,10 @@ def minimize(
     options = Options.read(
         x0, method=method, line_search=line_search, bounds=bounds, gtol=gtol, ftol=ftol,
         xtol=xtol, norm=norm, max_iter=max_iter, max_evals=max_evals, has_aux=has_aux,
-        has_grad=has_grad, hess_inv0=hess_inv0,
+        has_grad=has_grad, hess_inv0=hess_inv0, fixed=fixed,
     )  # fmt: skip
-    reporting = Reporting.read(history, progress, implicit, max_iter)
-    return compiled(_minimize, fun, args, x0, options, reporting)
+    reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
+    return compiled(solve_from, fun, args, x0, options, reporting)
 
 
 _DEFAULTS = {
@@ -114,6 +123,7 @@ def resume(
     xtol: ArrayLike | None = None,
     max_iter: ArrayLike | None = None,
     max_evals: ArrayLike | None = None,
+    covariance: bool | str = False,
     history: bool | int = False,
     progress: bool = False,
     implicit: Implicit | None = None,
@@ -125,12 +135,13 @@ def resume(
     gradient. If not, or with `warm_start=True`, or if the solve ended for another reason, it
     begins anew from its point and keeps only its inverse Hessian.
 
-    The method, the bounds and any tolerance not given here stay as they were. `max_iter` and
-    `max_evals` count from now, and `nit` and `nfev` from the very start.
+    The method, the bounds, what is fixed and any tolerance not given here stay as they were.
+    `max_iter` and `max_evals` count from now, and `nit` and `nfev` from the very start. After
+    `least_squares`, `fun` is the function that returns the residuals.
     """
     check_state(state)
     criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals)
-    reporting = Reporting.read(history, progress, implicit, max_iter)
+    reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
     return compiled(_resume, fun, args, state, bool(warm_start), criteria, reporting)
 
 
@@ -146,10 +157,11 @@ def check_state(state: object) -> None:
         )
 
 
-def _minimize(fun: Callable, x0: PyTree, options: Options, reporting: Reporting) -> Result:
-    x0 = as_floats(x0)
-    result = _solve(Start.state, *prepare(fun, x0, options), reporting)
-    x, grad = sharded_like((result.x, result.grad), (x0, x0), never=result.nfev < 0)
+def solve_from(fun: Callable, x0: PyTree, options: Options, reporting: Reporting) -> Result:
+    start, objective = prepare(fun, x0, options, keep_shape=not reporting.covariance)
+    result = _solve(Start.state, start, objective, reporting)
+    like = jax.tree.map(lambda a, b: jnp.asarray(a).astype(b.dtype), x0, result.x)
+    x, grad = sharded_like((result.x, result.grad), (like, like), never=result.nfev < 0)
     return replace(result, x=x, grad=grad)
 
 
@@ -189,6 +201,21 @@ def _solve(
         batch_reporter,
     )
     state, history = solve(*lax.stop_gradient((origin, objective)))
+    state = replace(state, fixed=origin.fixed, loss=origin.loss)
+    return conclude(state, history, objective, origin.feasible, reporting)
+
+
+def conclude(
+    state: QNState,
+    history: loop.History | None,
+    objective: Objective,
+    feasible: FeasibleSet,
+    reporting: Reporting,
+) -> Result:
+    """The result of an ended solve, with its derivatives and any covariance."""
+    matrix = None
+    if reporting.covariance:
+        matrix = covariance(state, objective, absolute=reporting.covariance == "absolute")
     return Result._of(
-        differentiable(state, objective, origin.feasible, reporting.implicit), history
+        differentiable(state, objective, feasible, reporting.implicit), history, matrix
     )

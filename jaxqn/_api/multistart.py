@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jax.typing import ArrayLike
 
 from jaxqn._api.minima import Minima, distinct
-from jaxqn._api.minimize import read_options
+from jaxqn._api.minimize import conclude, read_options
 from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
-from jaxqn._implicit import Implicit, differentiable
-from jaxqn._inputs.options import Options, Reporting
+from jaxqn._core.sharding import replicated
+from jaxqn._implicit import Implicit
+from jaxqn._inputs.options import Options, Reporting, read_loss
 from jaxqn._inputs.problem import prepare
-from jaxqn._inputs.variables import as_floats, check_variables
+from jaxqn._inputs.variables import check_variables
 from jaxqn._runtime import best_run, capacity
 from jaxqn._runtime.cache import compiled
 from jaxqn._runtime.devices import Spread, choose_spread, over_devices
@@ -63,6 +65,9 @@ def multistart(
     *,
     batch_size: int | None = None,
     devices: Sequence[Any] | None = None,
+    loss: str | None = None,
+    f_scale: ArrayLike = 1.0,
+    covariance: bool | str = False,
     history: bool | int = False,
     progress: bool = False,
     implicit: Implicit | None = None,
@@ -81,6 +86,9 @@ def multistart(
             and size. An objective that multiplies by a large matrix may gain from more.
         devices: The devices to spread the starts over. None follows the sharding of `starts`,
             and without one takes all local devices.
+        loss, f_scale: With a `loss`, such as "linear", `fun` returns residuals, and each run is
+            one of `least_squares`.
+        covariance: As for a single solve, but of `best` alone.
     """
     check_variables(starts, "starts")
     counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(starts)}
@@ -92,7 +100,8 @@ def multistart(
     if batch_size is not None and not (isinstance(batch_size, int) and batch_size >= 1):
         raise ValueError(f"batch_size must be a positive int or None, not {batch_size!r}.")
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf)[1:], float), starts)
-    reporting = Reporting.read(history, progress, implicit, options.get("max_iter"))
+    reporting = Reporting.read(history, progress, implicit, options.get("max_iter"), covariance)
+    options["loss"] = None if loss is None else read_loss(loss, f_scale)
     plan = _Plan(batch_size, choose_spread(starts, args, devices))
     return compiled(_multistart, fun, args, starts, read_options(one, options), reporting, plan)
 
@@ -100,33 +109,42 @@ def multistart(
 def _multistart(
     fun: Callable, starts: PyTree, options: Options, reporting: Reporting, plan: _Plan
 ) -> MultistartResult:
-    starts = as_floats(starts)
-
-    def prepared() -> tuple[Start, Objective]:
-        one = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), starts)
+    def prepared(one: PyTree) -> tuple[Start, Objective]:
         return prepare(fun, one, options, keep_shape=False)
 
-    start, objective = prepared()
-    size = plan.batch_size or capacity.group_size(start.setup)
-    rows = jax.vmap(start.setup.layout.flatten)(starts)
-    bar = ProgressBar(len(rows)) if reporting.progress_bar else None
+    def blank() -> tuple[Start, Objective]:
+        return prepared(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), starts))
 
-    def solve_all(rows: Array) -> tuple[best_run.Run, Any]:
+    def problem_from(shared: tuple[Start, Objective], one: PyTree) -> tuple[Start, Objective]:
+        if options.fixed:  # each start brings its own fixed values, which the objective holds
+            return prepared(one)
+        start, objective = shared
+        return start._replace(x=start.setup.layout.flatten(one)), objective
+
+    shared = blank()
+    size = plan.batch_size or capacity.group_size(shared[0].setup)
+    bar = ProgressBar(len(jax.tree.leaves(starts)[0])) if reporting.progress_bar else None
+
+    def solve_all(starts: PyTree) -> tuple[best_run.Run, Any]:
         # A function traced outside `shard_map` cannot run inside it.
-        problem = prepared() if plan.spread else (start, objective)
-        return best_run.run_all(
-            size, reporting.history_length, bar, rows, *lax.stop_gradient(problem)
-        )
+        common = blank() if plan.spread else shared
+        problem = lambda one: lax.stop_gradient(problem_from(common, one))
+        return best_run.run_all(size, reporting.history_length, bar, starts, problem)
 
-    leaders, runs = over_devices(solve_all, plan.spread, lax.stop_gradient(rows))
-    state, history = best_run.best(leaders)
+    rows = jax.tree.map(jax.vmap(replicated), lax.stop_gradient(starts))
+    leaders, (kept, histories) = over_devices(solve_all, plan.spread, rows)
+    leader, history = best_run.best(leaders)
 
-    def result(state: QNState, history: loop.History | None) -> Result:
-        return Result._of(
-            differentiable(state, objective, start.feasible, reporting.implicit), history
-        )
+    def result(one: PyTree, state: QNState, history: Any, reporting: Reporting) -> Result:
+        start, objective = prepared(one) if options.fixed else shared
+        state = replace(state, fixed=start.fixed, loss=start.loss)
+        return conclude(state, history, objective, start.feasible, reporting)
 
-    def run_result(kept: dict[str, Any], history: loop.History | None) -> Result:
-        return result(replace(state, memory=None, check=None, **kept), history)
+    def run_result(one: PyTree, kept: dict[str, Any], history: loop.History | None) -> Result:
+        state = replace(leader, memory=None, check=None, **kept)
+        return result(one, state, history, replace(reporting, covariance=False))
 
-    return MultistartResult(result(state, history), jax.vmap(run_result)(*runs))
+    index = best_run.best_index(kept["status"], kept["point"].f)
+    winner = options.fixed and jax.tree.map(lambda leaf: replicated(leaf)[index], starts)
+    best = result(winner, leader, history, reporting)
+    return MultistartResult(best, jax.vmap(run_result)(starts, kept, histories))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import itertools
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import jax
@@ -15,6 +17,8 @@ from jaxqn._core.status import Status
 
 if TYPE_CHECKING:
     from jaxqn._api.result import Result
+
+_MOST_ROWS = 40  # about a screen
 
 
 def describe(result: Result) -> str:
@@ -32,8 +36,6 @@ def _batch(status: Array) -> str:
 
 
 def _single(result: Result) -> str:
-    with np.printoptions(precision=6, threshold=8, edgeitems=3):
-        x = " ".join(str(jax.tree.map(_Shown, result.x)).split())
     name, grad = "grad", result.grad
     if result._binding is not None:  # what presses on a bound is no fault of the answer
         name = "projected grad"
@@ -44,9 +46,46 @@ def _single(result: Result) -> str:
         f"Result: {verdict}, {Status(int(result.status)).name}\n"
         f"  {result.message}\n"
         f"  fun = {float(result.fun):.8g}, max|{name}| = {largest:.2g}\n"
-        f"  x = {x if len(x) <= 200 else x[:197] + '...'}\n"
+        f"{_values(result) if result._stderr is None else _table(result)}\n"
         f"  {result.nit} iterations, {result.nfev} evaluations"
     )
+
+
+def _values(result: Result) -> str:
+    with np.printoptions(precision=6, threshold=8, edgeitems=3):
+        x = " ".join(str(jax.tree.map(_Shown, result.x)).split())
+    return f"  x = {x if len(x) <= 200 else x[:197] + '...'}"
+
+
+def _table(result: Result) -> str:
+    """Each parameter by name, with its value, its error, and why it may have none."""
+    rows = [("parameter", "value", "error", ""), *itertools.islice(_rows(result), _MOST_ROWS)]
+    name, value, error = (max(len(row[k]) for row in rows) for k in range(3))
+    lines = [f"  {a:<{name}}  {b:>{value}}  {c:>{error}}  {d}".rstrip() for a, b, c, d in rows]
+    if more := sum(map(np.size, jax.tree.leaves(result.x))) - len(rows) + 1:
+        lines.append(f"  and {more:,} more")
+    return "\n".join(lines)
+
+
+def _rows(result: Result) -> Iterator[tuple[str, str, str, str]]:
+    assert result.state is not None
+    layout, fixed = result.state.setup.layout, result.state.fixed
+    moves = fixed.pad(layout.unflatten(jnp.ones_like(result.state.point.x)))
+    columns = map(jax.tree.leaves, (result._stderr, moves))
+    for (path, leaf), *others in zip(jax.tree.leaves_with_path(result.x), *columns, strict=True):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        name = name if name and not name[0].isdigit() else f"x{jax.tree_util.keystr(path)}"
+        values, errors, moving = map(np.asarray, (leaf, *others))
+        for index in np.ndindex(values.shape):
+            value, error, flag = values[index].item(), errors[index].item(), ""
+            if not moving[index]:
+                flag = "fixed"
+            elif np.isinf(error):
+                flag = "not determined by the data"
+            elif error == 0 and result.active is not None and result.fun != 0:
+                flag = "at a bound"
+            shown = "" if flag and error == 0 else f"{error:.3g}"
+            yield f"{name}{list(index) or ''}", f"{value:.7g}", shown, flag
 
 
 @dataclasses.dataclass

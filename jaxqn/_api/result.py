@@ -36,6 +36,10 @@ class Result:
         nit, nfev: Accepted steps, and evaluations of the value and gradient.
         nskip, nrestart: How often an update was skipped, and the method begun afresh.
         active: With bounds, a pytree like x0: −1 at a lower bound, 1 at an upper one, else 0.
+        covariance, stderr: With `covariance=True`, an n × n matrix in the order of `hess_inv()`,
+            and the roots of its diagonal as a pytree like x0. Otherwise None. They are 0 for a
+            variable that is fixed or at a bound, inf for one that the data do not determine, and
+            NaN after a failure.
         history: With `history=True`, the arrays `fun`, `grad_norm` and `step`. Entry k is for
             iteration k; entries past `nit` are padding.
         state: The `QNState`, for `resume`.
@@ -54,16 +58,21 @@ class Result:
     state: QNState | None
     _history: History | None
     _binding: PyTree = None  # with bounds, the variables that press on one
+    _covariance: Array | None = None
+    _stderr: PyTree = None
 
     @classmethod
-    def _of(cls, state: QNState, history: History | None) -> "Result":
-        active = binding = None
+    def _of(cls, state: QNState, history: History | None, covariance: Array | None) -> "Result":
+        tree = lambda vector: state.fixed.pad(state.setup.layout.unflatten(vector))
+        active = binding = stderr = None
         if isinstance(box := state.feasible, Box):
-            x, _, g, _ = state.point
+            x, g = state.point.x, state.point.g
             active, binding = (
-                jax.tree.map(lambda a: a.astype(jnp.int8), state.setup.layout.unflatten(flags))
+                jax.tree.map(lambda a: a.astype(jnp.int8), tree(flags))
                 for flags in (box.active(x), box.binding(x, g))
             )
+        if covariance is not None:
+            stderr = tree(jnp.sqrt(jnp.diag(covariance)))
         counts = state.nit, state.nfev, state.nskip, state.nrestart
         kept = None if state.memory is None else state
         return cls(
@@ -77,6 +86,8 @@ class Result:
             kept,
             history,
             binding,
+            covariance,
+            stderr,
         )
 
     @property
@@ -96,11 +107,20 @@ class Result:
     def history(self) -> History | None:
         return self._history and without_derivative(self._history, self.fun)
 
+    @property
+    def covariance(self) -> Array | None:
+        return None if self._covariance is None else without_derivative(self._covariance, self.fun)
+
+    @property
+    def stderr(self) -> PyTree:
+        return None if self._covariance is None else without_derivative(self._stderr, self.fun)
+
     def hess_inv(self) -> Array:
         """The method's estimate of the inverse Hessian, as an n × n matrix.
 
-        Variables are in the order of `jax.tree.leaves(x0)`, each leaf ravelled. It is a by-product
-        of the solve and may be rough: for a covariance, use `jax.hessian`.
+        Variables are in the order of `jax.tree.leaves(x0)`, each leaf ravelled, without leaves that
+        are fixed whole. It is a by-product of the solve and may be rough: for error bars, pass
+        `covariance=True`.
         """
 
         def matrix(state: QNState) -> Array:
@@ -117,7 +137,8 @@ class Result:
 
         def product(state: QNState, v: PyTree) -> PyTree:
             layout = state.setup.layout
-            return layout.unflatten(_apply(state, layout.flatten(v)))
+            v = layout.flatten(state.fixed.variables(v))
+            return state.fixed.pad(layout.unflatten(_apply(state, v)))
 
         return self._for_each_lane(product, v)
 
@@ -135,4 +156,8 @@ class Result:
 
 
 def _apply(state: QNState, v: Array) -> Array:
-    return state.setup.method.apply(without_derivative(state.memory, state.point.f), v)
+    memory, held = (
+        without_derivative(state.memory, state.point.f),
+        state.fixed.entries(state.setup.layout),
+    )
+    return jnp.where(held, 0, state.setup.method.apply(memory, jnp.where(held, 0, v)))

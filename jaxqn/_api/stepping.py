@@ -9,7 +9,7 @@ from jaxqn._api.minimize import check_state, read_options
 from jaxqn._core.layout import PyTree
 from jaxqn._inputs.options import Options
 from jaxqn._inputs.problem import objective_of, prepare
-from jaxqn._inputs.variables import as_floats, check_variables
+from jaxqn._inputs.variables import check_variables
 from jaxqn._runtime.cache import compiled
 from jaxqn._solver import loop
 from jaxqn._solver.objective import Objective
@@ -19,7 +19,7 @@ from jaxqn._solver.state import QNState
 def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) -> QNState:
     """Evaluate `fun` at x0, and return the state from which `step` goes on.
 
-    Takes the options of `minimize`, except `history`, `progress` and `implicit`.
+    Takes the options of `minimize`, except `covariance`, `history`, `progress` and `implicit`.
 
         >>> fun = lambda x: jnp.sum((x - 3) ** 2)
         >>> state = jaxqn.init(fun, jnp.zeros(2))
@@ -43,7 +43,7 @@ def step(fun: Callable[..., Any], state: QNState, args: Any = ()) -> QNState:
 
 
 def _init(fun: Callable, x0: PyTree, options: Options) -> QNState:
-    start, objective = prepare(fun, as_floats(x0), options)
+    start, objective = prepare(fun, x0, options)
     return _unless_done(start.state(), objective)
 
 

@@ -59,6 +59,11 @@ class Box(NamedTuple):
         hair = jnp.maximum(epsilon(x) * jnp.abs(x), float(jnp.finfo(x.dtype).tiny) ** 0.5)
         return x + lax.stop_gradient(jnp.where(jnp.isinf(g), jnp.sign(g) * hair, 0))
 
+    def off_zero_bounds(self, x: Array) -> Array:
+        """x, moved inwards from any bound at 0 by almost the least number that there is."""
+        hair = float(jnp.finfo(x.dtype).tiny) / epsilon(x)
+        return self.project(x - hair * self.active(x))
+
     def binding_bound(self, side: Array, g: Array) -> Array:
         """For each variable, the bound on its `side` (as from `active`)."""
         return jnp.where((side > 0) | (g < 0), self.upper, self.lower)

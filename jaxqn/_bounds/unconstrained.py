@@ -35,6 +35,9 @@ class Unconstrained(NamedTuple):
     def off_infinite_slopes(self, x: Array, g: Array) -> Array:
         return x
 
+    def off_zero_bounds(self, x: Array) -> Array:
+        return x
+
     def max_alpha(self, x: Array, d: Array) -> float:
         return jnp.inf
 

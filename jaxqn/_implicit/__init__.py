@@ -1,7 +1,8 @@
-"""Derivatives of a solve, by the implicit function theorem. They know no method."""
+"""What follows from the Hessian at the answer: derivatives of a solve, and the covariance."""
 
+from jaxqn._implicit.covariance import covariance
 from jaxqn._implicit.nan_tangents import without_derivative
 from jaxqn._implicit.options import Implicit
 from jaxqn._implicit.rule import differentiable
 
-__all__ = ["Implicit", "differentiable", "without_derivative"]
+__all__ = ["Implicit", "covariance", "differentiable", "without_derivative"]

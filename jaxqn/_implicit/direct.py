@@ -22,12 +22,17 @@ class Direct:
         self.matrix = jax.vmap(product)(jnp.eye(x.size, dtype=x.dtype))
         self.stiffness = jnp.sqrt(jnp.abs(jnp.diag(self.matrix)))
 
-    def inverse(self, used: Array, least: Array) -> Inverse:
+    def spectrum(self, used: Array, least: Array) -> tuple[Array, Array, Array]:
+        """The eigenvalues and eigenvectors in scaled variables, and which of them are weak."""
         scale = jnp.where(used, divide(1.0, self.stiffness), 0)
         scaled = scale[:, None] * self.matrix * scale[None, :]
         scaled = jnp.where(used[:, None] & used[None, :], scaled, jnp.diag(jnp.ones_like(scale)))
         values, vectors = jnp.linalg.eigh(scaled)
-        weak = jnp.abs(values) <= least + _ROUNDING * self.eps * max_norm(values)
+        return values, vectors, jnp.abs(values) <= least + _ROUNDING * self.eps * max_norm(values)
+
+    def inverse(self, used: Array, least: Array) -> Inverse:
+        scale = jnp.where(used, divide(1.0, self.stiffness), 0)
+        values, vectors, weak = self.spectrum(used, least)
         soft = jnp.abs(values) <= strong_curvature(self.eps)
 
         def without(left_out: Array, b: Array) -> Array:

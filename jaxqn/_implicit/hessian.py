@@ -36,33 +36,58 @@ class Hessian(NamedTuple):
     regular: Array  # `solve` gives the true derivative
 
 
-def invert(
-    state: QNState, minimum: Minimum, product_at: Callable[[Array], Map], options: Implicit
-) -> Hessian:
-    """The inverse on the free variables, without the directions that f ignores."""
-    x, g, feasible = minimum.x, state.point.g, minimum.feasible
-    free = ~feasible.binding(state.point.x, g)
-    solver = _solver(state, restricted(product_at(x), free), options)
-    scale = divide(1.0, solver.stiffness)
-    newton = jnp.where(free, -g * scale * scale, 0)  # for each variable by itself
+class Steadiness(NamedTuple):
+    """How the Hessian changes within the error of x."""
 
-    # A tolerance can end the solve just short of a bound.
-    reach = jnp.where((scale == 0) & (g != 0), -jnp.sign(g) * jnp.inf, newton)
-    free &= ~(succeeded(state.status) & feasible.blocks(x, reach))
+    flat: Array  # the variables with no curvature that lasts
+    weak: Array  # a scaled curvature up to this may be that error
+    product_nearby: Map
 
-    # Scaling makes any curvature look like 1, even one that is rounding or is tending to 0.
-    # Such a curvature changes with the last digits of x.
-    shake = min(4 * minimum.eps, 1e-3) * x * arbitrary(x, 1)
-    nearby = feasible.project(x + jnp.where(free, shake + _exact(state) * newton, 0))
+
+def free_variables(state: QNState, x: Array, stiffness: Array) -> Array:
+    """Those that no bound holds. A tolerance can end the solve just short of one that does."""
+    g, scale = state.point.g, divide(1.0, stiffness)
+    reach = jnp.where((scale == 0) & (g != 0), -jnp.sign(g) * jnp.inf, -g * scale * scale)
+    short = succeeded(state.status) & state.feasible.blocks(x, reach)
+    return ~state.feasible.binding(state.point.x, g) & ~short
+
+
+def steadiness(
+    state: QNState,
+    x: Array,
+    free: Array,
+    solver: Direct | Iterative,
+    product_at: Callable[[Array], Map],
+    exact: Array | float,
+) -> Steadiness:
+    """Scaling makes any curvature look like 1, even one that is rounding or is tending to 0.
+
+    Such a curvature changes with the last digits of x, and if x is to be `exact`, over the Newton
+    step of each variable by itself.
+    """
+    eps, scale = state.setup.eps, divide(1.0, solver.stiffness)
+    shake = min(4 * eps, 1e-3) * x * arbitrary(x, 1) - exact * state.point.g * scale * scale
+    nearby = state.feasible.project(x + jnp.where(free, shake, 0))
     product_nearby = restricted(product_at(nearby), free)
     known = jnp.where(free, scale * arbitrary(x, 2), 0)
     change = scale * (product_nearby(known) - solver.product(known))
     flat = free & ((solver.stiffness == 0) | (jnp.abs(change) > _UNSTEADY))
+    weak = weak_curvature(eps, max_norm(jnp.where(free & ~flat, change, 0)))
+    return Steadiness(flat, weak, product_nearby)
 
+
+def invert(
+    state: QNState, minimum: Minimum, product_at: Callable[[Array], Map], options: Implicit
+) -> Hessian:
+    """The inverse on the free variables, without the directions that f ignores."""
+    x, g = minimum.x, state.point.g
+    unbound = ~minimum.feasible.binding(state.point.x, g)
+    solver = _solver(state, restricted(product_at(x), unbound), options)
+    free = free_variables(state, x, solver.stiffness)
+    flat, weak, product_nearby = steadiness(state, x, free, solver, product_at, _exact(state))
     used = free & ~flat
-    inverse = solver.inverse(
-        used, weak_curvature(minimum.eps, max_norm(jnp.where(used, change, 0)))
-    )
+    inverse = solver.inverse(used, weak)
+    known = jnp.where(used, divide(arbitrary(x, 2), solver.stiffness), 0)
     size = jnp.abs(x) + state.convergence.typical
     floor = Floor(inverse.relax, jnp.where(used, solver.stiffness, 0), size, jnp.zeros((), x.dtype))
 
@@ -71,7 +96,7 @@ def invert(
         sides = (
             divide(_exact(state) * g, two_norm(floor.stiffness * size)),
             minimum.eps * floor.stiffness * arbitrary(x, 4),
-            product_nearby(jnp.where(used, known, 0)),
+            product_nearby(known),
         )
         b = jnp.where(used & inverse.delicate, lax.select_n(test, *sides), 0)
         return two_norm(floor.stiffness * (inverse.solve(b, test < 2) - (test == 2) * known))

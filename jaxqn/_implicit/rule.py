@@ -81,7 +81,8 @@ def _minimum_jvp(options: Implicit, primals: Any, tangents: Any) -> tuple[Point,
         # Put off until the backward pass, where it is dropped if only f was asked for.
         moved = lambda: _point_tangent(state, at, objective, change, solved, mode, options)
         dx, dg, d_aux = jax.checkpoint(moved, prevent_cse=False)()
-    return point, Point(dx, df, dg, (df.astype(point.output[0].dtype), d_aux))
+    root = jax.tree.map(jnp.zeros_like, point.root)  # the solver's own, and never shown
+    return point, Point(dx, df, dg, (df.astype(point.output[0].dtype), d_aux), root)
 
 
 def _is_nonzero(tangent: Any) -> bool:

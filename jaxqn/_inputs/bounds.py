@@ -38,7 +38,7 @@ def read_bounds(bounds: Any, x0: PyTree) -> tuple[list, list] | None:
     return lower, upper
 
 
-def feasible_set(bounds: tuple[list, list] | None, layout: Layout, x: jax.Array) -> FeasibleSet:
+def feasible_set(bounds: tuple[list, ...] | None, layout: Layout, x: jax.Array) -> FeasibleSet:
     if bounds is None:
         return Unconstrained()
     if layout.has_complex:

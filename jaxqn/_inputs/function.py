@@ -7,27 +7,44 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._core.fixed import Held, NothingFixed
 from jaxqn._core.layout import Layout, PyTree
+from jaxqn._inputs.variables import as_floats
+from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import Objective
+from jaxqn._solver.residuals import sum_of_squares
 
 
 def trace(
-    fun: Callable[[PyTree], Any], layout: Layout, x: Array, has_aux: bool, has_grad: bool
+    fun: Callable[[PyTree], Any],
+    layout: Layout,
+    x: Array,
+    has_aux: bool,
+    has_grad: bool,
+    fixed: Held = NothingFixed(),  # noqa: B008  # it is immutable
+    loss: Loss | None = None,
 ) -> tuple[Objective, Any]:
-    """The objective on vectors like `x`, and the shapes of its (value, aux)."""
+    """The objective on vectors like `x`, and the shapes of its (value, aux).
 
-    def output(tree: PyTree) -> tuple[Array, PyTree]:
-        return _output(_call(fun, tree), has_aux)
+    With a `loss`, `fun` returns residuals.
+    """
 
-    def own_gradient(tree: PyTree) -> tuple[tuple[Array, PyTree], PyTree]:
+    def output(variables: PyTree) -> tuple[Array, PyTree]:
+        read = _residuals if loss else _output
+        return read(_call(fun, fixed.merge(variables)), has_aux)
+
+    def own_gradient(variables: PyTree) -> tuple[tuple[Array, PyTree], PyTree]:
+        tree = fixed.merge(variables)
         output, gradient = _two(_call(fun, tree), "has_grad", "(value, gradient)")
         if jax.tree.map(jnp.shape, gradient) != jax.tree.map(jnp.shape, tree):
             raise ValueError(
                 f"The gradient must have the structure and shapes of x0, "
                 f"{jax.tree.map(jnp.shape, tree)}, but has {jax.tree.map(jnp.shape, gradient)}."
             )
-        return _output(output, has_aux), gradient
+        return _output(output, has_aux), fixed.variables(gradient)
 
+    if loss:
+        return sum_of_squares(output, loss, layout, x)
     if has_grad:
         return Objective.with_gradient(own_gradient, layout, x)
     return Objective.of(output, layout, x)
@@ -56,6 +73,20 @@ def _two(returned: Any, option: str, form: str) -> tuple[Any, Any]:
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         raise TypeError(f"With {option}=True, fun must return {form}. Do so, or drop {option}.")
     return returned[0], returned[1]
+
+
+def _residuals(returned: Any, has_aux: bool) -> tuple[PyTree, PyTree]:
+    residuals, aux = _two(returned, "has_aux", "(residuals, aux)") if has_aux else (returned, None)
+    try:
+        residuals = as_floats(residuals)
+    except TypeError as error:
+        raise TypeError(
+            f"The residuals must be arrays of numbers ({error}). "
+            "To return anything else beside them, pass has_aux=True."
+        ) from error
+    if not any(leaf.size for leaf in jax.tree.leaves(residuals)):
+        raise TypeError("The function returned no residuals. Return an array such as model - y.")
+    return residuals, aux
 
 
 def _output(returned: Any, has_aux: bool) -> tuple[Array, PyTree]:

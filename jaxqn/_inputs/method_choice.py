@@ -3,10 +3,11 @@
 import difflib
 
 from jaxqn._core.layout import Layout
-from jaxqn._line_search import LineSearch, Zoom
-from jaxqn._methods import BY_NAME, LBFGS, SSBFGS, FactoredSSBFGS, Method
+from jaxqn._line_search import Backtracking, LineSearch, Zoom
+from jaxqn._methods import BY_NAME, LBFGS, SSBFGS, FactoredSSBFGS, LevenbergMarquardt, Method
 from jaxqn._runtime import capacity
 from jaxqn._solver.line_strategy import LineStrategy
+from jaxqn._solver.residuals import Residuals
 from jaxqn._solver.strategy import Strategy
 
 # The dense method needs far fewer evaluations on ill-conditioned fits, and on CUTEst the two tie
@@ -14,6 +15,12 @@ from jaxqn._solver.strategy import Strategy
 # reads n²/8 numbers or more, its update is cheap again. See `benchmarks.real_fits`.
 _ALWAYS_DENSE = 150
 _NEVER_DENSE = 2000
+
+# An iteration of Levenberg-Marquardt takes O(n³) operations, and about a second at this size.
+_MOST_COLUMNS = 1000
+
+# In reverse mode, J costs as much as one gradient for each residual.
+_MOST_ROWS = 1000
 
 _ALIASES = {"l-bfgs": "lbfgs", "l-bfgs-b": "lbfgs"}
 
@@ -51,7 +58,21 @@ def choose(
 ) -> tuple[Method, Strategy]:
     method = method or automatic(layout, data_size)
     capacity.check(method, layout)
+    if isinstance(method, LevenbergMarquardt):
+        return method, LineStrategy(line_search or Backtracking(), stretches=False)
     return method, LineStrategy(line_search or Zoom(c2=method.c2))
+
+
+def for_residuals(residuals: Residuals | None, layout: Layout) -> Method | None:
+    """Levenberg-Marquardt where the Jacobian is affordable. None leaves the choice by size."""
+    if residuals is None or layout.size > _MOST_COLUMNS:
+        return None
+    fits = capacity.holds_jacobian(residuals.size, layout)
+    return (
+        LevenbergMarquardt()
+        if fits and (residuals.forward or residuals.size <= _MOST_ROWS)
+        else None
+    )
 
 
 def automatic(layout: Layout, data_size: int = 0) -> Method:

@@ -14,8 +14,10 @@ from jaxqn._core.layout import PyTree
 from jaxqn._implicit import Implicit
 from jaxqn._inputs import method_choice
 from jaxqn._inputs.bounds import read_bounds
+from jaxqn._inputs.fixed import Mask, read_fixed
 from jaxqn._line_search import LineSearch
 from jaxqn._methods import Method
+from jaxqn._solver.loss import RHO, Loss
 from jaxqn._solver.state import StoppingCriteria
 
 DEFAULT_MAX_ITER = 10_000
@@ -32,10 +34,16 @@ class Reporting:
     history_length: int
     progress_bar: bool
     implicit: Implicit
+    covariance: bool | str
 
     @classmethod
     def read(
-        cls, history: bool | int, progress: bool, implicit: Implicit | None, max_iter: Any
+        cls,
+        history: bool | int,
+        progress: bool,
+        implicit: Implicit | None,
+        max_iter: Any,
+        covariance: bool | str,
     ) -> "Reporting":
         if not isinstance(implicit, Implicit | None):
             raise TypeError(f"implicit must be None or a jaxqn.Implicit(...), not {implicit!r}.")
@@ -46,7 +54,9 @@ class Reporting:
             )
         if not isinstance(history, int) or history < 0:
             raise TypeError(f"history must be True, False or a number of entries, not {history!r}.")
-        return cls(int(history), bool(progress), implicit or Implicit())
+        if covariance not in (False, True, "absolute"):
+            raise ValueError(f'covariance must be False, True or "absolute", not {covariance!r}.')
+        return cls(int(history), bool(progress), implicit or Implicit(), covariance)
 
 
 @jax.tree_util.register_static
@@ -66,6 +76,8 @@ class Options:
     criteria: StoppingCriteria
     bounds: tuple[list, list] | None
     hess_inv0: PyTree
+    fixed: Mask | None
+    loss: Loss | None
 
     @classmethod
     def read(
@@ -84,6 +96,8 @@ class Options:
         has_aux: bool,
         has_grad: bool,
         hess_inv0: PyTree,
+        fixed: Any,
+        loss: Loss | None = None,
     ) -> "Options":
         method_choice.check_line_search(line_search)
         if norm not in (2, math.inf):
@@ -92,7 +106,20 @@ class Options:
             method_choice.named(method), line_search, norm, bool(has_aux), bool(has_grad)
         )
         criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals)
-        return cls(choices, criteria, read_bounds(bounds, x0), hess_inv0)
+        if loss and (has_grad or hess_inv0 is not None):
+            raise ValueError("has_grad and hess_inv0 do not apply to residuals. Leave them out.")
+        return cls(
+            choices, criteria, read_bounds(bounds, x0), hess_inv0, read_fixed(fixed, x0), loss
+        )
+
+
+def read_loss(name: str, f_scale: Any) -> Loss:
+    if not isinstance(name, str) or name not in RHO:
+        raise ValueError(f"loss must be one of {', '.join(RHO)}, not {name!r}.")
+    traced = isinstance(f_scale, jax.core.Tracer)
+    if np.ndim(f_scale) or not (traced or 0 < float(f_scale) < math.inf):
+        raise ValueError(f"f_scale must be a single positive number, not {f_scale!r}.")
+    return Loss(f_scale * 1.0, name)
 
 
 def read_criteria(

@@ -10,6 +10,7 @@ from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.sharding import mesh_of
 from jaxqn._inputs import function, method_choice
 from jaxqn._inputs.bounds import feasible_set
+from jaxqn._inputs.fixed import split
 from jaxqn._inputs.options import Options, typed
 from jaxqn._inputs.variables import initial_matrix
 from jaxqn._methods import DenseMethod
@@ -21,27 +22,34 @@ from jaxqn._solver.state import QNState, Setup
 def prepare(
     fun: Callable[[PyTree], Any], x0: PyTree, options: Options, keep_shape: bool = True
 ) -> tuple[Start, Objective]:
-    choices, layout = options.choices, Layout.of(x0)
+    variables, fixed = split(x0, options.fixed)
+    choices, loss, layout = options.choices, options.loss, Layout.of(variables)
     dense = isinstance(choices.method or method_choice.automatic(layout), DenseMethod)
-    if keep_shape and mesh_of(x0) and not dense:
+    if keep_shape and mesh_of(variables) and not (dense or loss or options.fixed):
         layout = layout.left_intact()
-    x = layout.flatten(x0)
-    objective, (value, aux) = function.trace(fun, layout, x, choices.has_aux, choices.has_grad)
+    x = layout.flatten(variables)
+    objective, (value, aux) = function.trace(
+        fun, layout, x, choices.has_aux, choices.has_grad, fixed, loss
+    )
     # Much data may turn "auto" to a dense method, but that needs a flat x.
     data_size = 0 if layout.intact else sum(constant.size for constant in objective.constants)
-    method, strategy = method_choice.choose(choices.method, choices.line_search, layout, data_size)
+    method = choices.method or method_choice.for_residuals(objective.residuals, layout)
+    method, strategy = method_choice.choose(method, choices.line_search, layout, data_size)
     eps = max(layout.eps, float(jnp.finfo(value.dtype).eps))
     setup = Setup(method, strategy, layout, eps, choices.norm, choices.has_aux, choices.has_grad)
     # What the result shows if the objective is never evaluated.
     output = jnp.full((), jnp.inf, value.dtype), jax.tree.map(jnp.zeros_like, aux)
-    criteria, feasible = (
-        typed(options.criteria, layout.dtype),
-        feasible_set(options.bounds, layout, x),
-    )
-    H0 = initial_matrix(options.hess_inv0, layout)
-    return Start(setup, criteria, feasible, x, H0, output), objective
+    bounds = options.bounds and tuple(map(fixed.of_moving, options.bounds))
+    criteria, feasible = typed(options.criteria, layout.dtype), feasible_set(bounds, layout, x)
+    H0 = options.hess_inv0
+    if options.fixed and jax.tree.map(jnp.shape, H0) == jax.tree.map(jnp.shape, x0):
+        H0 = fixed.variables(H0, fill=1)
+    start = Start(setup, criteria, feasible, x, initial_matrix(H0, layout), output, fixed, loss)
+    return start, objective
 
 
 def objective_of(fun: Callable[[PyTree], Any], state: QNState) -> Objective:
-    setup = state.setup
-    return function.trace(fun, setup.layout, state.point.x, setup.has_aux, setup.has_grad)[0]
+    setup, x = state.setup, state.point.x
+    return function.trace(
+        fun, setup.layout, x, setup.has_aux, setup.has_grad, state.fixed, state.loss
+    )[0]

@@ -4,6 +4,7 @@ from jaxqn._methods.base import DenseMethod, Memory, Method, Pair
 from jaxqn._methods.broyden import BFGS, SSBFGS, SSBroyden
 from jaxqn._methods.factored import FactoredSSBFGS
 from jaxqn._methods.lbfgs import LBFGS
+from jaxqn._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxqn._methods.memoryless import FRSCG, MMBFGS, MMSR1
 from jaxqn._methods.positive_sr1 import PDSR1
 from jaxqn._methods.rank_one import SR1, PsiSR1
@@ -29,6 +30,6 @@ BY_NAME: dict[str, Method] = {
 
 __all__ = [
     "BFGS", "BY_NAME", "FRSCG", "LBFGS", "MMBFGS", "MMSR1", "PDSR1", "SQNEI", "SQNLC", "SR1",
-    "SSBFGS", "DenseMethod", "FactoredSSBFGS",
+    "SSBFGS", "DenseMethod", "FactoredSSBFGS", "LevenbergMarquardt",
     "Memory", "Method", "Pair", "PsiSR1", "SQNEvIv", "SSBroyden",
 ]  # fmt: skip

@@ -1,5 +1,6 @@
 """Running many starts on one device, and keeping the best. Any success beats any failure."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import select
+from jaxqn._core.layout import PyTree
 from jaxqn._core.status import succeeded
 from jaxqn._runtime import batching
 from jaxqn._runtime.progress_bar import ProgressBar
@@ -16,7 +18,7 @@ from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState
 
 # What each run keeps. The rest, H above all, would not fit for a million starts.
-_KEPT = ("point", "status", "nit", "nfev", "nskip", "nrestart")
+_KEPT = ("status", "nit", "nfev", "nskip", "nrestart")
 
 Run = tuple[QNState, loop.History | None]
 
@@ -25,14 +27,14 @@ def run_all(
     size: int,
     history_length: int,
     bar: ProgressBar | None,
-    rows: Array,
-    start: Start,
-    objective: Objective,
+    starts: PyTree,
+    problem: Callable[[PyTree], tuple[Start, Objective]],
 ) -> tuple[Run, Any]:
     """The best run, whole and with a leading axis of 1, and what is kept of every run."""
 
-    def solve(x: Array) -> Run:
-        return loop.run(start._replace(x=x).state(), objective, history_length)
+    def solve(x0: PyTree) -> Run:
+        start, objective = problem(x0)
+        return loop.run(start.state(), objective, history_length)
 
     def collect(carry: tuple[Run, Array], group: Run) -> tuple[tuple[Run, Array], Any]:
         (leader, first), (states, histories) = carry, group
@@ -40,25 +42,32 @@ def run_all(
             bar.count(states)
         challenger = best(group)
         leader = select(first | _beats(challenger[0], leader[0]), challenger, leader)
-        return (leader, jnp.bool_(False)), ({k: getattr(states, k) for k in _KEPT}, histories)
+        return (leader, jnp.bool_(False)), (_kept(states), histories)
 
-    state = start.state()
+    state = problem(jax.tree.map(lambda leaf: leaf[0], starts))[0].state()
     nobody = state, loop.blank_history(state, history_length)
-    (leader, _), runs = batching.in_groups(solve, rows, size, collect, (nobody, jnp.bool_(True)))
+    (leader, _), runs = batching.in_groups(solve, starts, size, collect, (nobody, jnp.bool_(True)))
     return jax.tree.map(lambda leaf: leaf[None], leader), runs
 
 
-def _rank(state: QNState) -> tuple[Array, Array]:
-    f = state.point.f
-    return succeeded(state.status), jnp.where(jnp.isfinite(f), f, jnp.inf)
+def _kept(states: QNState) -> dict[str, Any]:
+    return {k: getattr(states, k) for k in _KEPT} | {"point": states.point._replace(root=None)}
+
+
+def _rank(status: Array, f: Array) -> tuple[Array, Array]:
+    return succeeded(status), jnp.where(jnp.isfinite(f), f, jnp.inf)
 
 
 def _beats(state: QNState, other: QNState) -> Array:
-    (success, f), (other_success, other_f) = _rank(state), _rank(other)
+    (success, f), (other_success, other_f) = (_rank(s.status, s.point.f) for s in (state, other))
     return jnp.where(success == other_success, f < other_f, success)
 
 
+def best_index(status: Array, f: Array) -> Array | int:
+    success, f = _rank(status, f)
+    return jnp.argmin(jnp.where(success | ~jnp.any(success), f, jnp.inf)) if len(f) > 1 else 0
+
+
 def best(runs: Run) -> Run:
-    success, f = _rank(runs[0])
-    index = jnp.argmin(jnp.where(success | ~jnp.any(success), f, jnp.inf)) if len(f) > 1 else 0
+    index = best_index(runs[0].status, runs[0].point.f)
     return jax.tree.map(lambda leaf: leaf[index], runs)

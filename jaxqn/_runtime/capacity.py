@@ -25,6 +25,11 @@ def check(method: Method, layout: Layout) -> None:
         )
 
 
+def holds_jacobian(m: int, layout: Layout) -> bool:
+    """Forward mode holds several arrays of the Jacobian's size, and a fit should leave room."""
+    return 8 * m * layout.size * layout.dtype.itemsize <= _available_bytes()
+
+
 def group_size(setup: Setup) -> int:
     return batching.group_size(setup.layout.size, _method_bytes(setup.method, setup.layout))
 

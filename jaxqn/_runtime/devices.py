@@ -48,13 +48,14 @@ def _already_placed(tree: Any) -> bool:
     return pinned or meshed or jax.process_count() > 1
 
 
-def over_devices(function: Callable, spread: Spread | None, rows: Array) -> Any:
+def over_devices(function: Callable, spread: Spread | None, rows: Any) -> Any:
     """`function(rows)`, which returns (a row for each device, a row for each row)."""
     if spread is None:
         return function(rows)
-    count, spec = len(rows), PartitionSpec(spread.axes)
+    count, spec = len(jax.tree.leaves(rows)[0]), PartitionSpec(spread.axes)
     if extra := -count % math.prod(spread.mesh.shape[axis] for axis in spread.axes):
-        rows = jnp.pad(rows, ((0, extra), (0, 0)), mode="edge")
+        pad = lambda a: jnp.pad(a, [(0, extra)] + [(0, 0)] * (a.ndim - 1), mode="edge")
+        rows = jax.tree.map(pad, rows)
     per_device, per_row = jax.shard_map(
         function, mesh=spread.mesh, in_specs=spec, out_specs=spec, check_vma=False
     )(rows)

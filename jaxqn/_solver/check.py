@@ -80,7 +80,7 @@ def _advance(state: QNState, check: CheckState, probe: Probe) -> tuple[CheckStat
 
 
 def _site(state: QNState, noise: Array, second_look: Array) -> Site:
-    x, f, g, (value, _) = state.point
+    x, f, g, (value, _), _ = state.point
     eps, typical = max(epsilon(x), epsilon(value)), state.convergence.typical
     # Where f and x tend to 0 together, no rounding ever ends the descent.
     vanished = jnp.abs(f) < eps**2 * jnp.abs(state.convergence.f_start)

@@ -16,7 +16,7 @@ def next_direction(
 
     If a check has just ended, the Newton step that it found is `state.search.d`.
     """
-    method, feasible, (x, _, g, _) = state.setup.method, state.feasible, state.point
+    method, feasible, x, g = state.setup.method, state.feasible, state.point.x, state.point.g
 
     def formula(free: Array) -> Array:
         same = free is g or jnp.array_equal(free, last.pair.g_next)

@@ -8,11 +8,13 @@ from jax import Array, lax
 
 from jaxqn._bounds import FeasibleSet
 from jaxqn._core.arithmetic import dot, max_norm, select
+from jaxqn._core.fixed import Held, NothingFixed
 from jaxqn._core.sharding import on_mesh
 from jaxqn._core.status import Status
-from jaxqn._methods import Memory, Pair
-from jaxqn._solver import check, direction, rounding, stall, termination
+from jaxqn._methods import LevenbergMarquardt, Memory, Pair
+from jaxqn._solver import check, direction, gauss_newton, rounding, stall, termination
 from jaxqn._solver.check_state import CheckState
+from jaxqn._solver.loss import Loss
 from jaxqn._solver.measuring import Measures, measure
 from jaxqn._solver.state import ConvergenceState, Phase, Point, QNState, Setup, StoppingCriteria
 from jaxqn._solver.strategy import Search
@@ -28,16 +30,20 @@ class Start(NamedTuple):
     x: Array
     H0: Array | None = None
     output: Any = None  # stands in for the objective's until the first evaluation
+    fixed: Held = NothingFixed()
+    loss: Loss | None = None
 
     def state(self) -> QNState:
-        setup, criteria, feasible, x, H0, output = self
+        setup, criteria, feasible, x, H0, output, fixed, loss = self
         x = setup.layout.round(feasible.project(x))
         zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
+        linearizes = isinstance(setup.method, LevenbergMarquardt)
+        root = jnp.zeros((x.size, x.size), x.dtype) if linearizes else None
         return QNState(
             setup=setup,
             criteria=criteria,
             feasible=feasible,
-            point=Point(x, zero, jnp.zeros_like(x), output),
+            point=Point(x, zero, jnp.zeros_like(x), output, root),
             memory=setup.method.start(x, zero + 1 if H0 is None else H0),
             phase=Phase.first(restarting=H0 is None),
             search=setup.strategy.at_point(x),
@@ -48,6 +54,8 @@ class Start(NamedTuple):
             nfev=count,
             nskip=count,
             nrestart=count,
+            fixed=fixed,
+            loss=loss,
         )
 
 
@@ -121,9 +129,13 @@ def _finish_iteration(state: QNState, trial: Point, measures: Measures) -> QNSta
     step, convergence = stall.assess_step(state, trial, measures)
     reliable = step.pair_is_reliable
 
-    memory, updated = update_hessian(
-        method, state.memory, pair, reliable, phase.restarting, lambda m: _restart(state, m, pair)
-    )
+    if trial.root is None:
+        restart = lambda memory: _restart(state, memory, pair)
+        memory, updated = update_hessian(
+            method, state.memory, pair, reliable, phase.restarting, restart
+        )
+    else:
+        memory, updated = gauss_newton.update_model(state, trial, step)
     # Point and memory change outside the next `cond`, or XLA would copy them through it.
     # `updated` implies `accepted`: naming it tells XLA that the old point has been read.
     state = replace(
@@ -148,7 +160,7 @@ def _finish_iteration(state: QNState, trial: Point, measures: Measures) -> QNSta
     state = check.run_if(due, state, trial)
 
     def next_iteration() -> tuple[Phase, Search]:
-        x, _, g, _ = state.point
+        x, g = state.point.x, state.point.g
         now = replace(state, point=state.point._replace(g=state.feasible.finite_gradient(x, g)))
         d, phase = direction.next_direction(now, step, updated, checked=due)
         return phase, state.setup.strategy.begin(replace(now, phase=phase), d, step)

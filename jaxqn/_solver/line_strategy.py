@@ -44,6 +44,7 @@ class LineStrategy:
     """A `Strategy` that runs `line_search` along each direction."""
 
     line_search: LineSearch
+    stretches: bool = True  # a trust region sets the length itself
 
     def at_point(self, x: Array) -> LineSearchState:
         return self.accept(self.probe(jnp.zeros_like(x)))
@@ -54,11 +55,11 @@ class LineStrategy:
         return LineSearchState(s, zero, line, Bracket.start(line, zero + 1))
 
     def begin(self, state: QNState, d: Array, last: StepInfo) -> LineSearchState:
-        (x, f, g, _), eps, convergence = state.point, state.setup.eps, state.convergence
+        (x, f, g, *_), eps, convergence = state.point, state.setup.eps, state.convergence
         slope, relative, min_alpha = rounding.slope_and_step_scales(x, g, d, convergence.typical)
 
         alpha = _first_trial(state, last, d, slope, relative)
-        concave = last.pair_is_reliable & (last.pair.sy <= 0)
+        concave = self.stretches & last.pair_is_reliable & (last.pair.sy <= 0)
         stretched = divide(_STRETCH * last.relative_length, relative)
         alpha = jnp.where(concave, jnp.maximum(alpha, stretched), alpha)
         alpha = jnp.where(state.phase.newton, 1, alpha)
@@ -114,6 +115,7 @@ class LineStrategy:
             last_bits=alpha <= _LAST_BITS * line.min_alpha,
             last_digits=alpha <= 100 * line.min_alpha,
             roughness=search.bracket.hi.change,
+            retried=search.bracket.trials > 0,
         )
 
 

@@ -22,7 +22,12 @@ class History(NamedTuple):
 
 
 def evaluate_once(state: QNState, objective: Objective) -> QNState:
-    return tell(state, objective(ask(state)))
+    x = ask(state)
+    if state.point.root is None or objective.residuals is None:
+        return tell(state, objective(x))
+    # Forward mode turns one infinite slope, as of √x at a bound of 0, into NaN in every column.
+    trial = objective.residuals.linearize(objective.constants, state.feasible.off_zero_bounds(x))
+    return tell(state, trial._replace(x=x))
 
 
 def _entry(state: QNState) -> History:

@@ -1,10 +1,12 @@
 """The objective as the solver sees it: a traced function of a vector, with explicit constants."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,9 @@ from jax.extend.core import Jaxpr, jaxpr_as_fun
 
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._solver.state import Point
+
+if TYPE_CHECKING:
+    from jaxqn._solver.residuals import Residuals
 
 Program = Callable[[Sequence[Array], Any], Any]
 
@@ -25,11 +30,12 @@ class Objective:
     constants: Sequence[Array]
     program: Program = dataclasses.field(metadata={"static": True})
     value_program: Program = dataclasses.field(metadata={"static": True})  # with no gradient
+    residuals: Residuals | None = dataclasses.field(default=None, metadata={"static": True})
 
     @classmethod
-    def of(cls, output: Callable, layout: Layout, x: Array) -> tuple["Objective", Any]:
+    def of(cls, output: Callable, layout: Layout, x: Array) -> tuple[Objective, Any]:
         """From the user's tree ↦ (value, aux). Returns the shapes of those two as well."""
-        constants, plain, shapes = _with_explicit_constants(output, layout.unflatten(x))
+        constants, plain, shapes = with_explicit_constants(output, layout.unflatten(x))
 
         def evaluate(constants: Sequence[Array], x: Array) -> Point:
             return _point(_value_and_grad(functools.partial(plain, constants)), layout, x)
@@ -37,16 +43,16 @@ class Objective:
         def value(constants: Sequence[Array], x: Array) -> Array:
             return plain(constants, layout.unflatten(x))[0].astype(x.dtype)
 
-        with contextlib.suppress(jax.errors.UnexpectedTracerError, _CapturedTracer):
-            return cls(constants, _traced(evaluate, constants, x), value), shapes
+        with contextlib.suppress(*CAPTURED_TRACER):
+            return cls(constants, traced(evaluate, constants, x), value), shapes
         # A custom derivative rule has closed over a traced value, so it cannot be applied later.
         return cls.with_gradient(_value_and_grad(output), layout, x)
 
     @classmethod
-    def with_gradient(cls, both: Callable, layout: Layout, x: Array) -> tuple["Objective", Any]:
+    def with_gradient(cls, both: Callable, layout: Layout, x: Array) -> tuple[Objective, Any]:
         """The same, from tree ↦ ((value, aux), gradient)."""
         evaluate = functools.partial(_point, both, layout)
-        constants, program, shapes = _with_explicit_constants(evaluate, x)
+        constants, program, shapes = with_explicit_constants(evaluate, x)
         return cls(constants, program, lambda *inputs: program(*inputs).f), shapes.output
 
     def __call__(self, x: Array) -> Point:
@@ -59,7 +65,7 @@ class Objective:
         """The chosen constants."""
         return [self.constants[i] for i in chosen]
 
-    def replaced(self, chosen: Sequence[int], values: Sequence[Array]) -> "Objective":
+    def replaced(self, chosen: Sequence[int], values: Sequence[Array]) -> Objective:
         changed = dict(zip(chosen, values, strict=True))
         constants = [changed.get(i, constant) for i, constant in enumerate(self.constants)]
         return dataclasses.replace(self, constants=constants)
@@ -73,6 +79,9 @@ class _CapturedTracer(Exception):
     pass
 
 
+CAPTURED_TRACER = jax.errors.UnexpectedTracerError, _CapturedTracer
+
+
 def _value_and_grad(output: Callable) -> Callable:
     return jax.value_and_grad(output, has_aux=True)
 
@@ -82,25 +91,25 @@ def _point(both: Callable, layout: Layout, x: Array) -> Point:
     return Point(x, output[0].astype(x.dtype), layout.flatten_gradient(gradient), output)
 
 
-def _with_explicit_constants(fun: Callable, x: PyTree) -> tuple[list[Array], Program, Any]:
+def with_explicit_constants(fun: Callable, x: PyTree) -> tuple[list[Array], Program, Any]:
     """Run the user's code once: its constants, its program, and the shapes of what it returns."""
-    traced, shapes = jax.make_jaxpr(fun, return_shape=True)(x)
+    closed, shapes = jax.make_jaxpr(fun, return_shape=True)(x)
     structure = jax.tree.structure(shapes)
-    constants = [jnp.asarray(constant) for constant in traced.consts]
-    jaxpr = traced if isinstance(traced, Jaxpr) else traced.jaxpr  # older JAX wraps it
+    constants = [jnp.asarray(constant) for constant in closed.consts]
+    jaxpr = closed if isinstance(closed, Jaxpr) else closed.jaxpr  # older JAX wraps it
 
     def evaluate(constants: Sequence[Array], x: PyTree) -> Any:
         return jax.tree.unflatten(
             structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x))
         )
 
-    return constants, _traced(evaluate, constants, x), shapes
+    return constants, traced(evaluate, constants, x), shapes
 
 
-def _traced(program: Program, constants: Sequence[Array], x: PyTree) -> Program:
+def traced(program: Program, constants: Sequence[Array], x: PyTree) -> Program:
     """`program`, traced with the constants as arguments, so that it holds no tracer."""
-    traced, shapes = jax.make_jaxpr(program, return_shape=True)(constants, x)
-    if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
+    closed, shapes = jax.make_jaxpr(program, return_shape=True)(constants, x)
+    if any(isinstance(constant, jax.core.Tracer) for constant in closed.consts):
         raise _CapturedTracer
-    flat, structure = jaxpr_as_fun(traced), jax.tree.structure(shapes)
+    flat, structure = jaxpr_as_fun(closed), jax.tree.structure(shapes)
     return lambda constants, x: jax.tree.unflatten(structure, flat(*constants, *jax.tree.leaves(x)))

@@ -39,6 +39,7 @@ class StepInfo(NamedTuple):
     decrease: Array
     relative_length: Array
     stalled: Array
+    retried: Array  # the first trial was turned down
 
 
 def assess_step(
@@ -76,7 +77,7 @@ def assess_step(
         | (without_improvement >= _PATIENCE + state.nit // 4)
     )
 
-    if state.check is not None and state.criteria.gtol is None:
+    if state.check is not None and state.criteria.gtol is None and trial.root is None:
         # The first check need not wait: its Newton step does the work of the last iterations.
         nearly = (decrease <= _NEARLY * eps * jnp.abs(f)) | outcome.last_digits
         stalled |= moved & nearly & ~state.check.made
@@ -98,4 +99,7 @@ def assess_step(
     )
     sizable = length > _RESTART_LENGTH * eps
     reliable = barrier(moved & ~outcome.last_bits & ~(phase.newton & negligible))
-    return StepInfo(measures.pair, moved, reliable, sizable, decrease, length, stalled), convergence
+    step = StepInfo(
+        measures.pair, moved, reliable, sizable, decrease, length, stalled, outcome.retried
+    )
+    return step, convergence

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._bounds import FeasibleSet
+from jaxqn._core.fixed import Held, NothingFixed
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.status import Status
 from jaxqn._methods import Memory, Method
 from jaxqn._solver.check_state import CheckState
+from jaxqn._solver.loss import Loss
 from jaxqn._solver.strategy import Search, Strategy
 
 
@@ -52,6 +54,7 @@ class Point(NamedTuple):
     f: Array
     g: Array
     output: Any
+    root: Array | None = None  # for least squares, R of the Jacobian's QR factorisation
 
 
 class Phase(NamedTuple):
@@ -123,10 +126,12 @@ class QNState:
     nfev: Array
     nskip: Array
     nrestart: Array
+    fixed: Held = dataclasses.field(default=NothingFixed(), repr=False)
+    loss: Loss | None = dataclasses.field(default=None, repr=False)  # if fun gives residuals
 
     @property
     def x(self) -> PyTree:
-        return self.setup.layout.unflatten(self.point.x)
+        return self.fixed.merge(self.setup.layout.unflatten(self.point.x))
 
     @property
     def fun(self) -> Array:
@@ -134,7 +139,7 @@ class QNState:
 
     @property
     def grad(self) -> PyTree:
-        return self.setup.layout.unflatten_gradient(self.point.g)
+        return self.fixed.pad(self.setup.layout.unflatten_gradient(self.point.g))
 
     @property
     def aux(self) -> PyTree:

@@ -20,6 +20,7 @@ class Outcome(NamedTuple):
     last_bits: Array  # it only shuffles the last bits of x
     last_digits: Array  # or its last two digits
     roughness: Array  # how far f rose at the closest trial that went too far
+    retried: Array  # the first trial was turned down
 
 
 class Search(Protocol):

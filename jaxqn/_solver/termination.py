@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxqn._bounds import FeasibleSet
 from jaxqn._core.status import Status
-from jaxqn._solver import rounding
+from jaxqn._solver import gauss_newton, rounding
 from jaxqn._solver.measuring import Measures
 from jaxqn._solver.stall import StepInfo
 from jaxqn._solver.state import QNState
@@ -30,7 +30,7 @@ def check_termination(
 ) -> Array:
     """The status after a search has ended."""
     criteria, convergence, f = state.criteria, state.convergence, state.point.f
-    check = state.check
+    check, eps = state.check, state.setup.eps
     if check is None:
         return state.status
     last_word = check.passed | (check.fruitless + 1 >= _FRUITLESS_CHECKS)
@@ -39,7 +39,7 @@ def check_termination(
     unbounded = _unbounded(state, stuck, check.sensitivity)
 
     if criteria.gtol is None:
-        converged = minimum & ~unbounded
+        converged = (minimum & ~unbounded) | gauss_newton.proves_minimum(state)
     else:
         converged = convergence.grad_norm <= criteria.gtol
     if criteria.ftol is not None:
@@ -49,6 +49,8 @@ def check_termination(
 
     # At the start d and s are 0, so these sums are 0 unless g or x holds a NaN or inf.
     finite = jnp.isfinite(f) & jnp.isfinite(measures.slope + measures.pair.ss)
+    if state.loss:  # squares that underflow would pass for a perfect fit
+        finite &= (f == 0) | (f > float(jnp.finfo(f.dtype).tiny) / eps)
     return _first_that_holds(
         (state.phase.starting & ~finite, Status.NON_FINITE),
         (converged, Status.CONVERGED),

@@ -1,0 +1,73 @@
+"""`least_squares`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxqn._api.minimize import solve_from
+from jaxqn._api.result import Result
+from jaxqn._core.layout import PyTree
+from jaxqn._implicit import Implicit
+from jaxqn._inputs.options import Options, Reporting, read_loss
+from jaxqn._inputs.variables import check_variables
+from jaxqn._methods import Method
+from jaxqn._runtime.cache import compiled
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    loss: str = "linear",
+    f_scale: ArrayLike = 1.0,
+    method: str | Method = "auto",
+    bounds: Any = None,
+    fixed: Any = None,
+    gtol: ArrayLike | None = None,
+    ftol: ArrayLike | None = None,
+    xtol: ArrayLike | None = None,
+    norm: float = math.inf,
+    max_iter: ArrayLike | None = None,
+    max_evals: ArrayLike | None = None,
+    has_aux: bool = False,
+    covariance: bool | str = False,
+    history: bool | int = False,
+    progress: bool = False,
+    implicit: Implicit | None = None,
+) -> Result:
+    """Fit a model: minimise half the sum of the squares of its residuals.
+
+        >>> t, y = jnp.arange(5.0), jnp.array([2.0, 1.3, 0.7, 0.5, 0.2])
+        >>> decay = lambda p: p["a"] * jnp.exp(-p["k"] * t) - y
+        >>> fit = jaxqn.least_squares(decay, {"a": 1.0, "k": 1.0}, covariance=True)
+        >>> print(f"k = {fit.x['k']:.2f} ± {fit.stderr['k']:.2f}")
+        k = 0.50 ± 0.03
+
+    The options that are not listed below are those of `minimize`.
+
+    Args:
+        residuals: `residuals(x, *args)`, returning any pytree of real or complex arrays.
+        loss: ρ in f = Σ C²·ρ(|rᵢ|²/C²)/2, as SciPy defines it. "linear" is ρ(z) = z. "soft_l1",
+            "huber", "cauchy" and "arctan" give outliers less weight.
+        f_scale: C, the size of residual at which a robust loss begins to tell.
+        method: "auto" is Levenberg-Marquardt with an SR1 term for the residuals' curvature. It
+            hands over to the default of `minimize` where the Jacobian J would cost too much, as
+            above 1,000 variables. Any method of `minimize` works on f alone, with no J.
+        covariance: True gives `result.covariance` and `result.stderr`, from s²(JᵀJ)⁻¹, where s²
+            is 2f over the degrees of freedom. "absolute" leaves out s², for residuals that are
+            already divided by their errors.
+
+    Returns:
+        A `Result`, whose `fun` is f. Its `nfev` counts evaluations of the residuals, each with J.
+    """
+    check_variables(x0)
+    options = Options.read(
+        x0, method=method, line_search=None, bounds=bounds, gtol=gtol, ftol=ftol, xtol=xtol,
+        norm=norm, max_iter=max_iter, max_evals=max_evals, has_aux=has_aux, has_grad=False,
+        hess_inv0=None, fixed=fixed, loss=read_loss(loss, f_scale),
+    )  # fmt: skip
+    reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
+    return compiled(solve_from, residuals, args, x0, options, reporting)

@@ -1,0 +1,98 @@
+"""The covariance of the answer, from the Hessian or from the Jacobian of the residuals.
+
+Variables that are fixed or at a bound get 0. One that the data do not determine gets an infinite
+variance, and the others get what they would have if it were left out of the model.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._core.arithmetic import divide, matmul, max_norm, two_norm
+from jaxqn._core.status import succeeded
+from jaxqn._implicit import hessian
+from jaxqn._implicit.direct import Direct
+from jaxqn._implicit.modes import NoDerivative, mode_for
+from jaxqn._solver.objective import Objective
+from jaxqn._solver.state import QNState
+
+_NO_SECOND = (
+    "covariance=True needs the second derivative of fun, which JAX cannot take ({}). Give fun's "
+    "gradient a rule with jax.custom_jvp. For a sum of squares, least_squares needs none."
+)
+
+# Rounding leaves a singular value of this many eps where there is none, and more in a long sum.
+_ROUNDINGS = 8.0
+
+# However blurred the weak directions are, a variable with this share in them is undetermined.
+_PLAIN_SHARE = 1e-2
+
+
+class _Inverse(NamedTuple):
+    free: Array  # the variables that are neither fixed nor at a bound
+    matrix: Array  # without the weak directions
+    shares: Array  # of each scaled variable in those
+    blur: Array  # the share that rounding explains
+    variance: Array | float = 1.0  # s², of one residual
+
+
+def covariance(state: QNState, objective: Objective, absolute: bool) -> Array:
+    """An n × n matrix, which is NaN after a failure. It carries no derivative."""
+    state, objective = lax.stop_gradient((state, objective))
+    x, g = state.point.x, state.point.g
+    inside = (state.feasible.active(x) == 0) & ~state.fixed.entries(state.setup.layout)
+    x = state.feasible.off_infinite_slopes(x, g)
+    invert = _of_residuals if objective.residuals else _of_likelihood
+    free, matrix, shares, blur, variance = invert(state, objective, x, inside)
+
+    variance = 1.0 if absolute else variance
+    undetermined = free & ((shares > jnp.minimum(blur, _PLAIN_SHARE)) | (variance == jnp.inf))
+    known = free & ~undetermined
+    matrix = jnp.where(known[:, None] & known[None], variance * (matrix + matrix.T) / 2, 0)
+    matrix += jnp.diag(jnp.where(undetermined, jnp.inf, 0))
+    return jnp.where(succeeded(state.status) & ~jnp.any(jnp.isnan(shares)), matrix, jnp.nan)
+
+
+def _of_residuals(state: QNState, objective: Objective, x: Array, inside: Array) -> _Inverse:
+    """(JᵀJ)⁻¹ by the singular values of J, since JᵀJ itself would lose half the digits."""
+    assert objective.residuals and state.loss
+    R, m = state.point.root, objective.residuals.size
+    if R is None or state.loss.name != "linear":
+        R = objective.residuals.curvature_root(objective.constants, x)
+    stiffness = jax.vmap(two_norm, 1)(R)
+    free = inside & hessian.free_variables(state, x, stiffness)
+    scale = jnp.where(free, divide(1.0, stiffness), 0)
+    _, values, vectors = jnp.linalg.svd(R * scale[None])
+    rounding = (_ROUNDINGS + m**0.25) * state.setup.eps * values[0]
+    weak = values <= rounding
+    inverse = divide(1.0, jnp.where(weak, 0, values))
+    factor = inverse[:, None] * vectors * scale[None]
+    shares = jnp.sqrt(jnp.sum(jnp.where(weak[:, None], vectors**2, 0), axis=0))
+    freedom = (m - jnp.sum(~weak)).astype(x.dtype)
+    variance = jnp.where(freedom > 0, divide(2 * state.point.f, freedom), jnp.inf)
+    return _Inverse(free, matmul(factor.T, factor), shares, rounding * max_norm(inverse), variance)
+
+
+def _of_likelihood(state: QNState, objective: Objective, x: Array, inside: Array) -> _Inverse:
+    gradient = lambda x: objective(x).g
+    try:
+        product_at = functools.partial(mode_for(gradient, x).hessian, gradient)
+    except NoDerivative as error:
+        raise TypeError(_NO_SECOND.format(error)) from error
+    solver = Direct(hessian.restricted(product_at(x), inside), x, state.setup.eps)
+    free = inside & hessian.free_variables(state, x, solver.stiffness)
+    found = hessian.steadiness(state, x, free, solver, product_at, exact=1.0)
+    used = free & ~found.flat
+    inverse = solver.inverse(used, found.weak)
+    scale = jnp.where(used, divide(1.0, solver.stiffness), 0)
+    matrix = jax.vmap(lambda b: inverse.solve(b, jnp.bool_(True)))(jnp.diag(used.astype(x.dtype)))
+
+    values, vectors, weak = solver.spectrum(used, found.weak)
+    shares = jnp.sqrt(jnp.sum(jnp.where(weak[None], vectors**2, 0), axis=1))
+    shares = jnp.where(found.flat, 1, shares)
+    saddle = jnp.any(~weak & ~(values > 0)) | jnp.any(jnp.isnan(scale))
+    blur = found.weak * max_norm(divide(1.0, jnp.where(weak, 0, values)))
+    return _Inverse(free, matrix, jnp.where(saddle, jnp.nan, shares), blur)

@@ -1,0 +1,65 @@
+"""Reading the user's `fixed`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqn._core.fixed import Fixed, Held, NothingFixed
+from jaxqn._core.layout import PyTree
+from jaxqn._inputs.variables import as_floats
+
+_FORM = (
+    "fixed must hold bools, in a pytree like x0 or a prefix of it. For a dict, give every key, as "
+    'in {"a": True, "b": False}. An array of bools fixes single entries of its leaf.'
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Mask:
+    """The leaves of x0 that are fixed, by their index."""
+
+    entries: dict[int, Any]
+    whole: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+
+def read_fixed(fixed: Any, x0: PyTree) -> Mask | None:
+    """x0's leaves need only a shape."""
+    if fixed is None:
+        return None
+    if isinstance(fixed, list | tuple) and jax.tree_util.all_leaves([x0]):
+        traced = any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(fixed))
+        fixed = jnp.asarray(fixed) if traced else np.asarray(fixed)
+
+    def spread(mask: Any, subtree: PyTree) -> list:
+        mask = False if mask is None else mask
+        if jax.dtypes.result_type(mask) != np.bool_:
+            raise ValueError(f"it holds {mask!r:.40}")
+        for leaf in (leaves := jax.tree.leaves(subtree)):
+            if np.broadcast_shapes(np.shape(mask), np.shape(leaf)) != np.shape(leaf):
+                raise ValueError(f"a mask has shape {np.shape(mask)}, its leaf {np.shape(leaf)}")
+        return [mask] * len(leaves)
+
+    try:
+        masks = jax.tree.leaves(jax.tree.map(spread, fixed, x0, is_leaf=lambda node: node is None))
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"fixed does not match x0 ({error}). {_FORM}") from None
+    entries = {i: m for i, m in enumerate(masks) if np.ndim(m) or isinstance(m, jax.core.Tracer)}
+    whole = tuple(i for i, mask in enumerate(masks) if i not in entries and mask)
+    if not any(np.size(leaf) for i, leaf in enumerate(jax.tree.leaves(x0)) if i not in whole):
+        raise ValueError("fixed holds all of x0 still. Leave at least one variable free.")
+    return Mask(entries, whole) if entries or whole else None
+
+
+def split(x0: PyTree, mask: Mask | None) -> tuple[PyTree, Held]:
+    """The variables of x0, as floats, and the rest. A whole fixed leaf keeps its dtype."""
+    if mask is None:
+        return as_floats(x0), NothingFixed()
+    leaves, treedef = jax.tree.flatten(x0)
+    leaves = [leaf if i in mask.whole else as_floats(leaf) for i, leaf in enumerate(leaves)]
+    masks = {i: jnp.broadcast_to(entries, leaves[i].shape) for i, entries in mask.entries.items()}
+    fixed = Fixed({i: leaves[i] for i in (*mask.whole, *masks)}, masks, treedef)
+    return fixed.variables(jax.tree.unflatten(treedef, leaves)), fixed

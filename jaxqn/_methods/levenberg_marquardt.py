@@ -1,0 +1,154 @@
+"""Levenberg-Marquardt with a structured SR1 term, for f = ‖r‖²/2.
+
+The Hessian is JᵀJ + S. The first part is known at each point, as RᵀR. SR1 learns the second,
+S = Σrᵢ∇²rᵢ. The trust region is a ball in x / size, and R and S are held in those variables.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arbitrary import arbitrary
+from jaxqn._core.arithmetic import divide, dot, epsilon, sqrt
+from jaxqn._core.reduction import sums
+from jaxqn._methods import trust_region
+from jaxqn._methods.base import Method, Pair
+
+# These did best on NIST's regressions from shaken starts. See `benchmarks.least_squares`.
+_FIRST_RADIUS = 0.3  # of each variable's size
+_POOR, _GOOD = 0.1, 0.9  # the share of the predicted decrease that a step delivers
+_AFTER_RETRY = 1.5  # the radius, in lengths of a step that had to be shortened
+_SLOW = 0.05  # S counts only after a step that took less than this share off f
+
+# Nocedal and Wright's bound on the angle in SR1's denominator.
+_LEAST_COSINE = 1e-8
+
+# Descent reaches a saddle only along an exact symmetry. So a step longer than _LONG, in units of
+# the residual that it should leave, is shaken by _SHAKE of that, which the next step undoes.
+_LONG, _SHAKE = 1e-2, 1e-3
+
+# In float32, a gain of eps·f would leave x a standard error away in a fit to a million points.
+_LEAST_GAIN = 1e-10
+
+
+class Model(NamedTuple):
+    size: Array  # the largest |xᵢ| so far; 0 while nothing is known of that variable
+    R: Array
+    S: Array
+    radius: Array
+    s: Array  # the last step, if S has yet to learn from it
+    y: Array  # the change of the gradient over it, less the old half of what JᵀJ explains
+    with_secant: Array
+    d: Array  # the next step, in the user's units
+    factor: Array  # F with FᵀF = the inverse of the model's Hessian
+    gain: Array  # of Gauss-Newton's step
+    f: Array
+    shaken: Array
+    at_minimum: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LevenbergMarquardt(Method):
+    """After `update`, the solver calls `linearize` with the Jacobian's factor at the new point."""
+
+    def start(self, x: Array, H0: Array) -> Model:
+        v, A = jnp.zeros_like(x), jnp.zeros((x.size, x.size), x.dtype)
+        zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
+        radius, unknown = zero + _FIRST_RADIUS * x.size**0.5, zero + jnp.inf
+        return Model(v, A, A, radius, v, v, no, v, A, unknown, unknown, no, no)
+
+    def update(self, memory: Model, pair: Pair, retried: Array | bool = False) -> Model:
+        """Judge the step: set the radius, and choose the model that predicted it better."""
+        s = divide(pair.s, memory.size)
+        Rs, Ss = (jnp.sum(A * s[None], axis=1) for A in (memory.R, memory.S))
+        ss, sRRs, sSs = sums(s * s, Rs * Rs, s * Ss)
+        measured = jnp.abs(pair.decrease) > pair.noise
+        actual = jnp.where(measured, pair.decrease, -pair.sg - pair.sy / 2)
+        plain = -pair.sg - sRRs / 2
+        structured = plain - sSs / 2
+        predicted, length = jnp.where(memory.with_secant, structured, plain), jnp.sqrt(ss)
+
+        radius = jnp.where(actual > _GOOD * predicted, 2 * length, 0)
+        radius = jnp.where(retried, _AFTER_RETRY * length, jnp.maximum(memory.radius, radius))
+        better = jnp.abs(actual - structured) < jnp.abs(actual - plain)
+        return memory._replace(
+            radius=jnp.where(actual < _POOR * predicted, length / 2, radius),
+            with_secant=better & (actual < _SLOW * memory.f),
+            s=s,
+            y=pair.y * memory.size - jnp.sum(memory.R * Rs[:, None], axis=0) / 2,
+        )
+
+    def linearize(
+        self, memory: Model, x: Array, f: Array, g: Array, R: Array, free: Array
+    ) -> Model:
+        """The model at a new point, with its step in the `free` variables."""
+        S = _secant_update(memory.S, memory.s, memory.y, R * memory.size[None])
+        # A variable at 0 takes the size at which it alone would change r by ‖r‖.
+        natural = divide(sqrt(2 * f), jnp.sum(jnp.abs(R), axis=0))
+        size = jnp.maximum(memory.size, jnp.abs(x))
+        size = jnp.where(size > 0, size, jnp.where(free, natural, 0))
+        growth = divide(size, memory.size)
+        R, S = R * size[None], S * jnp.outer(growth, growth)
+
+        moving = jnp.where(free[None], R, 0)
+        norms = jnp.sum(moving * moving, axis=0)
+        step = trust_region.solve(
+            moving, S, jnp.where(free, g * size, 0), memory.radius, memory.with_secant
+        )
+        regular = ~step.singular & jnp.all((norms > 0) | ~free)
+        x_rounding = epsilon(x) ** 2 * dot(norms, divide(x, size) ** 2)
+        shake, shaken = _shake(step, f, x_rounding, regular)
+
+        # Rounding has the last word once a step no longer takes three quarters off what is left.
+        settled = lambda now, before: (now <= x_rounding) & (now >= before / 4)
+        still = jnp.all(jnp.abs(size * step.d) <= epsilon(x) * jnp.abs(x)) & (step.damping == 0)
+        no_gain = step.gain <= min(epsilon(x), _LEAST_GAIN) * f
+        stationary = regular & (no_gain | still | settled(step.gain, memory.gain))
+        no_saddle = memory.shaken | (f <= 16 * x_rounding)
+        return Model(
+            size,
+            R,
+            S,
+            memory.radius,
+            jnp.zeros_like(x),
+            jnp.zeros_like(x),
+            step.with_secant,
+            size * (step.d + shake),
+            step.factor,
+            step.gain,
+            f,
+            (memory.shaken & regular & (step.damping == 0)) | shaken,
+            (stationary & no_saddle) | (f == 0) | (settled(f, memory.f) & (step.damping == 0)),
+        )
+
+    def direction(self, memory: Model, g: Array) -> Array:
+        return memory.d
+
+    def apply(self, memory: Model, v: Array) -> Array:
+        w = jnp.sum(memory.factor * (memory.size * v)[None], axis=1)
+        return memory.size * jnp.sum(memory.factor * w[:, None], axis=0)
+
+
+def _secant_update(S: Array, s: Array, y: Array, R: Array) -> Array:
+    """SR1 for Ss = y − (J₀ᵀJ₀ + JᵀJ)s/2, after Dennis, Gay and Welsch's sizing of S."""
+    y = y - jnp.sum(R * jnp.sum(R * s[None], axis=1)[:, None], axis=0) / 2
+    Ss = jnp.sum(S * s[None], axis=1)
+    sy, sSs, ss = sums(s * y, s * Ss, s * s)
+    sizing = jnp.where(jnp.abs(sy) < jnp.abs(sSs), jnp.abs(divide(sy, sSs)), 1)
+    v = y - sizing * Ss
+    vs = sy - sizing * sSs
+    usable = jnp.abs(vs) > _LEAST_COSINE * jnp.sum(jnp.abs(v)) * jnp.sqrt(ss)
+    return sizing * S + jnp.where(usable, jnp.outer(v, divide(v, vs)), 0)
+
+
+def _shake(step: trust_region.Step, f: Array, x_rounding: Array, regular: Array) -> tuple:
+    """A small change of the step in an arbitrary direction, and whether rounding will keep it."""
+    left = jnp.maximum(f - step.gain, 0)
+    wanted = regular & (step.damping == 0) & (step.gain > _LONG**2 * left)
+    length = jnp.where(wanted, _SHAKE * jnp.sqrt(left), 0)
+    shake = length * jnp.sum(step.factor * arbitrary(step.d, 0)[:, None], axis=0)
+    # Along a weak direction that could be far.
+    short = dot(shake, shake) <= dot(step.d, step.d)
+    return jnp.where(short, shake, 0), short & (length**2 > 100 * x_rounding)

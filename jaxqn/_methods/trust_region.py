@@ -1,0 +1,77 @@
+"""The step of least model value within a radius, by Moré and Sorensen's iteration.
+
+The model is gᵀd + dᵀ(RᵀR + S)d/2, and its step is d = −(RᵀR + S + λI)⁻¹g for some damping λ ≥ 0.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._core.arithmetic import divide, dot, epsilon
+from jaxqn._core.factors import inverse_factor
+from jaxqn._core.sharding import on_mesh
+
+# A step may be this much longer than the radius, which is only a guess itself.
+_SLACK = 1.1
+
+# Newton's iteration for λ as a rule takes one or two passes.
+_MOST_PASSES = 12
+
+# A column is dependent if the others cancel it to within this many roundings. Every column is
+# then damped by as many roundings of its square, or noise would choose the step.
+_ROUNDINGS = 10.0
+
+
+class Step(NamedTuple):
+    d: Array
+    factor: Array  # F with d = −FᵀFg
+    damping: Array
+    with_secant: Array  # S is part of the model
+    singular: Array  # R is
+    gain: Array  # what Gauss-Newton's step would take off f
+    passes: Array
+    done: Array
+
+
+def solve(R: Array, S: Array, g: Array, radius: Array, with_secant: Array) -> Step:
+    """The first pass finds Gauss-Newton's step. S is left out if it makes the model indefinite."""
+    norms, rounding = jnp.sum(R * R, axis=0), _ROUNDINGS * epsilon(R)
+    unused = norms == 0
+
+    def improve(last: Step) -> Step:
+        first = last.passes == 0
+        secant = last.with_secant & ~first
+        diagonal = jnp.where(unused, 1, last.damping + last.singular * rounding * norms)
+        F = inverse_factor(R, diagonal, jnp.where(secant & ~unused & ~unused[:, None], S, 0))
+        F = jnp.where(unused, 0, F)
+        w = _times(F, g)
+        d = -_times(F.T, w)
+        length = jnp.sqrt(dot(d, d))
+
+        cancellation = jnp.sum(F * F * norms[None])
+        singular = first & ~(cancellation * rounding**2 < 1)
+        indefinite = secant & ~(cancellation < jnp.inf)
+        again = singular | indefinite | (first & last.with_secant)
+        too_long = ~again & (length > _SLACK * radius)
+        q = _times(F, divide(d, length))
+        return Step(
+            d,
+            F,
+            last.damping + jnp.where(too_long, divide(length / radius - 1, dot(q, q)), 0),
+            last.with_secant & ~indefinite,
+            last.singular | singular,
+            jnp.where(first, dot(w, w) / 2, last.gain),
+            last.passes + 1,
+            ~(again | too_long) | (last.passes + 1 >= _MOST_PASSES),
+        )
+
+    zero, no = jnp.zeros((), R.dtype), jnp.bool_(False)
+    blank = Step(
+        jnp.zeros_like(g), jnp.zeros_like(R), zero, with_secant, no, zero, jnp.int32(0), no
+    )
+    return lax.while_loop(lambda step: ~step.done, improve, on_mesh(blank))
+
+
+def _times(A: Array, v: Array) -> Array:
+    return jnp.sum(A * v[None], axis=1)

@@ -1,0 +1,36 @@
+"""The solver's part in a least-squares solve, where each point comes with its Jacobian's factor."""
+
+from typing import cast
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._core.arithmetic import select
+from jaxqn._core.sharding import on_mesh
+from jaxqn._methods import LevenbergMarquardt, Memory
+from jaxqn._solver.stall import StepInfo
+from jaxqn._solver.state import Point, QNState
+
+
+def update_model(state: QNState, trial: Point, step: StepInfo) -> tuple[Memory, Array]:
+    """The memory after a trial, and whether that was accepted."""
+    method, old, phase = cast(LevenbergMarquardt, state.setup.method), state.memory, state.phase
+
+    def at_trial() -> Memory:
+        memory = method.update(old, step.pair, step.retried)
+        # A check's step may be of any length, and says nothing against the radius.
+        radius = jnp.where(phase.restarting, jnp.maximum(old.radius, memory.radius), memory.radius)
+        memory = select(step.pair_is_reliable, memory._replace(radius=radius), old)
+        afresh = method.start(trial.x, trial.f)._replace(size=old.size)
+        pressed = state.feasible.binding(trial.x, trial.g) & (trial.g != 0)
+        free = ~(pressed | state.fixed.entries(state.setup.layout))
+        memory, root = select(phase.starting, afresh, memory), cast(Array, trial.root)
+        return on_mesh(method.linearize(memory, trial.x, trial.f, trial.g, root, free))
+
+    accepted = state.search.accepted
+    return lax.cond(accepted, at_trial, lambda: old), accepted
+
+
+def proves_minimum(state: QNState) -> Array | bool:
+    """Whether the Jacobian leaves no doubt, so that the check of the curvature is not needed."""
+    return state.point.root is not None and state.memory.at_minimum

@@ -1,0 +1,149 @@
+"""A sum of squares as an objective, which also gives the triangular factor of its Jacobian J."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._core.arithmetic import matmul
+from jaxqn._core.factors import triangular_factor
+from jaxqn._core.layout import Layout, PyTree
+from jaxqn._solver.loss import Loss
+from jaxqn._solver.objective import (
+    CAPTURED_TRACER,
+    Objective,
+    Program,
+    traced,
+    with_explicit_constants,
+)
+from jaxqn._solver.state import Point
+
+# Reverse mode takes this many rows of J at a time. Each holds a copy of the intermediate values.
+_ROWS_AT_ONCE = 32
+
+
+class _Values(NamedTuple):
+    r: Array  # the residuals as one real vector
+    weights: tuple[Array, Array] | None
+    output: tuple[Array, PyTree]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Residuals:
+    """Programs of (constants, x)."""
+
+    jacobian: Program  # gives Jᵀ and the `_Values`
+    size: int
+    forward: bool  # J takes a pass for each variable, and not one for each residual
+
+    def linearize(self, constants: Sequence[Array], x: Array) -> Point:
+        """The point with its `root`. Weights ρ′ make the model an upper bound of a robust loss."""
+        columns, values = self.jacobian(constants, x)
+        point = _point(x, columns, values)
+        root = _root(columns, values.weights and values.weights[0])
+        return point._replace(root=root.astype(x.dtype))
+
+    def curvature_root(self, constants: Sequence[Array], x: Array) -> Array:
+        """The factor of JᵀWJ, with the weights that the loss has in the Hessian."""
+        columns, values = self.jacobian(constants, x)
+        return _root(columns, values.weights and jnp.maximum(values.weights[1], 0)).astype(x.dtype)
+
+
+def sum_of_squares(
+    residuals: Callable[[PyTree], tuple[PyTree, PyTree]], loss: Loss, layout: Layout, x: Array
+) -> tuple[Objective, Any]:
+    """From the user's tree ↦ (residuals, aux). Returns the shapes of (value, aux) as well."""
+
+    def evaluate(x: Array) -> _Values:
+        return _values(*residuals(layout.unflatten(x)), loss)
+
+    constants, plain, shapes = with_explicit_constants(evaluate, x)
+
+    def explicit(derivative: Callable) -> Program:
+        return traced(lambda c, x: derivative(functools.partial(plain, c), x), constants, x)
+
+    try:
+        jacobian, forward = _forward_or_reverse(explicit)
+    except CAPTURED_TRACER:
+        # A custom derivative rule has closed over a traced value, so it cannot be applied later.
+        whole = lambda derivative: with_explicit_constants(lambda x: derivative(evaluate, x), x)
+        (constants, jacobian, _), forward = _forward_or_reverse(whole)
+        plain = lambda constants, x: jacobian(constants, x)[1]
+    types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (constants, x))
+
+    def backward(constants: Sequence[Array], x: Array) -> Point:
+        output, g = jax.value_and_grad(lambda x: plain(constants, x).output, has_aux=True)(x)
+        return Point(x, output[0].astype(x.dtype), g, output)
+
+    @functools.cache
+    def gradient() -> Program:
+        try:
+            jax.eval_shape(backward, *types)
+        except Exception:  # libraries refuse with errors of every kind
+            return lambda constants, x: _point(x, *jacobian(constants, x))
+        return backward
+
+    objective = Objective(
+        constants,
+        lambda constants, x: gradient()(constants, x),
+        lambda constants, x: plain(constants, x).output[0].astype(x.dtype),
+        Residuals(jacobian, shapes.r.size, forward),
+    )
+    return objective, shapes.output
+
+
+def _values(residuals: PyTree, aux: PyTree, loss: Loss) -> _Values:
+    layout = Layout.of(residuals)
+    r = layout.flatten(residuals)
+    squares, shares = r * r, jnp.ones((), r.dtype)
+    if layout.has_complex and loss.name != "linear":
+        # The loss acts on the modulus, and the real and the imaginary part each count a half.
+        both = lambda a, value: value * (1 + 1j) if jnp.iscomplexobj(a) else value
+        modulus = lambda a: both(a, jnp.real(a * jnp.conj(a)))
+        half = lambda a: both(a, jnp.full(a.shape, 0.5 if jnp.iscomplexobj(a) else 1.0))
+        squares, shares = (layout.flatten(jax.tree.map(f, residuals)) for f in (modulus, half))
+    f = jnp.sum(shares * loss.terms(squares)) / 2
+    # Only residuals of 0 give f = 0, so that the solver can tell when f has underflowed.
+    f += jnp.where((f == 0) & jnp.any(r != 0), jnp.finfo(f.dtype).tiny, 0)
+    return _Values(r, loss.weights(squares), (f, aux))
+
+
+def _forward_or_reverse(trace: Callable[[Callable], Any]) -> tuple[Any, bool]:
+    try:
+        return trace(_by_columns), True
+    except CAPTURED_TRACER:
+        raise
+    except Exception:  # a `custom_vjp` has no forward mode, and libraries say so in many ways
+        return trace(_by_rows), False
+
+
+def _with_values(evaluate: Callable[[Array], _Values], x: Array) -> tuple[Array, _Values]:
+    values = evaluate(x)
+    return values.r, values
+
+
+def _by_columns(evaluate: Callable[[Array], _Values], x: Array) -> tuple[Array, _Values]:
+    def column(v: Array) -> tuple[Array, _Values]:
+        return jax.jvp(functools.partial(_with_values, evaluate), (x,), (v,), has_aux=True)[1:]
+
+    return jax.vmap(column, out_axes=(0, None))(jnp.eye(x.size, dtype=x.dtype))
+
+
+def _by_rows(evaluate: Callable[[Array], _Values], x: Array) -> tuple[Array, _Values]:
+    r, pull, values = jax.vjp(functools.partial(_with_values, evaluate), x, has_aux=True)
+    index = jnp.arange(r.size)
+    row = lambda i: pull((index == i).astype(r.dtype))[0]
+    return lax.map(row, index, batch_size=min(_ROWS_AT_ONCE, r.size)).T.astype(r.dtype), values
+
+
+def _point(x: Array, columns: Array, values: _Values) -> Point:
+    g = matmul(columns, values.r * values.weights[0] if values.weights else values.r)
+    return Point(x, values.output[0].astype(x.dtype), g.astype(x.dtype), values.output)
+
+
+def _root(columns: Array, weights: Array | None) -> Array:
+    return triangular_factor(columns if weights is None else columns * jnp.sqrt(weights)[None])
