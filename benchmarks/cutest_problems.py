@@ -27,16 +27,24 @@ def _collection(kind):
         for name, path in (("sif2jax", root), ("sif2jax.cutest", f"{root}/cutest")):
             sys.modules[name] = types.ModuleType(name)
             sys.modules[name].__path__ = [path]
-    module = importlib.import_module(f"sif2jax.cutest._{kind}_minimisation")
-    return {p.name: p for p in getattr(module, f"{kind}_minimisation_problems")}
+    module = importlib.import_module(f"sif2jax.cutest._{kind}")
+    return {p.name: p for p in getattr(module, f"{kind}_problems")}
 
 
 def unconstrained():
-    return {name: _collection("unconstrained")[name] for name in LISTED}
+    return {name: _collection("unconstrained_minimisation")[name] for name in LISTED}
 
 
 def bounded():
-    return {name: p for name, p in _collection("bounded").items() if p.num_variables() <= 10_000}
+    return {
+        name: p
+        for name, p in _collection("bounded_minimisation").items()
+        if p.num_variables() <= 10_000
+    }
+
+
+def equations():
+    return _collection("nonlinear_equations")
 
 
 def objective(problem):

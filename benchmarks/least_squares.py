@@ -7,6 +7,7 @@ float32 solve, within what rounding explains. SciPy gets exact Jacobians and tol
 Evaluations are compared on the runs that both solve. Each of ours includes J, and SciPy's may not.
 """
 
+import functools
 import warnings
 from pathlib import Path
 
@@ -45,7 +46,8 @@ def measure(data):
     rows = {}
     for dtype in ("float64", "float32"):
         with harness.default_dtype(dtype):
-            fit = jax.jit(lambda x0: jaxqn.least_squares(data.residuals, x0, covariance=True))
+            cast = data._replace(x=data.x.astype(dtype), y=data.y.astype(dtype))
+            fit = jax.jit(functools.partial(jaxqn.least_squares, cast.residuals, covariance=True))
             fits = [fit(jnp.asarray(x0, dtype)) for x0 in starts_of(data)]
             fits = jax.device_get([(r.x, r.stderr, r.nfev, r.success) for r in fits])
         rows[f"jaxqn, {dtype}"] = [row(*found, np.finfo(dtype).eps) for found in fits]

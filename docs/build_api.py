@@ -8,14 +8,14 @@ from pathlib import Path
 import jaxqn
 
 SECTIONS = {
-    "Solving": "minimize resume init step multistart sample_starts",
+    "Solving": "minimize least_squares resume init step multistart sample_starts",
     "Results": "Result MultistartResult QNState Status",
     "Derivatives and optax": "Implicit as_optax scale_by_quasi_newton",
     "Line searches": "Zoom Backtracking",
     "Methods": "BFGS SSBFGS FactoredSSBFGS SSBroyden LBFGS PDSR1 SQNEI SQNEvIv SQNLC PsiSR1 SR1 "
     "MMSR1 MMBFGS FRSCG",
     "Writing a method": "Method DenseMethod Pair",
-    "Replacing jax.scipy": "compat.minimize compat.OptimizeResults",
+    "Replacing SciPy and jax.scipy": "compat.curve_fit compat.minimize compat.OptimizeResults",
     "Test problems": "problems.get problems.names problems.Problem",
 }
 MEMBERS = {

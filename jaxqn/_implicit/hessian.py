@@ -150,16 +150,16 @@ def _ignored(
 ) -> tuple[Array, Array]:
     """Whether f ignores the flat variables, and whether it ignores the weak directions."""
     x, eps, stiffness, size = minimum.x, minimum.eps, floor.stiffness, floor.size
-    along_flat = jnp.where(flat, size * arbitrary(x, 3), 0)
-    along_weak = divide(weak, max_norm(weak / size))
     # Both have a relative length of about 1 by that guess at the units. The Hessian gives another.
+    scale = divide(1.0, max_norm(weak / size))
     extent = two_norm(stiffness * x) + jnp.sqrt(jnp.abs(state.point.f))
-    measured = jnp.where(extent > 0, divide(extent, two_norm(stiffness * along_weak)), 1)
-    one = jnp.ones_like(measured)
-    tests = (
-        jnp.stack([along_flat, along_weak]),
-        eps**0.6 * jnp.stack([one, jnp.minimum(measured, 1)]),  # just clear of the rounding of x
-        jnp.stack([_NEARBY * one, jnp.maximum(measured, 1) / (16 * eps**0.5)]),  # far, but finite
-    )
-    verdicts = lax.map(lambda test: ignores(minimum, floor, *test), tests)
+    measured = jnp.where(extent > 0, divide(extent, scale * two_norm(stiffness * weak)), 1)
+
+    def verdict(is_weak: Array) -> Array:
+        v = jnp.where(is_weak, scale * weak, jnp.where(flat, size * arbitrary(x, 3), 0))
+        shortest = eps**0.6 * jnp.where(is_weak, jnp.minimum(measured, 1), 1)  # clear of rounding
+        far = jnp.maximum(measured, 1) / (16 * eps**0.5)
+        return ignores(minimum, floor, v, shortest, jnp.where(is_weak, far, _NEARBY))
+
+    verdicts = lax.map(verdict, jnp.array([False, True]))
     return verdicts[0], verdicts[1]

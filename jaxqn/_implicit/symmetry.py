@@ -8,7 +8,6 @@ floor again. No slope may be left there, and none may arise when the parameters 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -58,7 +57,8 @@ class _Descent(NamedTuple):
     """The way to the floor. Each pair holds a quantity, and its change with the parameters."""
 
     point: Array
-    steps: Array  # the next ones
+    moved: Array  # the entries that the last step changed
+    length: Array  # of that step, in scaled variables
     slopes: Array  # along v, at the last few points
     rounding: Array  # of the slope's change
     left: Array  # the size of the gradient's change
@@ -74,29 +74,39 @@ def ignores(minimum: Minimum, floor: Floor, v: Array, shortest: Array, longest: 
 
     def go_back(descent: _Descent) -> _Descent:
         # The last bits and t vary, so that each step rounds in its own way.
-        k, steps = descent.taken, descent.steps
-        y, dy = (descent.point - steps) * (1 + 2 * eps * arbitrary(x, k) * (steps != 0))
-        y, t = feasible.project(y), 1 + k.astype(x.dtype) / 7
-        g, dg = minimum.response(y, t * dy, t)
-        gradients = jnp.stack([g, dg / t])
-        return _Descent(
-            jnp.stack([y, dy]),
-            jax.vmap(floor.relax)(gradients),
-            jnp.concatenate([descent.slopes[1:], jnp.sum(v * gradients, axis=1)[None]]),
-            jnp.maximum(descent.rounding, eps * dot(jnp.abs(v), jnp.abs(dg))),
-            two_norm(divide(gradients[1], stiffness)),
-            k + 1,
+        k = descent.taken
+        shaken = descent.point * (1 + 2 * eps * arbitrary(x, k)[None] * descent.moved)
+        y, t = feasible.project(shaken[0]), 1 + k.astype(x.dtype) / 7
+        g, dg = minimum.response(y, t * shaken[1], t)
+        dg /= t
+
+        def relax(i: Array, now: _Descent) -> _Descent:
+            step = floor.relax(jnp.where(i == 0, g, dg))
+            return now._replace(
+                point=now.point.at[i].add(-step),
+                moved=now.moved.at[i].set(step != 0),
+                length=now.length.at[i].set(two_norm(stiffness * step)),
+            )
+
+        measured = descent._replace(
+            point=shaken.at[0].set(y),
+            slopes=jnp.concatenate([descent.slopes[1:], jnp.stack([dot(v, g), dot(v, dg)])[None]]),
+            rounding=jnp.maximum(descent.rounding, eps * t * dot(jnp.abs(v), jnp.abs(dg))),
+            left=two_norm(divide(dg, stiffness)),
+            taken=k + 1,
         )
+        return lax.fori_loop(jnp.int32(0), jnp.int32(2), relax, measured)
 
     def unsettled(descent: _Descent) -> Array:
         going = (descent.taken < _STEPS) & jnp.any(descent.slopes != 0)
         return jnp.where(descent.taken == 0, jnp.any(v != 0), going)
 
     start, zero = jnp.stack([x + length * v, jnp.zeros_like(x)]), jnp.zeros_like(noise)
-    first = _Descent(start, 0 * start, jnp.zeros((_SAMPLES, 2), x.dtype), zero, zero, jnp.int32(0))
-    point, steps, slopes, rounding, left, _ = lax.while_loop(unsettled, go_back, on_mesh(first))
+    still, samples = jnp.zeros_like(start, bool), jnp.zeros((_SAMPLES, 2), x.dtype)
+    first = _Descent(start, still, samples[0], samples, zero, zero, jnp.int32(0))
+    point, _, last, slopes, rounding, left, _ = lax.while_loop(unsettled, go_back, on_mesh(first))
     extent = two_norm(stiffness * (jnp.abs(point[0]) + floor.size))
-    arrived = two_norm(stiffness * steps[0]) <= _ARRIVED * eps**0.5 * extent
+    arrived = last[0] <= _ARRIVED * eps**0.5 * extent
     # The steps leave the soft directions alone, and v may lean a little into those.
     lean = floor.blur * two_norm(stiffness * v)
     slope = lean * eps * two_norm(stiffness * length * v)

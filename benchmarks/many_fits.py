@@ -1,0 +1,130 @@
+"""2,048 small fits under `vmap`, beside JAX peers under `vmap` and `lax.map`, and a SciPy loop.
+
+Run it on one core, as with `taskset -c 0`. jaxqn has default options. A fit is right if each
+parameter is within a thousandth of a standard error of SciPy's at tight tolerances, or a tenth in
+float32. Each JAX peer gets the loosest tolerance, in decades, at which 99% of its fits are right.
+"""
+
+import functools
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+import scipy.optimize
+
+import jaxqn
+from benchmarks import harness, solvers
+
+U, V = (axis.ravel() for axis in np.mgrid[-3.0:4, -3.0:4])
+T = np.linspace(0, 5, 32)
+RIGHT = {"float64": 1e-3, "float32": 1e-1}
+TOLERANCES = np.logspace(-1, -8, 8)
+
+
+def spot(p, exp=jnp.exp):
+    u, v = U.astype(p.dtype), V.astype(p.dtype)
+    return p[0] * exp(-((u - p[1]) ** 2 + (v - p[2]) ** 2) / (2 * p[3] ** 2)) + p[4]
+
+
+def decays(p, exp=jnp.exp):
+    t = T.astype(p.dtype)
+    return p[0] * exp(-p[1] * t) + p[2] * exp(-p[3] * t)
+
+
+# Each model, with its typical parameters, the start, and the noise.
+MODELS = {
+    "a Gaussian spot on 7 × 7 pixels": (spot, [100, 0.2, -0.2, 1.3, 10], [80, 0, 0, 1, 5], 3),
+    "two exponentials at 32 points": (decays, [2, 3, 1, 0.4], [1, 2, 0.5, 0.2], 0.01),
+}
+
+
+def by_optimistix(solver, residuals, x0, tol):
+    fun = lambda x, _: residuals(x)
+    return optimistix.least_squares(fun, solver(tol, tol), x0, max_steps=200, throw=False).value
+
+
+def by_jaxopt(residuals, x0, tol):
+    return solvers.jaxopt.LevenbergMarquardt(
+        residuals, maxiter=200, tol=tol, solver="cholesky"
+    ).run(x0)[0]
+
+
+def on_the_sum(solver, residuals, x0, tol):
+    return solver(lambda x: jnp.sum(residuals(x) ** 2) / 2, x0, tol, 200)[0]
+
+
+PEERS = {
+    "optimistix LevenbergMarquardt": functools.partial(
+        by_optimistix, optimistix.LevenbergMarquardt
+    ),
+    "optimistix GaussNewton": functools.partial(by_optimistix, optimistix.GaussNewton),
+    "jaxopt LevenbergMarquardt": by_jaxopt,
+    "optimistix BFGS": functools.partial(on_the_sum, solvers.COMPILED["optimistix BFGS"]),
+    "jax.scipy BFGS": functools.partial(on_the_sum, solvers.COMPILED["jax.scipy BFGS"]),
+}
+
+
+def by_scipy(model, x0, data, **options):
+    fit = lambda y: scipy.optimize.leastsq(
+        lambda p: model(p, np.exp) - y, np.array(x0, float), full_output=True, **options
+    )
+    return [fit(y)[:2] for y in data]
+
+
+def measure(model, x0, data, noise, dtype, peers):
+    """{solver: seconds} and {solver: the share of its fits that are right}."""
+    best, covariances = map(
+        np.array, zip(*by_scipy(model, x0, data, ftol=1e-15, xtol=1e-15), strict=True)
+    )
+    errors = noise * np.sqrt(np.einsum("kii->ki", covariances))
+    right = lambda x: float(np.mean(np.all(np.abs(x - best) <= RIGHT[dtype] * errors, axis=1)))
+    Y, start = jnp.asarray(data, dtype), jnp.asarray(x0, dtype)
+
+    fit = lambda y: jaxqn.least_squares(lambda p: model(p) - y, start).x
+    runners = harness.compile_all({"jaxqn, vmap": jax.vmap(fit)}, Y)
+    for name in peers:
+        one = lambda tol, y, name=name: PEERS[name](lambda p: model(p) - y, start, tol)
+        arrangements = {
+            "vmap": jax.jit(jax.vmap(one, (None, 0))),
+            "map": jax.jit(lambda tol, Y, one=one: jax.lax.map(functools.partial(one, tol), Y)),
+        }
+        enough = (tol for tol in TOLERANCES if right(arrangements["vmap"](tol, Y)) >= 0.99)
+        tol = next(enough, TOLERANCES[-1])
+        for way, program in arrangements.items():
+            runners[f"{name}, {way}"] = lambda p=program, tol=tol: p(tol, Y).block_until_ready()
+            runners[f"{name}, {way}"]()
+    seconds, outputs = harness.race(runners, 15, 0.5)
+    began = time.perf_counter()
+    outputs["SciPy leastsq, a loop"] = [x for x, _ in by_scipy(model, x0, data)]
+    seconds["SciPy leastsq, a loop"] = time.perf_counter() - began
+    return seconds, {name: right(np.array(x)) for name, x in outputs.items()}
+
+
+def main():
+    flags = harness.options(__doc__)
+    cut, rows = slice(1 if flags.quick else None), []
+    for dtype in list(RIGHT)[cut]:
+        for title, (model, typical, x0, noise) in list(MODELS.items())[cut]:
+            rng = np.random.default_rng(0)
+            truths = typical * rng.uniform(0.8, 1.2, (16 if flags.quick else 2048, len(x0)))
+            data = np.array([rng.normal(model(p, np.exp), noise) for p in truths])
+            with harness.default_dtype(dtype):
+                seconds, right = measure(model, x0, data, noise, dtype, list(PEERS)[cut])
+            rows += [
+                [
+                    title,
+                    dtype,
+                    name,
+                    spent * 1e3,
+                    spent / seconds["jaxqn, vmap"],
+                    f"{right[name]:.1%}",
+                ]
+                for name, spent in sorted(seconds.items(), key=lambda pair: pair[1])
+            ]
+    harness.table(["Model", "dtype", "Solver", "ms", "Time / jaxqn's", "Right"], rows)
+
+
+if __name__ == "__main__":
+    main()
