@@ -50,8 +50,21 @@ def logistic_regression():
     np.testing.assert_allclose(ours.x, reference, rtol=1e-3, atol=1e-3)
 
 
+def curve_fit():
+    print("\n2. Two exponentials, fitted to a drug's concentration in R's Indometh data\n")
+    t = np.array([0.25, 0.5, 0.75, 1, 1.25, 2, 3, 4, 5, 6, 8])
+    y = np.array([1.5, 0.94, 0.78, 0.48, 0.37, 0.19, 0.12, 0.11, 0.08, 0.07, 0.05])
+    model = lambda t, rate, size: jnp.exp(-jnp.outer(t, rate)) @ size
+    start = {"rate": jnp.array([2, 0.2]), "size": jnp.ones(2)}
+    fit = jaxqn.least_squares(lambda p: model(t, **p) - y, start, covariance=True)
+    print(fit)
+    flat = lambda t, *p: model(t, np.array(p[:2]), np.array(p[2:]))
+    _, covariance = scipy.optimize.curve_fit(flat, t, y, [2, 0.2, 1, 1])
+    np.testing.assert_allclose(fit.covariance, covariance, rtol=1e-2)
+
+
 def many_starts():
-    print("\n2. Himmelblau's function from 4,096 starts\n")
+    print("\n3. Himmelblau's function from 4,096 starts\n")
     fun = jaxqn.problems.get("Ext. Himmelblau", 2).fun
     starts = jaxqn.sample_starts(jax.random.key(0), 4096, jnp.full(2, -5.0), 5.0)
     found, ms = timed(lambda: jaxqn.multistart(fun, starts))
@@ -63,7 +76,7 @@ def many_starts():
 
 
 def many_variables():
-    print("\n3. The extended Rosenbrock function in a million variables, with mmsr1\n")
+    print("\n4. The extended Rosenbrock function in a million variables, with mmsr1\n")
     problem = jaxqn.problems.get("Ext. Rosenbrock", 10**6)
     result, ms = timed(lambda: jaxqn.minimize(problem.fun, problem.x0, method="mmsr1", gtol=1e-6))
     print(f"{result}, in {ms:.0f} ms")
@@ -72,5 +85,6 @@ def many_variables():
 
 if __name__ == "__main__":
     logistic_regression()
+    curve_fit()
     many_starts()
     many_variables()

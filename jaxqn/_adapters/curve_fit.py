@@ -68,8 +68,8 @@ def curve_fit(
     args: tuple = f, x, y, _error_factor(sigma, y)
     kind = "absolute" if absolute_sigma else True
 
-    enable_x64: Any = getattr(jax, "enable_x64", None) or vars(jax.experimental)["enable_x64"]
-    with enable_x64(True):
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # where older JAX has it
+    with home.enable_x64(True):
         fit = least_squares(_residuals, p0, args, bounds=box, covariance=kind, **options)
         if not fit.success:
             raise RuntimeError(f"Optimal parameters not found: {fit.message}")
@@ -124,9 +124,10 @@ def _read_data(
     if nan_policy not in (None, "raise", "omit"):
         raise ValueError(f'nan_policy must be None, "raise" or "omit", not {nan_policy!r}.')
     is_array = isinstance(xdata, list | tuple | range) or hasattr(xdata, "__array__")
-    x, y = np.asarray(xdata, float) if is_array else xdata, np.asarray(ydata)
+    # Copies, since JAX may remember an array that it has seen before as float32.
+    x, y = np.array(xdata, float) if is_array else xdata, np.asarray(ydata)
     y = y.astype(complex if np.iscomplexobj(y) else float)
-    sigma = None if sigma is None else np.asarray(sigma, float)
+    sigma = None if sigma is None else np.array(sigma, float)
     if nan_policy == "omit":
         missing = np.isnan(x).any(axis=tuple(range(x.ndim - 1))) if is_array else False
         keep = ~(np.isnan(y) | missing)
@@ -181,4 +182,4 @@ def _start_and_bounds(f: Callable, p0: Any, bounds: Any) -> tuple[np.ndarray, tu
     if p0 is None:  # SciPy's choice: 1, or 1 from the only bound, or midway between two
         low, high = np.where(below, lower, 0), np.where(above, upper, 0)
         p0 = np.select([below & above, above], [(low + high) / 2, high - 1], low + 1)
-    return np.asarray(p0, float).ravel(), (lower, upper) if np.any(below | above) else None
+    return np.array(p0, float).ravel(), (lower, upper) if np.any(below | above) else None

@@ -13,17 +13,34 @@ from jaxqn._core.reduction import sums
 # More columns take too long to compile unrolled. With more rows XLA makes no single kernel anyway.
 _FEW_COLUMNS, _FEW_ROWS = 10, 4095
 
+# A tall J is factored this many rows at a time, which fit the cache and spare a copy of J.
+_BLOCK = 4096
+
 
 def triangular_factor(columns: Array) -> Array:
     """R of J = QR, an n × n matrix, from Jᵀ."""
     n, m = columns.shape
+    if m > 2 * max(_BLOCK, 8 * n):
+        return _by_blocks(columns, max(_BLOCK, 8 * n))
     if n > _FEW_COLUMNS or m > _FEW_ROWS:
-        R = jnp.linalg.qr(columns.T, mode="r")
-        return jnp.pad(R, ((0, n - len(R)), (0, 0)))
+        return _householder(columns)
     if columns.dtype.itemsize == 8:
         return _gram_schmidt(columns)
     scale = jnp.sum(jnp.abs(columns), axis=1)  # so that no square leaves the range of float32
     return _gram_schmidt(columns * divide(1.0, scale)[:, None]) * scale[None]
+
+
+def _householder(columns: Array) -> Array:
+    R = jnp.linalg.qr(columns.T, mode="r")
+    return jnp.pad(R, ((0, len(columns) - len(R)), (0, 0)))
+
+
+def _by_blocks(columns: Array, size: int) -> Array:
+    """The factors of blocks of rows, stacked, have the factor of the whole."""
+    n, m = columns.shape
+    block = lambda k: _householder(lax.dynamic_slice_in_dim(columns, k * size, size, axis=1))
+    stacked = lax.map(block, jnp.arange(m // size)).reshape(-1, n)
+    return triangular_factor(jnp.concatenate([stacked.T, columns[:, m - m % size :]], axis=1))
 
 
 def _gram_schmidt(columns: Array) -> Array:

@@ -46,10 +46,10 @@ class Fixed:
         moved = {i: self._masked(i, 0, leaf) for i, leaf in variables.items()}
         return self._tree(jax.tree.map(jnp.zeros_like, self.values) | moved)
 
-    def entries(self, layout: Layout) -> Array | bool:
+    def entries(self, layout: Layout) -> Array:
         """Which entries of the solver's vector are fixed."""
         if not self.masks:
-            return False
+            return jnp.bool_(False)
         ones = layout.unflatten(jnp.ones(layout.size, layout.dtype))
         return layout.flatten({i: self._masked(i, 0, leaf) for i, leaf in ones.items()}) == 0
 
@@ -75,8 +75,8 @@ class NothingFixed(NamedTuple):
     def pad(self, variables: PyTree) -> PyTree:
         return variables
 
-    def entries(self, layout: Layout) -> Array | bool:
-        return False
+    def entries(self, layout: Layout) -> Array:
+        return jnp.bool_(False)
 
 
 Held = Fixed | NothingFixed

@@ -22,6 +22,9 @@ _POOR, _GOOD = 0.1, 0.9  # the share of the predicted decrease that a step deliv
 _AFTER_RETRY = 1.5  # the radius, in lengths of a step that had to be shortened
 _SLOW = 0.05  # S counts only after a step that took less than this share off f
 
+# A variable that has shrunk by more than this forgets its old size, or R would overflow.
+_OUTGROWN = 1e3
+
 # Nocedal and Wright's bound on the angle in SR1's denominator.
 _LEAST_COSINE = 1e-8
 
@@ -45,6 +48,7 @@ class Model(NamedTuple):
     factor: Array  # F with FᵀF = the inverse of the model's Hessian
     gain: Array  # of Gauss-Newton's step
     f: Array
+    x_rounding: Array  # the square of what rounding x does to r
     shaken: Array
     at_minimum: Array
 
@@ -57,7 +61,7 @@ class LevenbergMarquardt(Method):
         v, A = jnp.zeros_like(x), jnp.zeros((x.size, x.size), x.dtype)
         zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
         radius, unknown = zero + _FIRST_RADIUS * x.size**0.5, zero + jnp.inf
-        return Model(v, A, A, radius, v, v, no, v, A, unknown, unknown, no, no)
+        return Model(v, A, A, radius, v, v, no, v, A, unknown, unknown, zero, no, no)
 
     def update(self, memory: Model, pair: Pair, retried: Array | bool = False) -> Model:
         """Judge the step: set the radius, and choose the model that predicted it better."""
@@ -72,9 +76,14 @@ class LevenbergMarquardt(Method):
 
         radius = jnp.where(actual > _GOOD * predicted, 2 * length, 0)
         radius = jnp.where(retried, _AFTER_RETRY * length, jnp.maximum(memory.radius, radius))
+        radius = jnp.where(actual < _POOR * predicted, length / 2, radius)
+        # A step that only chased rounding errors cannot judge the model, and a longer one might.
+        radius = jnp.where(
+            predicted <= memory.x_rounding, jnp.maximum(memory.radius, 2 * length), radius
+        )
         better = jnp.abs(actual - structured) < jnp.abs(actual - plain)
         return memory._replace(
-            radius=jnp.where(actual < _POOR * predicted, length / 2, radius),
+            radius=radius,
             with_secant=better & (actual < _SLOW * memory.f),
             s=s,
             y=pair.y * memory.size - jnp.sum(memory.R * Rs[:, None], axis=0) / 2,
@@ -87,7 +96,8 @@ class LevenbergMarquardt(Method):
         S = _secant_update(memory.S, memory.s, memory.y, R * memory.size[None])
         # A variable at 0 takes the size at which it alone would change r by ‖r‖.
         natural = divide(sqrt(2 * f), jnp.sum(jnp.abs(R), axis=0))
-        size = jnp.maximum(memory.size, jnp.abs(x))
+        most = jnp.where(natural > 0, _OUTGROWN * jnp.maximum(natural, jnp.abs(x)), jnp.inf)
+        size = jnp.maximum(jnp.minimum(memory.size, most), jnp.abs(x))
         size = jnp.where(size > 0, size, jnp.where(free, natural, 0))
         growth = divide(size, memory.size)
         R, S = R * size[None], S * jnp.outer(growth, growth)
@@ -119,6 +129,7 @@ class LevenbergMarquardt(Method):
             step.factor,
             step.gain,
             f,
+            x_rounding,
             (memory.shaken & regular & (step.damping == 0)) | shaken,
             (stationary & no_saddle) | (f == 0) | (settled(f, memory.f) & (step.damping == 0)),
         )

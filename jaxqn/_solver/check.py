@@ -27,7 +27,9 @@ def is_due(state: QNState, stalled: Array) -> Array:
     """Whether this pass begins a check, or goes on with one."""
     if state.check is None:
         return jnp.bool_(False)
-    slow = state.criteria.gtol is None and state.nfev >= state.check.next_due
+    # A crawl may come from a poor H, but not from a model that has the Jacobian.
+    watched = state.criteria.gtol is None and state.point.root is None
+    slow = watched and state.nfev >= state.check.next_due
     return state.checking | (state.search_ended & (stalled | slow) & ~state.done)
 
 

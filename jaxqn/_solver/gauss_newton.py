@@ -31,6 +31,13 @@ def update_model(state: QNState, trial: Point, step: StepInfo) -> tuple[Memory, 
     return lax.cond(accepted, at_trial, lambda: old), accepted
 
 
+def value_noise(state: QNState) -> Array | None:
+    """How far f moves when the residuals are rounded, if the Jacobian tells."""
+    if state.point.root is None:
+        return None
+    return jnp.sqrt(2 * state.point.f) * jnp.sqrt(state.memory.x_rounding)
+
+
 def proves_minimum(state: QNState) -> Array | bool:
     """Whether the Jacobian leaves no doubt, so that the check of the curvature is not needed."""
     return state.point.root is not None and state.memory.at_minimum

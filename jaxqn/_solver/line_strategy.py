@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqn._core.arithmetic import barrier, divide, dot, sqrt, two_norm
 from jaxqn._line_search import Bracket, Line, LineSearch, Sample
-from jaxqn._solver import rounding
+from jaxqn._solver import gauss_newton, rounding
 from jaxqn._solver.stall import StepInfo
 from jaxqn._solver.state import QNState
 from jaxqn._solver.strategy import Outcome
@@ -76,7 +76,8 @@ class LineStrategy:
             guessing |= state.phase.newton & ~state.check.passed
         min_alpha = jnp.where(guessing, 0, min_alpha)
         alpha = barrier(jnp.maximum(alpha, 2 * min_alpha))
-        noise = rounding.line_noise(f, convergence, -slope * alpha, alpha * relative, eps)
+        known = gauss_newton.value_noise(state)
+        noise = rounding.line_noise(f, convergence, -slope * alpha, alpha * relative, eps, known)
         if check := state.check:
             noise = jnp.maximum(noise, 2 * check.noise(f))
             # At a saddle the slope is 0, and only the curvature promises a decrease.

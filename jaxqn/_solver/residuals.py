@@ -25,6 +25,9 @@ from jaxqn._solver.state import Point
 # Reverse mode takes this many rows of J at a time. Each holds a copy of the intermediate values.
 _ROWS_AT_ONCE = 32
 
+# Columns this long are made one by one, or each intermediate value would be as large as J.
+_LONG = 50_000
+
 
 class _Values(NamedTuple):
     r: Array  # the residuals as one real vector
@@ -127,10 +130,12 @@ def _with_values(evaluate: Callable[[Array], _Values], x: Array) -> tuple[Array,
 
 
 def _by_columns(evaluate: Callable[[Array], _Values], x: Array) -> tuple[Array, _Values]:
-    def column(v: Array) -> tuple[Array, _Values]:
-        return jax.jvp(functools.partial(_with_values, evaluate), (x,), (v,), has_aux=True)[1:]
-
-    return jax.vmap(column, out_axes=(0, None))(jnp.eye(x.size, dtype=x.dtype))
+    r, push, values = jax.linearize(functools.partial(_with_values, evaluate), x, has_aux=True)
+    identity = jnp.eye(x.size, dtype=x.dtype)
+    if r.size < _LONG:
+        return jax.vmap(push)(identity), values
+    # A batch of one, since a `custom_vjp` objects to forward mode only when it is batched or run.
+    return lax.map(lambda v: jax.vmap(push)(v[None])[0], identity), values
 
 
 def _by_rows(evaluate: Callable[[Array], _Values], x: Array) -> tuple[Array, _Values]:

@@ -36,7 +36,12 @@ def value_noise(f: Array, eps: float) -> Array:
 
 
 def line_noise(
-    f: Array, convergence: ConvergenceState, decrease: Array, length: Array, eps: float
+    f: Array,
+    convergence: ConvergenceState,
+    decrease: Array,
+    length: Array,
+    eps: float,
+    known: Array | None,
 ) -> Array:
     """The noise in f along a line on which a step of relative `length` predicts `decrease`.
 
@@ -47,6 +52,7 @@ def line_noise(
     f_start, terms = convergence.f_start, divide(divide(decrease, length), length)
     cancelled = jnp.minimum(jnp.maximum(eps * terms, convergence.roughness), eps * jnp.abs(f_start))
     noise = jnp.maximum(value_noise(f, eps), _FEW * cancelled)
+    noise = noise if known is None else jnp.maximum(noise, known)
     # Whatever the noise, never climb above the start.
     return lax.stop_gradient(
         jnp.minimum(noise, jnp.maximum(f_start - f, 0) + _FEW * eps * jnp.abs(f))

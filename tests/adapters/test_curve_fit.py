@@ -38,16 +38,15 @@ def test_it_gives_scipys_answer_in_float64(case):
 
 
 @pytest.mark.exhaustive
-def test_pandas_columns_and_a_model_that_has_run_in_float32():
+def test_pandas_columns_and_data_that_have_been_used_in_float32():
     import pandas
 
-    weights, table = 1 + T / 3, pandas.DataFrame({"t": T, "y": Y}, index=range(5, 25))
-    model = lambda t, a: a * t * weights
+    t, table = T.copy(), pandas.DataFrame({"t": T, "y": Y}, index=range(5, 25))
+    line = lambda t, a: a * t
     with enable_x64(False):
-        single = jax.jit(model)
-        single(T, 1.0)
-        popt, _ = curve_fit(model, table["t"], table["y"])
-    close(popt, np.linalg.lstsq((T * weights)[:, None], Y)[0], 1e-12)
+        jax.jit(lambda a: line(t, a))(1.0)
+        found = [curve_fit(line, xdata, table["y"])[0] for xdata in (t, table["t"])]
+    close(np.array(found), T @ Y / (T @ T), 1e-12)
 
 
 @pytest.mark.exhaustive

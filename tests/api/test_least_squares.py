@@ -60,7 +60,7 @@ def test_bounds_on_random_badly_scaled_problems(n, dtype):
 
 @pytest.mark.exhaustive
 @pytest.mark.optimized
-@pytest.mark.parametrize("m", [60, 5000])
+@pytest.mark.parametrize("m", [60, 5000, 60_000])
 def test_float32_keeps_what_normal_equations_would_lose(m):
     A = np.vander(np.linspace(0, 1, m), 7).astype("float32")  # κ² is 100 times 1/eps
     y = A @ np.ones(7, "float32")
@@ -80,7 +80,7 @@ def two_peaks(p):
 HARD = {
     "a saddle at zero": (lambda x: x[0] * x[1] - 2, [0, 0], 0),
     "a maximum with J of full rank": (lambda x: jnp.array([x[0], x[0] ** 2 - 1]), [0], 3 / 8),
-    "a symmetric start": (two_peaks, [1, 0], 3.13243),
+    "a symmetric start": (two_peaks, [1, 0], 3.129023),
     "fewer residuals": (lambda x: jnp.array([x @ x - 4, x[0] - x[1] ** 2]), [1, 2, 3, 4], 0),
     "a repeated column": (lambda x: x[0] + x[1] - jnp.arange(3.0), [0, 5], 1),
     "singular at the answer": (lambda x: jnp.array([x[0] ** 2, x[1] - 1]), [1, 3], 0),

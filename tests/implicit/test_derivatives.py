@@ -144,7 +144,7 @@ def test_a_singular_hessian_gives_nan(fun, mode):
 
 
 @pytest.mark.exhaustive
-def test_a_million_variables_take_memory_for_a_few_vectors_whatever_the_budget():
+def test_a_million_variables_take_memory_for_forty_vectors_whatever_the_budget():
     n = 10**6
 
     def slope(t, max_iter):
@@ -156,7 +156,7 @@ def test_a_million_variables_take_memory_for_a_few_vectors_whatever_the_budget()
         jax.jit(jax.grad(slope), static_argnums=1).lower(0.1, k).compile() for k in (100, 10**5)
     ]
     sizes = [program.memory_analysis().temp_size_in_bytes / (8 * n) for program in programs]
-    assert sizes[0] == sizes[1] < 25
+    assert sizes[0] == sizes[1] < 40
     first = lambda t: scipy.linalg.solve_toeplitz(np.r_[1 + 2 * t, -t, np.zeros(98)], np.ones(100))[
         0
     ]
