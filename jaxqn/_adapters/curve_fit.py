@@ -89,7 +89,12 @@ def curve_fit(
 
 
 def _residuals(p: Array, f: Callable, x: Any, y: Array, errors: Array | None) -> Array:
-    r = f(x, *p) - y
+    r = (model := f(x, *p)) - y
+    if r.size != y.size:
+        raise ValueError(
+            f"f returns shape {np.shape(model)}, but ydata has shape {y.shape}. Make them agree, "
+            "as with ydata.ravel()."
+        )
     if errors is None:
         return r
     return solve_triangular(errors, r, lower=True) if errors.ndim == 2 else r / errors

@@ -15,6 +15,7 @@ from jaxqn._core.arithmetic import divide, matmul, max_norm, two_norm
 from jaxqn._core.status import succeeded
 from jaxqn._implicit import hessian
 from jaxqn._implicit.direct import Direct
+from jaxqn._implicit.inverse import weak_curvature
 from jaxqn._implicit.modes import NoDerivative, mode_for
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState
@@ -42,11 +43,10 @@ class _Inverse(NamedTuple):
 def covariance(state: QNState, objective: Objective, absolute: bool) -> Array:
     """An n × n matrix, which is NaN after a failure. It carries no derivative."""
     state, objective = lax.stop_gradient((state, objective))
-    x, g = state.point.x, state.point.g
+    x = state.point.x
     inside = (state.feasible.active(x) == 0) & ~state.fixed.entries(state.setup.layout)
-    x = state.feasible.off_infinite_slopes(x, g)
     invert = _of_residuals if objective.residuals else _of_likelihood
-    free, matrix, shares, blur, variance = invert(state, objective, x, inside)
+    free, matrix, shares, blur, variance = invert(state, objective, inside)
 
     variance = 1.0 if absolute else variance
     undetermined = free & ((shares > jnp.minimum(blur, _PLAIN_SHARE)) | (variance == jnp.inf))
@@ -56,15 +56,27 @@ def covariance(state: QNState, objective: Objective, absolute: bool) -> Array:
     return jnp.where(succeeded(state.status) & ~jnp.any(jnp.isnan(shares)), matrix, jnp.nan)
 
 
-def _of_residuals(state: QNState, objective: Objective, x: Array, inside: Array) -> _Inverse:
+def _free(state: QNState, inside: Array, stiffness: Array) -> Array:
+    """A `gtol` can end the solve as far as that short of a bound."""
+    if state.criteria.gtol is None:
+        return inside
+    x, g = state.point.x, state.point.g
+    near = state.feasible.blocks(x, -jnp.sign(g) * state.criteria.gtol)
+    return inside & (~near | hessian.free_variables(state, x, stiffness))
+
+
+def _of_residuals(state: QNState, objective: Objective, inside: Array) -> _Inverse:
     """(JᵀJ)⁻¹ by the singular values of J, since JᵀJ itself would lose half the digits."""
     assert objective.residuals and state.loss
-    R, m = state.point.root, objective.residuals.size
+    x, R, m = state.point.x, state.point.root, objective.residuals.size
     if R is None or state.loss.name != "linear":
-        R = objective.residuals.curvature_root(objective.constants, x)
+        R = objective.residuals.curvature_root(
+            objective.constants, state.feasible.off_zero_bounds(x)
+        )
     stiffness = jax.vmap(two_norm, 1)(R)
-    free = inside & hessian.free_variables(state, x, stiffness)
-    scale = jnp.where(free, divide(1.0, stiffness), 0)
+    free = _free(state, inside, stiffness)
+    felt = stiffness > float(jnp.finfo(x.dtype).tiny) ** 0.5  # or its variance would overflow
+    scale = jnp.where(free & felt, divide(1.0, stiffness), 0)
     _, values, vectors = jnp.linalg.svd(R * scale[None])
     rounding = (_ROUNDINGS + m**0.25) * state.setup.eps * values[0]
     weak = values <= rounding
@@ -76,23 +88,29 @@ def _of_residuals(state: QNState, objective: Objective, x: Array, inside: Array)
     return _Inverse(free, matmul(factor.T, factor), shares, rounding * max_norm(inverse), variance)
 
 
-def _of_likelihood(state: QNState, objective: Objective, x: Array, inside: Array) -> _Inverse:
+def _of_likelihood(state: QNState, objective: Objective, inside: Array) -> _Inverse:
+    x, eps = state.feasible.off_infinite_slopes(state.point.x, state.point.g), state.setup.eps
     gradient = lambda x: objective(x).g
     try:
         product_at = functools.partial(mode_for(gradient, x).hessian, gradient)
     except NoDerivative as error:
         raise TypeError(_NO_SECOND.format(error)) from error
-    solver = Direct(hessian.restricted(product_at(x), inside), x, state.setup.eps)
-    free = inside & hessian.free_variables(state, x, solver.stiffness)
+    solver = Direct(hessian.restricted(product_at(x), inside), x, eps)
+    free = _free(state, inside, solver.stiffness)
     found = hessian.steadiness(state, x, free, solver, product_at, exact=1.0)
     used = free & ~found.flat
-    inverse = solver.inverse(used, found.weak)
     scale = jnp.where(used, divide(1.0, solver.stiffness), 0)
-    matrix = jax.vmap(lambda b: inverse.solve(b, jnp.bool_(True)))(jnp.diag(used.astype(x.dtype)))
 
-    values, vectors, weak = solver.spectrum(used, found.weak)
+    # Each direction is judged by its own unsteadiness, so that one bad variable spoils no other.
+    change = lambda v: two_norm(scale * (found.product_nearby(v) - solver.product(v)))
+    directions = solver.spectrum(used, found.weak)[1].T * scale[None]
+    least = jnp.minimum(found.weak, weak_curvature(eps, jax.vmap(change)(directions)))
+    solve = solver.inverse(used, least).solve
+    matrix = jax.vmap(lambda b: solve(b, jnp.bool_(True)))(jnp.diag(used.astype(x.dtype)))
+
+    values, vectors, weak = solver.spectrum(used, least)
     shares = jnp.sqrt(jnp.sum(jnp.where(weak[None], vectors**2, 0), axis=1))
     shares = jnp.where(found.flat, 1, shares)
     saddle = jnp.any(~weak & ~(values > 0)) | jnp.any(jnp.isnan(scale))
-    blur = found.weak * max_norm(divide(1.0, jnp.where(weak, 0, values)))
+    blur = max_norm(jnp.where(weak, least, 0)) * max_norm(divide(1.0, jnp.where(weak, 0, values)))
     return _Inverse(free, matrix, jnp.where(saddle, jnp.nan, shares), blur)

@@ -15,6 +15,7 @@ from jaxqn._core.arithmetic import divide, dot, epsilon, sqrt
 from jaxqn._core.reduction import sums
 from jaxqn._methods import trust_region
 from jaxqn._methods.base import Method, Pair
+from jaxqn._methods.sizes import Sizes
 
 # These did best on NIST's regressions from shaken starts. See `benchmarks.least_squares`.
 _FIRST_RADIUS = 0.3  # of each variable's size
@@ -22,8 +23,8 @@ _POOR, _GOOD = 0.1, 0.9  # the share of the predicted decrease that a step deliv
 _AFTER_RETRY = 1.5  # the radius, in lengths of a step that had to be shortened
 _SLOW = 0.05  # S counts only after a step that took less than this share off f
 
-# A variable that has shrunk by more than this forgets its old size, or R would overflow.
-_OUTGROWN = 1e3
+# A step that takes a column of J below this share of its norm has thrown a variable onto a plateau.
+_COLLAPSE = 1e-2
 
 # Nocedal and Wright's bound on the angle in SR1's denominator.
 _LEAST_COSINE = 1e-8
@@ -37,13 +38,15 @@ _LEAST_GAIN = 1e-10
 
 
 class Model(NamedTuple):
-    size: Array  # the largest |xᵢ| so far; 0 while nothing is known of that variable
+    sizes: Sizes
+    column_norms: Array  # of J
     R: Array
     S: Array
     radius: Array
     s: Array  # the last step, if S has yet to learn from it
     y: Array  # the change of the gradient over it, less the old half of what JᵀJ explains
     with_secant: Array
+    damped: Array  # the radius limits the next step
     d: Array  # the next step, in the user's units
     factor: Array  # F with FᵀF = the inverse of the model's Hessian
     gain: Array  # of Gauss-Newton's step
@@ -61,11 +64,13 @@ class LevenbergMarquardt(Method):
         v, A = jnp.zeros_like(x), jnp.zeros((x.size, x.size), x.dtype)
         zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
         radius, unknown = zero + _FIRST_RADIUS * x.size**0.5, zero + jnp.inf
-        return Model(v, A, A, radius, v, v, no, v, A, unknown, unknown, zero, no, no)
+        return Model(
+            Sizes.unknown(x), v, A, A, radius, v, v, no, no, v, A, unknown, unknown, zero, no, no
+        )
 
     def update(self, memory: Model, pair: Pair, retried: Array | bool = False) -> Model:
         """Judge the step: set the radius, and choose the model that predicted it better."""
-        s = divide(pair.s, memory.size)
+        s = divide(pair.s, memory.sizes.now)
         Rs, Ss = (jnp.sum(A * s[None], axis=1) for A in (memory.R, memory.S))
         ss, sRRs, sSs = sums(s * s, Rs * Rs, s * Ss)
         measured = jnp.abs(pair.decrease) > pair.noise
@@ -83,26 +88,24 @@ class LevenbergMarquardt(Method):
         )
         better = jnp.abs(actual - structured) < jnp.abs(actual - plain)
         return memory._replace(
+            sizes=memory.sizes.after(pair.s, memory.damped),
             radius=radius,
             with_secant=better & (actual < _SLOW * memory.f),
             s=s,
-            y=pair.y * memory.size - jnp.sum(memory.R * Rs[:, None], axis=0) / 2,
+            y=pair.y * memory.sizes.now - jnp.sum(memory.R * Rs[:, None], axis=0) / 2,
         )
 
     def linearize(
         self, memory: Model, x: Array, f: Array, g: Array, R: Array, free: Array
     ) -> Model:
         """The model at a new point, with its step in the `free` variables."""
-        S = _secant_update(memory.S, memory.s, memory.y, R * memory.size[None])
-        # A variable at 0 takes the size at which it alone would change r by ‖r‖.
-        natural = divide(sqrt(2 * f), jnp.sum(jnp.abs(R), axis=0))
-        most = jnp.where(natural > 0, _OUTGROWN * jnp.maximum(natural, jnp.abs(x)), jnp.inf)
-        size = jnp.maximum(jnp.minimum(memory.size, most), jnp.abs(x))
-        size = jnp.where(size > 0, size, jnp.where(free, natural, 0))
-        growth = divide(size, memory.size)
+        before, column_norms = memory.sizes.now, _column_norms(R)
+        S = _secant_update(memory.S, memory.s, memory.y, R * before[None])
+        sizes = memory.sizes.at(x, sqrt(2 * f), column_norms)
+        size, growth = sizes.now, divide(sizes.now, before)
         R, S = R * size[None], S * jnp.outer(growth, growth)
 
-        moving = jnp.where(free[None], R, 0)
+        moving = jnp.where((free & (column_norms > 0))[None], R, 0)
         norms = jnp.sum(moving * moving, axis=0)
         step = trust_region.solve(
             moving, S, jnp.where(free, g * size, 0), memory.radius, memory.with_secant
@@ -118,13 +121,15 @@ class LevenbergMarquardt(Method):
         stationary = regular & (no_gain | still | settled(step.gain, memory.gain))
         no_saddle = memory.shaken | (f <= 16 * x_rounding)
         return Model(
-            size,
+            sizes,
+            column_norms,
             R,
             S,
             memory.radius,
             jnp.zeros_like(x),
             jnp.zeros_like(x),
             step.with_secant,
+            step.damping > 0,
             size * (step.d + shake),
             step.factor,
             step.gain,
@@ -134,12 +139,22 @@ class LevenbergMarquardt(Method):
             (stationary & no_saddle) | (f == 0) | (settled(f, memory.f) & (step.damping == 0)),
         )
 
+    def leads_astray(self, memory: Model, R: Array) -> Array:
+        """Whether a trial with this factor should be turned down, however low f is there."""
+        return memory.damped & jnp.any(_column_norms(R) < _COLLAPSE * memory.column_norms)
+
     def direction(self, memory: Model, g: Array) -> Array:
         return memory.d
 
     def apply(self, memory: Model, v: Array) -> Array:
-        w = jnp.sum(memory.factor * (memory.size * v)[None], axis=1)
-        return memory.size * jnp.sum(memory.factor * w[:, None], axis=0)
+        factor = memory.factor * memory.sizes.now[None]
+        return jnp.sum(factor * jnp.sum(factor * v[None], axis=1)[:, None], axis=0)
+
+
+def _column_norms(R: Array) -> Array:
+    """Roughly, so that nothing is squared. A column whose square would underflow counts as 0."""
+    norms = jnp.sum(jnp.abs(R), axis=0)
+    return jnp.where(norms > float(jnp.finfo(R.dtype).tiny) ** 0.5, norms, 0)
 
 
 def _secant_update(S: Array, s: Array, y: Array, R: Array) -> Array:

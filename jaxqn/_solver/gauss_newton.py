@@ -21,7 +21,7 @@ def update_model(state: QNState, trial: Point, step: StepInfo) -> tuple[Memory, 
         # A check's step may be of any length, and says nothing against the radius.
         radius = jnp.where(phase.restarting, jnp.maximum(old.radius, memory.radius), memory.radius)
         memory = select(step.pair_is_reliable, memory._replace(radius=radius), old)
-        afresh = method.start(trial.x, trial.f)._replace(size=old.size)
+        afresh = method.start(trial.x, trial.f)
         pressed = state.feasible.binding(trial.x, trial.g) & (trial.g != 0)
         free = ~(pressed | state.fixed.entries(state.setup.layout))
         memory, root = select(phase.starting, afresh, memory), cast(Array, trial.root)
@@ -29,6 +29,18 @@ def update_model(state: QNState, trial: Point, step: StepInfo) -> tuple[Memory, 
 
     accepted = state.search.accepted
     return lax.cond(accepted, at_trial, lambda: old), accepted
+
+
+def screened(state: QNState, trial: Point) -> Array:
+    """f at the trial, or inf if that is a first trial which the method turns down."""
+    if trial.root is None:
+        return trial.f
+    method, feasible = cast(LevenbergMarquardt, state.setup.method), state.feasible
+    retried = state.setup.strategy.outcome(state.search, trial.f).retried
+    own = ~(retried | state.checking | state.phase.restarting | state.phase.starting)
+    # A column may well vanish at a bound, as the rate of a decay does when its size is 0.
+    lands = jnp.any((feasible.active(trial.x) != 0) & (trial.x != state.point.x))
+    return jnp.where(own & ~lands & method.leads_astray(state.memory, trial.root), jnp.inf, trial.f)
 
 
 def value_noise(state: QNState) -> Array | None:

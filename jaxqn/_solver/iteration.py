@@ -101,7 +101,8 @@ def tell(state: QNState, trial: Point, *, move: bool = True) -> QNState:
     if not move:
         return _judge(state, trial.f, dot(trial.g, state.search.d))
     measures = measure(state, trial)
-    state = _finish_iteration(_judge(state, trial.f, measures.slope), trial, measures)
+    state = _judge(state, gauss_newton.screened(state, trial), measures.slope)
+    state = _finish_iteration(state, trial, measures)
     return replace(state, status=termination.within_budget(state))
 
 

@@ -67,6 +67,7 @@ def test_failures_are_reported_as_scipy_does():
         ({"f": lambda t, *p: t}, "Give p0"),
         ({"f": lambda t, k: np.exp(k * t)}, "Write it in jax.numpy"),
         ({"bounds": [(0, 1)] * 3}, r"bounds must be \(lower, upper\)"),
+        ({"ydata": Y[:, None]}, r"returns shape \(20,\), but ydata has shape \(20, 1\)"),
         ({"weights": 1}, "does not take weights"),
     ],
 )

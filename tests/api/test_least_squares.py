@@ -76,6 +76,18 @@ def two_peaks(p):
     return p[0] * peak(p[1]) - peak(1.5) - peak(-1.5)
 
 
+def peak(p):
+    return p[0] * jnp.exp(-(((jnp.linspace(6500, 6620, 60) - p[1]) / p[2]) ** 2) / 2) + p[3]
+
+
+def wave(p):
+    return p[0] * jnp.sin(p[1] * jnp.linspace(0, 4, 40) + p[2]) + p[3]
+
+
+def exactly(model, p):
+    return lambda x: model(x) - model(jnp.array(p, x.dtype))
+
+
 # Residuals, the start, and the least f.
 HARD = {
     "a saddle at zero": (lambda x: x[0] * x[1] - 2, [0, 0], 0),
@@ -84,6 +96,8 @@ HARD = {
     "fewer residuals": (lambda x: jnp.array([x @ x - 4, x[0] - x[1] ** 2]), [1, 2, 3, 4], 0),
     "a repeated column": (lambda x: x[0] + x[1] - jnp.arange(3.0), [0, 5], 1),
     "singular at the answer": (lambda x: jnp.array([x[0] ** 2, x[1] - 1]), [1, 3], 0),
+    "a narrow peak far from 0": (exactly(peak, [300, 6563, 8, 10]), [1, 6560, 5, 1], 0),
+    "a wave from zeros": (exactly(wave, [2, 1.2, 0.3, 10]), [0, 0, 0, 0], 0),
     "NaN at a trial": (lambda x: jnp.log(x - 9) + 5, [10], 0),
     "a large residual": (
         lambda x: 2 + 2 * jnp.arange(1, 11) - jnp.exp(jnp.outer(jnp.arange(1, 11), x)).sum(1),
@@ -176,8 +190,8 @@ def test_residuals_that_have_only_one_mode():
 
 @pytest.mark.exhaustive
 def test_many_starts():
-    wave = lambda w: jnp.sin(w * T) - np.sin(3 * T)
-    found = jaxqn.multistart(wave, jnp.linspace(0.5, 6, 12), loss="linear", covariance="absolute")
+    sine = lambda w: jnp.sin(w * T) - np.sin(3 * T)
+    found = jaxqn.multistart(sine, jnp.linspace(0.5, 6, 12), loss="linear", covariance="absolute")
     close((found.best.x, found.best.stderr), (3, 1 / np.linalg.norm(T * np.cos(3 * T))), 1e-9)
     assert len(found.minima().x) > 1
 

@@ -70,6 +70,15 @@ def test_a_failure_has_no_errors_and_errors_have_no_derivative(solver):
 
 
 @pytest.mark.exhaustive
+@both_solvers
+def test_a_size_at_its_bound_leaves_its_rate_undetermined(solver, dtype):
+    t = jnp.linspace(0, 3, 20)
+    residuals = lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] - t
+    found = fit(solver, residuals, jnp.ones(3), bounds=([0, 0.5, 0], [9, np.inf, 9]))
+    close(found.stderr, np.array([0, np.inf, 20**-0.5]), 1e-5)
+
+
+@pytest.mark.exhaustive
 def test_no_degrees_of_freedom_and_a_saddle():
     assert np.isinf(
         jaxqn.least_squares(lambda x: x - 1, jnp.zeros(2), covariance=True).stderr

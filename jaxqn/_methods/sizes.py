@@ -1,0 +1,46 @@
+"""The size of each variable, by which a trust region measures its steps.
+
+The Jacobian's columns alone give a variable on a plateau an endless size, and it runs off. So the
+size is the largest |xᵢ| so far. That is too much for the centre of a narrow peak far from 0, which
+shows by zigzagging, and is then trusted with less.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arithmetic import divide
+
+# How far a size may stray from the variable's natural one, at which it alone changes r by ‖r‖.
+# More would overflow float32, and less would freeze a variable that starts at nearly 0.
+_STRAY = 1e3
+
+# The factors on trust when a variable goes on and when it turns back, as in Rprop.
+_ONWARD, _BACK = 1.2, 0.5
+
+
+class Sizes(NamedTuple):
+    largest: Array  # 0 before the first point
+    trust: Array  # at most 1
+    last_step: Array
+    now: Array
+
+    @classmethod
+    def unknown(cls, x: Array) -> "Sizes":
+        zeros = jnp.zeros_like(x)
+        return cls(zeros, jnp.ones_like(x), zeros, zeros)
+
+    def after(self, s: Array, damped: Array) -> "Sizes":
+        """After a step. One that the radius did not limit says nothing against the sizes."""
+        turn = jnp.where(damped, jnp.sign(s) * jnp.sign(self.last_step), 0)
+        trust = self.trust * jnp.where(turn > 0, _ONWARD, jnp.where(turn < 0, _BACK, 1))
+        return self._replace(trust=jnp.minimum(trust, 1), last_step=s)
+
+    def at(self, x: Array, r_norm: Array, column_norms: Array) -> "Sizes":
+        natural = jnp.where(column_norms > 0, divide(r_norm, column_norms), jnp.inf)
+        first = jnp.where(x != 0, 0, jnp.where((natural > 0) & (natural < jnp.inf), natural, 1))
+        largest = jnp.where(self.largest > 0, self.largest, first)
+        largest = jnp.maximum(jnp.minimum(largest, _STRAY * natural), jnp.abs(x))
+        now = jnp.maximum(largest * self.trust, jnp.minimum(natural, 1) / _STRAY)
+        return self._replace(largest=largest, now=now)
