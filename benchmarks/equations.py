@@ -3,8 +3,9 @@
 These are the problems of `sif2jax` that have only equations, no bounds, and a Jacobian of at most
 a million entries. Many are fits with no root. So a solver has solved one if its sum of squares is
 within a millionth of the least that any solver found, or within 1e-20 of that at the start.
-Each gets exact Jacobians and 1,000 evaluations. jaxqn has default options, and the peers
-tolerances of 1e-14. `lm` needs as many residuals as variables, so zeros are added for it.
+Each gets exact Jacobians and 1,000 evaluations, or 100 if m·n² is over 1e8 for m residuals. jaxqn
+has default options, and the peers tolerances of 1e-14.
+`lm` needs as many residuals as variables, so zeros are added for it.
 """
 
 import contextlib
@@ -21,26 +22,26 @@ from jax.flatten_util import ravel_pytree
 import jaxqn
 from benchmarks import cutest_problems, harness
 
-BUDGET, TOLERANCE = 1000, 1e-14
+TOLERANCE = 1e-14
 
 # A peer on the host is stopped after this long, with the best point that it has seen.
 SECONDS = 20
 
 
-def ours(residuals, x0):
-    fit = jaxqn.least_squares(residuals, x0, max_evals=BUDGET)
+def ours(residuals, x0, budget):
+    fit = jaxqn.least_squares(residuals, x0, max_evals=budget)
     return fit.x, fit.nfev, fit.success
 
 
-def with_optimistix(residuals, x0):
+def with_optimistix(residuals, x0, budget):
     solver = optimistix.LevenbergMarquardt(TOLERANCE, TOLERANCE)
     fit = optimistix.least_squares(
-        lambda x, _: residuals(x), solver, x0, max_steps=BUDGET, throw=False
+        lambda x, _: residuals(x), solver, x0, max_steps=budget, throw=False
     )
     return fit.value, fit.stats["num_steps"], fit.result == optimistix.RESULTS.successful
 
 
-def with_scipy(method, residuals, jacobian, x0):
+def with_scipy(method, residuals, jacobian, x0, budget):
     seen, deadline = [], time.perf_counter() + SECONDS
     padded = lambda a: np.r_[a, np.zeros((max(0, len(x0) - len(a)), *a.shape[1:]))]
 
@@ -51,7 +52,7 @@ def with_scipy(method, residuals, jacobian, x0):
             raise TimeoutError
         return padded(r)
 
-    options = dict.fromkeys(("ftol", "xtol", "gtol"), TOLERANCE) | {"max_nfev": BUDGET}
+    options = dict.fromkeys(("ftol", "xtol", "gtol"), TOLERANCE) | {"max_nfev": budget}
     success = False
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(TimeoutError, ValueError):
         jac = lambda x: padded(np.asarray(jacobian(x)))
@@ -59,14 +60,18 @@ def with_scipy(method, residuals, jacobian, x0):
     return min(seen, key=lambda pair: pair[0])[1], len(seen), success
 
 
-def measure(problem):
+def measure(problem, side):
     """The sum of squares at the start, and {solver: [sum of squares, evaluations, success]}."""
     x0, unravel = ravel_pytree(problem.y0)
     x0 = np.asarray(x0, float)
     residuals = jax.jit(lambda x: ravel_pytree(problem.constraint(unravel(x))[0])[0])
     jacobian = jax.jit(jax.jacfwd(residuals))
-    runs = {"jaxqn": ours(residuals, x0), "optimistix": with_optimistix(residuals, jnp.array(x0))}
-    runs |= {f"SciPy {m}": with_scipy(m, residuals, jacobian, x0) for m in ("lm", "trf")}
+    budget = 100 if jax.eval_shape(residuals, x0).size * x0.size**2 > 1e8 else 1000
+    if side == "jaxqn":
+        runs = {"jaxqn": ours(residuals, x0, budget)}
+    else:
+        runs = {f"SciPy {m}": with_scipy(m, residuals, jacobian, x0, budget) for m in ("lm", "trf")}
+        runs["optimistix"] = with_optimistix(residuals, jnp.array(x0), budget)
     total = lambda x: float(np.nan_to_num(np.sum(np.square(residuals(x))), nan=np.inf))
     found = total(x0), {k: [total(x), nfev, success] for k, (x, nfev, success) in runs.items()}
     jax.clear_caches()
@@ -85,7 +90,11 @@ def main():
     flags = harness.options(__doc__)
     problems = cutest_problems.equations()
     names = ["BOOTH"] if flags.quick else sorted(k for k, p in problems.items() if suits(p))
-    results = harness.resumable("equations", flags, names, lambda name: measure(problems[name]))
+    keys = [(name, side) for side in ("peers", "jaxqn") for name in names]
+    sides = harness.resumable("equations", flags, keys, lambda k: measure(problems[k[0]], k[1]))
+    results = {
+        k: (sides[k, "peers"][0], sides[k, "jaxqn"][1] | sides[k, "peers"][1]) for k in names
+    }
     solved = {}
     for name, (start, runs) in results.items():
         allowed = min(run[0] for run in runs.values()) * (1 + 1e-6) + 1e-20 * start
