@@ -18,7 +18,7 @@ from jaxqn._methods.base import Method, Pair
 from jaxqn._methods.sizes import Sizes
 
 # These did best on NIST's regressions from shaken starts. See `benchmarks.least_squares`.
-_FIRST_RADIUS = 0.3  # of each variable's size
+_FIRST_RADIUS = 0.15  # of each variable's size
 _POOR, _GOOD = 0.1, 0.9  # the share of the predicted decrease that a step delivers
 _AFTER_RETRY = 1.5  # the radius, in lengths of a step that had to be shortened
 _SLOW = 0.05  # S counts only after a step that took less than this share off f

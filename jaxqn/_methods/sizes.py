@@ -17,7 +17,7 @@ from jaxqn._core.arithmetic import divide
 _STRAY = 1e3
 
 # The factors on trust when a variable goes on and when it turns back, as in Rprop.
-_ONWARD, _BACK = 1.2, 0.5
+_ONWARD, _BACK = 1.5, 0.5
 
 
 class Sizes(NamedTuple):
