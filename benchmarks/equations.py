@@ -1,11 +1,13 @@
 """`least_squares` on the nonlinear equations of CUTEst with n ≤ 1,000, beside the peers.
 
 These are the problems of `sif2jax` that have only equations, no bounds, and a Jacobian of at most
-a million entries. Many are fits with no root. So a solver has solved one if its sum of squares is
-within a millionth of the least that any solver found, or within 1e-20 of that at the start.
+a million entries. Two whose programs are unrolled to over 5,000 operations take too long to
+compile, and are left out. Many are fits with no root. So a solver has solved one if its sum of
+squares is within a millionth of the least that any solver found, plus 1e-20 of that at the start.
+
 Each gets exact Jacobians and 1,000 evaluations, or 100 if m·n² is over 1e8 for m residuals. jaxqn
-has default options, and the peers tolerances of 1e-14.
-`lm` needs as many residuals as variables, so zeros are added for it.
+has default options, and the peers tolerances of 1e-14. `lm` needs as many residuals as variables,
+so zeros are added for it.
 """
 
 import contextlib
@@ -82,8 +84,11 @@ def suits(problem):
     n = sum(np.size(leaf) for leaf in jax.tree.leaves(problem.y0))
     if n > 1000 or any(np.isfinite(side).any() for side in jax.tree.leaves(problem.bounds)):
         return False
-    equations, inequalities = jax.eval_shape(problem.constraint, problem.y0)
-    return inequalities is None and n * sum(a.size for a in jax.tree.leaves(equations)) <= 10**6
+    program, (equations, inequalities) = jax.make_jaxpr(problem.constraint, return_shape=True)(
+        problem.y0
+    )
+    m = sum(leaf.size for leaf in jax.tree.leaves(equations))
+    return inequalities is None and m * n <= 10**6 and len(program.eqns) <= 5000
 
 
 def main():
