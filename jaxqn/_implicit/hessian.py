@@ -99,7 +99,8 @@ def invert(
             product_nearby(known),
         )
         b = jnp.where(used & inverse.delicate, lax.select_n(test, *sides), 0)
-        return two_norm(floor.stiffness * (inverse.solve(b, test < 2) - (test == 2) * known))
+        miss = inverse.solve(b, test < 2) - jnp.where(test == 2, known, 0)
+        return two_norm(floor.stiffness * miss)
 
     distance, blur, miss = lax.map(error, jnp.arange(3, dtype=jnp.int32))
     floor = floor._replace(blur=blur)

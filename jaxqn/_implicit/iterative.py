@@ -166,6 +166,7 @@ class Iterative:
         if stiffness.size > _EXACT_UP_TO:
             return stiffness
         index = jnp.arange(stiffness.size, dtype=jnp.int32).reshape(stiffness.shape)
+        index += jnp.zeros_like(stiffness, jnp.int32)  # to shard it alike
 
         def measure(i: Array, diagonal: Array) -> Array:
             column = self._scaled(stiffness)(jnp.where(index == i, jnp.ones_like(stiffness), 0))

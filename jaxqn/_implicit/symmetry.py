@@ -75,7 +75,7 @@ def ignores(minimum: Minimum, floor: Floor, v: Array, shortest: Array, longest: 
     def go_back(descent: _Descent) -> _Descent:
         # The last bits and t vary, so that each step rounds in its own way.
         k = descent.taken
-        shaken = descent.point * (1 + 2 * eps * arbitrary(x, k)[None] * descent.moved)
+        shaken = descent.point * (1 + jnp.where(descent.moved, 2 * eps * arbitrary(x, k)[None], 0))
         y, t = feasible.project(shaken[0]), 1 + k.astype(x.dtype) / 7
         g, dg = minimum.response(y, t * shaken[1], t)
         dg /= t

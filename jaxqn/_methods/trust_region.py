@@ -42,9 +42,10 @@ def solve(R: Array, S: Array, g: Array, radius: Array, with_secant: Array) -> St
     def improve(last: Step) -> Step:
         first = last.passes == 0
         secant = last.with_secant & ~first
-        diagonal = jnp.where(unused, 1, last.damping + last.singular * rounding * norms)
-        F = inverse_factor(R, diagonal, jnp.where(secant & ~unused & ~unused[:, None], S, 0))
-        F = jnp.where(unused, 0, F)
+        floor = jnp.where(last.singular, rounding * norms, 0)
+        diagonal = jnp.where(unused, 1, last.damping + floor)
+        F = inverse_factor(R, diagonal, jnp.where(secant & ~unused[None] & ~unused[:, None], S, 0))
+        F = jnp.where(unused[None], 0, F)
         w = _times(F, g)
         d = -_times(F.T, w)
         length = jnp.sqrt(dot(d, d))

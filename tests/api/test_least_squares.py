@@ -214,6 +214,13 @@ def test_a_million_residuals_take_memory_for_the_jacobian_and_little_more():
     assert jax.jit(fit).lower(data, data).compile().memory_analysis().temp_size_in_bytes < 2 * 8e7
 
 
+@pytest.mark.exhaustive
+def test_a_small_fit_calls_no_lapack_routine():
+    fit = lambda **options: jax.jit(lambda y: jaxqn.least_squares(decay, jnp.ones(3), y, **options))
+    assert "lapack" not in fit().lower(Y).as_text()
+    assert "lapack" in fit(covariance=True).lower(Y).as_text()
+
+
 @pytest.mark.parametrize(
     ("residuals", "options", "message"),
     [

@@ -35,8 +35,8 @@ def test_docstring_examples():
     names = {"jax": jax, "jnp": jnp, "jaxqn": jaxqn, "optax": optax}
     runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
     with enable_x64(False):
-        for name in jaxqn.__all__:
-            runner.run(parser.get_doctest(getattr(jaxqn, name).__doc__, dict(names), name, None, 0))
+        for thing in [*(getattr(jaxqn, name) for name in jaxqn.__all__), jaxqn.compat.curve_fit]:
+            runner.run(parser.get_doctest(thing.__doc__, dict(names), thing.__name__, None, 0))
     assert runner.tries > 10
     assert runner.failures == 0
 

@@ -45,3 +45,21 @@ def test_every_entry_point_is_quiet_in_strict_mode():
     r = max(np.roots([4, 0, 4, -2]).real)
     close(slope, np.array([1, 2 / (4 + 12 * r**2)]), 1e-4)
     close([found.best.x, x, other.x], [c] * 3, 1e-4)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("n", [3, 200])
+def test_a_derivative_is_quiet_in_strict_mode(n):
+    first = lambda c: jaxqn.minimize(lambda x: x @ x - c * x[0], jnp.zeros(n, jnp.float32)).x[0]
+    with strict():
+        close(jax.grad(first)(jnp.float32(1)), 0.5, 1e-5)
+
+
+@pytest.mark.exhaustive
+def test_a_fit_is_quiet_in_strict_mode():
+    t = jnp.linspace(0, 1, 9, dtype=jnp.float32)
+    residuals = lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] - 2 * jnp.exp(-t)
+    options = {"bounds": (0, 5), "fixed": [False, False, True], "loss": "huber", "covariance": True}
+    with strict():
+        fit = jaxqn.least_squares(residuals, jnp.zeros(3, jnp.float32), **options)
+    close((fit.x, fit.stderr), (np.array([2, 1, 0]), 0), 1e-5)

@@ -64,6 +64,13 @@ def on_a_mesh(kind):
         fit = jaxqn.minimize(lambda x, A: jnp.sum((A @ x - 1) ** 2), np.zeros(3), place(A, "d"))
         close(fit.x, np.linalg.lstsq(A, np.ones(40))[0], 1e-7)
 
+        linear = lambda x, A: A @ x - 1
+        fit = jaxqn.least_squares(linear, np.zeros(3), place(A, "d"), covariance="absolute")
+        close((fit.x, fit.covariance), (np.linalg.pinv(A).sum(1), np.linalg.inv(A.T @ A)), 1e-7)
+        each = jax.vmap(lambda A: jaxqn.least_squares(linear, np.zeros(3), A).x)
+        parts = A.reshape(4, 10, 3)
+        close(jax.jit(each)(place(parts, "d")), np.linalg.pinv(parts).sum(2), 1e-7)
+
         centre = place(ramp(400), "d")
         total = lambda c: jaxqn.minimize(separable, 0 * centre, c, method="mmsr1").x.sum()
         close(jax.jit(jax.grad(total))(centre), np.ones(400), 1e-7)
