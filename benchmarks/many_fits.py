@@ -46,9 +46,8 @@ def by_optimistix(solver, residuals, x0, tol):
 
 
 def by_jaxopt(residuals, x0, tol):
-    return solvers.jaxopt.LevenbergMarquardt(
-        residuals, maxiter=200, tol=tol, solver="cholesky"
-    ).run(x0)[0]
+    options = {"maxiter": 200, "tol": tol, "solver": "cholesky", "materialize_jac": True}
+    return solvers.jaxopt.LevenbergMarquardt(residuals, **options).run(x0)[0]
 
 
 def on_the_sum(solver, residuals, x0, tol):

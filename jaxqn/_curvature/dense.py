@@ -10,10 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import divide, dot, max_norm, select
+from jaxqn._core.arithmetic import divide, dot, matmul, max_norm, select
 from jaxqn._core.reduction import sums
 from jaxqn._core.sharding import on_mesh
 from jaxqn._curvature.probe import Calibration, Probe, Reading, Site
+
+# A fused sum over more than this squared would break up the one kernel of a small solve.
+_FUSED_UP_TO = 63
 
 
 class DenseModel(NamedTuple):
@@ -71,7 +74,7 @@ class DenseModel(NamedTuple):
         model, retry, settled = lax.cond(
             fresh, lambda: (blank, probe.s, fresh), lambda: self._observe(site, probe)
         )
-        slopes = jnp.sum(model.rows * site.g[None], axis=1)
+        slopes = _products(model.rows, site.g)
         current = jnp.where(settled, _next_variable(site, model.done, slopes), model.current)
         row = _combination(current, model.rows)
         row = row * divide(model.length, max_norm(row / site.size))
@@ -87,7 +90,7 @@ class DenseModel(NamedTuple):
 
     def _observe(self, site: Site, probe: Probe) -> tuple["DenseModel", Array, Array]:
         # Rounding and bounds bend a probe. What it shares with earlier rows is taken off.
-        products = jnp.sum(self.rows * probe.y[None], axis=1)
+        products = _products(self.rows, probe.y)
         shared = jnp.where(self.alone, 0, self.signs * products)
         p = probe.s - _combination(shared, self.rows)
         overlap, impurity, slope, uncoupled, x_rounding, coupling, clearance, offset = sums(
@@ -163,5 +166,10 @@ def _pick(mask: Array, v: Array) -> Array:
     return jnp.sum(jnp.where(mask, v, 0))
 
 
+def _products(rows: Array, v: Array) -> Array:
+    return jnp.sum(rows * v[None], axis=1) if v.size <= _FUSED_UP_TO else matmul(rows, v)
+
+
 def _combination(weights: Array, rows: Array) -> Array:
-    return jnp.sum(weights.astype(rows.dtype)[:, None] * rows, axis=0)
+    w = weights.astype(rows.dtype)
+    return jnp.sum(w[:, None] * rows, axis=0) if w.size <= _FUSED_UP_TO else matmul(w, rows)

@@ -6,7 +6,7 @@ import typing
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn._core.arithmetic import divide, matmul
 
@@ -156,8 +156,9 @@ class DenseMethod(Method):
     def adopt(self, memory: Memory, diagonal: Array, factor: Array | None) -> Memory:
         if factor is None:
             return self.restart(memory, diagonal)
-        # A matrix product would break up the one kernel of a small solve.
-        return self.start(diagonal, jnp.sum(factor[:, :, None] * factor[:, None, :], axis=0))
+        # FᵀF as one product, or as one sum, would break up the one kernel of a small solve.
+        add_row = lambda H, row: (H + jnp.outer(row, row), None)
+        return self.start(diagonal, lax.scan(add_row, jnp.zeros_like(factor), factor)[0])
 
 
 def times(H: Array, v: Array) -> Array:
