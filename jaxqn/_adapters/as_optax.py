@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import math
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,16 +11,20 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+from jaxqn._adapters.scale_by import scale_by_quasi_newton
 from jaxqn._bounds import Unconstrained
+from jaxqn._core import static
 from jaxqn._core.arithmetic import select
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._inputs import function, method_choice
+from jaxqn._inputs.fixed import split_params
 from jaxqn._inputs.options import read_criteria, typed
-from jaxqn._inputs.variables import as_floats, check_variables
 from jaxqn._line_search import LineSearch
-from jaxqn._methods import Method
+from jaxqn._methods import LBFGS, Method
 from jaxqn._solver import iteration
+from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import Point, QNState, Setup
 
 
@@ -48,10 +53,22 @@ jax.tree_util.register_pytree_node(
 )
 
 
+def _sealed(**fields: Any) -> _SealedCache:
+    if flax := sys.modules.get(
+        "flax.serialization"
+    ):  # it stores only types that it has been told of
+        store = lambda cache: flax.to_state_dict(_Cache(**cache))
+        load = lambda cache, stored: _SealedCache(
+            flax.from_state_dict(_Cache(**cache), stored)._asdict()
+        )
+        flax.register_serialization_state(_SealedCache, store, load, override=True)
+    return _SealedCache(fields)
+
+
 class AsOptaxState(NamedTuple):
     count: Array  # type: ignore[assignment]
     cache: _Cache | _SealedCache
-    solver: QNState
+    solver: tuple[Array, ...]  # the leaves of a QNState, which any library can store
 
     @property
     def value(self) -> Array:
@@ -63,7 +80,15 @@ class AsOptaxState(NamedTuple):
 
 
 def as_optax(
-    method: str | Method = "auto", line_search: LineSearch | None = None
+    method: str | Method = "auto",
+    line_search: LineSearch | None = None,
+    *,
+    fixed: Any = None,
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    memory_size: int | None = None,
+    scale_init_precond: bool = True,
+    linesearch: Any = "own",
+    value_dtype: DTypeLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A method with its line search, to stand wherever `optax.lbfgs()` does.
 
@@ -82,60 +107,109 @@ def as_optax(
     Each update is one line search, and is zero if that finds no decrease. Further keywords of
     `update` reach `value_fn` if it takes them. The state has `count`, and the `value` and `grad`
     after the step.
-    """
-    named = method_choice.named(method)
-    method_choice.check_line_search(line_search)
 
-    def init(params: PyTree) -> AsOptaxState:
-        check_variables(params, "params")
-        params = as_floats(params)
-        layout = Layout.of(params)
+    Args:
+        fixed: As in `minimize`. What it names gets an update of 0.
+        memory_size, scale_init_precond: As in `optax.lbfgs`. With either, "auto" is L-BFGS.
+        learning_rate, linesearch: As in `optax.lbfgs`. With either, the direction goes through
+            optax's learning rate and line search. `linesearch=None` means no search at all.
+        value_dtype: That of the loss, which `optax.value_and_grad_from_state` needs the state to
+            have. None is the widest among the parameters, and at least float32.
+    """
+    named = _limited_memory(method_choice.named(method), memory_size, scale_init_precond)
+    if isinstance(linesearch, LineSearch):
+        line_search, linesearch = linesearch, "own"
+    method_choice.check_line_search(line_search)
+    if learning_rate is not None or linesearch != "own":
+        if line_search:
+            raise ValueError(
+                "With learning_rate or linesearch, the search is optax's. Drop line_search."
+            )
+        return _chain(
+            scale_by_quasi_newton(named or "auto", fixed=fixed), learning_rate, linesearch
+        )
+
+    def first_state(variables: PyTree) -> QNState:
+        layout = Layout.of(variables)
         chosen = method_choice.choose(named, line_search, layout)
         setup = Setup(*chosen, layout, layout.eps, math.inf, has_aux=False, has_grad=False)
         criteria = typed(read_criteria(0.0, None, None, None, None), layout.dtype)
-        solver = iteration.Start(setup, criteria, Unconstrained(), layout.flatten(params)).state()
-        solver = dataclasses.replace(solver, check=None)
+        start = iteration.Start(setup, criteria, Unconstrained(), layout.flatten(variables))
+        return dataclasses.replace(start.state(), check=None)
+
+    def init(params: PyTree) -> AsOptaxState:
+        variables, held, _ = split_params(params, fixed)
+        solver = first_state(variables)
         clash = any(optax.tree.get_all_with_path(params, key) for key in ("value", "grad", "count"))
-        cache = (_SealedCache if clash else _Cache)(
-            value=jnp.full((), jnp.inf, layout.dtype), grad=jax.tree.map(jnp.zeros_like, params)
+        cache = (_sealed if clash else _Cache)(
+            value=jnp.full((), jnp.inf, value_dtype or solver.point.x.dtype),
+            grad=held.pad(jax.tree.map(jnp.zeros_like, variables)),
         )
         # Separate buffers, so that the state can be donated.
-        return jax.tree.map(jnp.copy, AsOptaxState(jnp.int32(0), cache, solver))
+        leaves = tuple(jax.tree.leaves(solver))
+        return jax.tree.map(jnp.copy, AsOptaxState(jnp.int32(0), cache, leaves))
 
-    return optax.GradientTransformationExtraArgs(init, _update)
+    def update(
+        updates: PyTree,
+        state: AsOptaxState,
+        params: PyTree,
+        *,
+        value: Array,
+        grad: PyTree,
+        value_fn: Callable[..., Array],
+        **extra: Any,
+    ) -> tuple[PyTree, AsOptaxState]:
+        variables, held, structure = split_params(params, fixed)
+        form = jax.tree.structure(jax.eval_shape(first_state, variables))
+        solver = jax.tree.unflatten(form, state.solver)
+        layout, keywords = solver.setup.layout, _taken_by(value_fn, extra)
+        x = layout.flatten(variables)
+        fun = lambda params: value_fn(params, **keywords)
+        objective, _ = function.trace(fun, layout, x, False, False, held)
+        flat = lambda tree: layout.flatten(held.variables(static.hide_like(tree, structure)))
+        here = Point(x, jnp.asarray(value).astype(x.dtype), flat(grad), None)
+        solver, there = _iterate(solver, objective, here, flat(updates))
+        cache = type(state.cache)(
+            value=there.f.astype(state.value.dtype),
+            grad=held.pad(layout.unflatten_gradient(there.g)),
+        )
+        return held.pad(layout.unflatten(there.x - x)), AsOptaxState(
+            optax.safe_increment(state.count), cache, tuple(jax.tree.leaves(solver))
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _update(
-    updates: PyTree,
-    state: AsOptaxState,
-    params: PyTree,
-    *,
-    value: Array,
-    grad: PyTree,
-    value_fn: Callable[..., Array],
-    **extra: Any,
-) -> tuple[PyTree, AsOptaxState]:
-    layout = state.solver.setup.layout
-    x, keywords = layout.flatten(params), _taken_by(value_fn, extra)
-    objective, _ = function.trace(lambda p: value_fn(p, **keywords), layout, x, False, False)
+def _limited_memory(method: Method | None, memory: int | None, scaled: bool) -> Method | None:
+    changes: dict[str, Any] = {} if memory is None else {"memory": memory}
+    changes |= {} if scaled else {"scaling": "identity"}
+    if not changes:
+        return method
+    if not isinstance(method, LBFGS | None):
+        raise ValueError('memory_size and scale_init_precond apply only to method="lbfgs".')
+    return dataclasses.replace(method or LBFGS(), **changes)
 
+
+def _chain(direction: Any, rate: Any, search: Any) -> optax.GradientTransformationExtraArgs:
+    if search == "own":  # the default of optax.lbfgs
+        search = optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one")
+    step = optax.scale_by_learning_rate(1.0 if rate is None else rate)
+    return optax.chain(direction, step, search or optax.identity())
+
+
+def _iterate(
+    solver: QNState, objective: Objective, here: Point, updates: Array
+) -> tuple[QNState, Point]:
     def evaluate(x: Array) -> Point:
         return objective(x)._replace(output=None)
 
-    if layout.has_complex:
+    incoming = here._replace(g=updates)
+    if solver.setup.layout.has_complex:
         # Some loops conjugate their gradients and some do not, and nothing tells which.
-        here = incoming = evaluate(x)
-    else:
-        here = Point(x, jnp.asarray(value).astype(x.dtype), layout.flatten(grad), None)
-        incoming = here._replace(g=layout.flatten(updates))
+        here = incoming = evaluate(here.x)
 
     # The step reaches H only now, since the rest of a chain may have changed it.
-    solver = iteration.move_to(state.solver, incoming, true_gradient=here.g)
-    solver, there = _search(solver, here, evaluate)
-    cache = type(state.cache)(value=there.f, grad=layout.unflatten_gradient(there.g))
-    return layout.unflatten(there.x - x), AsOptaxState(
-        optax.safe_increment(state.count), cache, solver
-    )
+    return _search(iteration.move_to(solver, incoming, true_gradient=here.g), here, evaluate)
 
 
 def _search(

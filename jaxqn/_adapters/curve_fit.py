@@ -6,8 +6,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.experimental
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
@@ -15,8 +13,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxqn._api.least_squares import least_squares
 from jaxqn._api.result import Result
 from jaxqn._bounds import Unconstrained
+from jaxqn._core.precision import float64
 from jaxqn._implicit import covariance
-from jaxqn._inputs.problem import objective_of
+from jaxqn._inputs.problem import current_argument, objective_of
 from jaxqn._runtime.cache import compiled
 from jaxqn._solver.state import QNState
 
@@ -68,8 +67,7 @@ def curve_fit(
     args: tuple = f, x, y, _error_factor(sigma, y)
     kind = "absolute" if absolute_sigma else True
 
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # where older JAX has it
-    with home.enable_x64(True):
+    with float64():
         fit = least_squares(_residuals, p0, args, bounds=box, covariance=kind, **options)
         if not fit.success:
             raise RuntimeError(f"Optimal parameters not found: {fit.message}")
@@ -104,8 +102,10 @@ def _covariance(fit: Result, args: tuple, absolute: bool) -> Any:
     if fit.active is None or not np.any(fit.active):
         return fit.covariance
     # SciPy gives a parameter at a bound the error that it would have without the bound.
-    state = dataclasses.replace(fit.state, feasible=Unconstrained())  # type: ignore[type-var]
-    return compiled(_absolute if absolute else _scaled, _residuals, args, state)
+    assert fit.state is not None
+    state = dataclasses.replace(fit.state, feasible=Unconstrained())
+    task = _absolute if absolute else _scaled
+    return compiled(task, _residuals, args, current_argument(state), state)
 
 
 def _absolute(fun: Callable, state: QNState) -> Array:

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxqn._core import static
 from jaxqn._core.arithmetic import dot, two_norm
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.reduction import sums
 from jaxqn._inputs import method_choice
-from jaxqn._inputs.variables import as_floats, check_variables
+from jaxqn._inputs.fixed import split_params
 from jaxqn._methods import Memory, Method, Pair
 from jaxqn._solver import rounding
 from jaxqn._solver.update import initial_scale, must_restart, restart_from_identity, update_hessian
@@ -25,7 +26,9 @@ class ScaleByQuasiNewtonState(NamedTuple):
     restarting: Array
 
 
-def scale_by_quasi_newton(method: str | Method = "auto") -> optax.GradientTransformationExtraArgs:
+def scale_by_quasi_newton(
+    method: str | Method = "auto", *, fixed: Any = None
+) -> optax.GradientTransformationExtraArgs:
     """Multiply the gradient by H, with the sign of `optax.scale_by_lbfgs`.
 
         >>> optimizer = optax.chain(
@@ -37,13 +40,14 @@ def scale_by_quasi_newton(method: str | Method = "auto") -> optax.GradientTransf
     `update` needs `params`. Given `value=` too, a method that uses function values has them.
     Without, it takes φ = 0, and so uses the plain y. The first update is the gradient, cut to
     at most unit length. Complex gradients must come conjugated, as everywhere in optax.
+    What `fixed` names, as in `minimize`, gets an update of 0.
     """
     named = method_choice.named(method)
 
     def init(params: PyTree) -> ScaleByQuasiNewtonState:
-        check_variables(params, "params")
-        layout = Layout.of(as_floats(params))
-        x, one = layout.flatten(params), jnp.ones((), layout.dtype)
+        variables = split_params(params, fixed)[0]
+        layout = Layout.of(variables)
+        x, one = layout.flatten(variables), jnp.ones((), layout.dtype)
         memory = method_choice.choose(named, None, layout)[0].start(x, one)
         return ScaleByQuasiNewtonState(
             jnp.int32(0), memory, x, 0 * one, jnp.zeros_like(x), jnp.bool_(True)
@@ -59,9 +63,11 @@ def scale_by_quasi_newton(method: str | Method = "auto") -> optax.GradientTransf
     ) -> tuple[PyTree, ScaleByQuasiNewtonState]:
         if params is None:
             raise ValueError("scale_by_quasi_newton needs params: update(grads, state, params).")
-        layout = Layout.of(as_floats(params))
+        variables, held, structure = split_params(params, fixed)
+        layout = Layout.of(variables)
         method = method_choice.choose(named, None, layout)[0]
-        x, g = layout.flatten(params), layout.flatten(updates)
+        x = layout.flatten(variables)
+        g = layout.flatten(held.variables(static.hide_like(updates, structure)))
         f = jnp.asarray(0 if value is None else value).astype(x.dtype)
         noise = jnp.full_like(f, jnp.inf) if value is None else rounding.value_noise(f, layout.eps)
         ends = state.x, x, state.g, g
@@ -87,6 +93,7 @@ def scale_by_quasi_newton(method: str | Method = "auto") -> optax.GradientTransf
 
         d = lax.cond(restarting, steepest_descent, lambda: d)
         count = optax.safe_increment(state.count)
-        return layout.unflatten(-d), ScaleByQuasiNewtonState(count, memory, x, f, g, restarting)
+        change = held.pad(layout.unflatten(-d))
+        return change, ScaleByQuasiNewtonState(count, memory, x, f, g, restarting)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -6,16 +6,19 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxqn._api.minimize import solve_from
+from jaxqn._api.minimize import solve
 from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
 from jaxqn._implicit import Implicit
+from jaxqn._inputs import slips
+from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options, Reporting, read_loss
-from jaxqn._inputs.variables import check_variables
+from jaxqn._inputs.variables import read_variables
 from jaxqn._methods import Method
-from jaxqn._runtime.cache import compiled
+from jaxqn._runtime.callback import Iterate
 
 
+@slips.with_hints
 def least_squares(
     residuals: Callable[..., Any],
     x0: PyTree,
@@ -36,6 +39,7 @@ def least_squares(
     covariance: bool | str = False,
     history: bool | int = False,
     progress: bool = False,
+    callback: Callable[[Iterate], Any] | None = None,
     implicit: Implicit | None = None,
 ) -> Result:
     """Fit a model: minimise half the sum of the squares of its residuals.
@@ -63,11 +67,12 @@ def least_squares(
     Returns:
         A `Result`, whose `fun` is f. Its `nfev` counts evaluations of the residuals, each with J.
     """
-    check_variables(x0)
+    check_function(residuals, x0)
+    x0 = read_variables(x0, fixed)
     options = Options.read(
         x0, method=method, line_search=None, bounds=bounds, gtol=gtol, ftol=ftol, xtol=xtol,
         norm=norm, max_iter=max_iter, max_evals=max_evals, has_aux=has_aux, has_grad=False,
         hess_inv0=None, fixed=fixed, loss=read_loss(loss, f_scale),
     )  # fmt: skip
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
-    return compiled(solve_from, residuals, args, x0, options, reporting)
+    return solve(residuals, args, x0, options, reporting, callback)

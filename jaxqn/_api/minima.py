@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._api.result import Result
+from jaxqn._core import static
 from jaxqn._core.layout import Layout, PyTree
+from jaxqn._inputs.variables import is_variable
 
 
 class Minima(NamedTuple):
@@ -20,7 +23,11 @@ def distinct(runs: Result, tol: float) -> Minima:
 
     if isinstance(runs.fun, jax.core.Tracer) or runs.fun.ndim != 1:
         raise TypeError("minima() works on one finished multistart. Call it outside jit and vmap.")
-    values, x = np.asarray(runs.fun), jax.tree.map(np.asarray, runs.x)
+    values, whole = (
+        np.asarray(runs.fun),
+        static.hide(runs.x, lambda a: isinstance(a, jax.Array | np.ndarray)),
+    )
+    x = [np.asarray(a) for a in jax.tree.leaves(whole) if jnp.issubdtype(a.dtype, jnp.inexact)]
     successes = np.flatnonzero(np.asarray(runs.success))
     order = successes[np.argsort(values[successes], kind="stable")]
     layout = Layout.of(jax.tree.map(lambda leaf: leaf[0], x))
@@ -34,6 +41,5 @@ def distinct(runs: Result, tol: float) -> Minima:
             counts[order[i]] = unclaimed[near].sum()
             unclaimed[near] = False
     rows = np.fromiter(counts, int)
-    return Minima(
-        jax.tree.map(lambda leaf: leaf[rows], x), values[rows], np.fromiter(counts.values(), int)
-    )
+    chosen = jax.tree.map(lambda a: np.asarray(a)[rows] if is_variable(a) else a[rows], whole)
+    return Minima(static.reveal(chosen), values[rows], np.fromiter(counts.values(), int))

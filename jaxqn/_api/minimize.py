@@ -14,16 +14,20 @@ from jax.typing import ArrayLike
 
 from jaxqn._api.result import Result
 from jaxqn._bounds import FeasibleSet
+from jaxqn._core import static
 from jaxqn._core.layout import PyTree
-from jaxqn._core.sharding import sharded_like
+from jaxqn._core.sharding import mesh_of, sharded_like
 from jaxqn._implicit import Implicit, covariance, differentiable
+from jaxqn._inputs import slips
+from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options, Reporting, read_criteria, typed
-from jaxqn._inputs.problem import objective_of, prepare
-from jaxqn._inputs.variables import check_variables
+from jaxqn._inputs.problem import current_argument, first_argument, objective_of, prepare
+from jaxqn._inputs.variables import read_variables
 from jaxqn._line_search import LineSearch
 from jaxqn._methods import Method
 from jaxqn._runtime import batching, capacity
 from jaxqn._runtime.cache import compiled
+from jaxqn._runtime.callback import Iterate, Listener, listening
 from jaxqn._runtime.progress_bar import ProgressBar
 from jaxqn._solver import iteration, loop
 from jaxqn._solver.iteration import Start
@@ -31,6 +35,7 @@ from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState, StoppingCriteria
 
 
+@slips.with_hints
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -52,6 +57,7 @@ def minimize(
     covariance: bool = False,
     history: bool | int = False,
     progress: bool = False,
+    callback: Callable[[Iterate], Any] | None = None,
     implicit: Implicit | None = None,
 ) -> Result:
     """Minimise a smooth function. Works eagerly, and under jit, vmap and differentiation.
@@ -60,14 +66,15 @@ def minimize(
         >>> print(jnp.allclose(result.x, 3), result.success)
         True True
 
-    As with `jax.jit`, `fun` is traced once and cached. Put whatever changes between calls in
-    `args`: new values there need no compiling.
+    Outside `jax.jit`, each call traces `fun`, and compiles only if it computes something new.
+    New values in `args`, or in the arrays that `fun` captures, need no compiling.
 
     Args:
         fun: `fun(x, *args)`, returning a real scalar.
-        x0: The start: any pytree of real or complex arrays. Integers become floats.
+        x0: The start: any pytree of real or complex arrays. Integers become floats. Leaves
+            that are no numbers, such as functions, strings, bools and PRNG keys, pass through.
         args: Further arguments of `fun`; anything but a tuple is one argument. Arrays and
-            numbers are traced. Other leaves, such as strings and bools, are static.
+            numbers are traced. Other leaves, such as strings, bools and enums, are static.
         method: A name in any letter case, or an object such as `LBFGS(memory=20)`.
             "auto" chooses by size.
         line_search: `Zoom(...)` or `Backtracking(...)`. None is the method's own choice.
@@ -78,7 +85,7 @@ def minimize(
             as the dtype allows, whatever the units of f.
         ftol: Also stop when a step lowers f by at most `ftol·|f|`.
         xtol: Also stop when a step changes no component by more than about `xtol·|x|`.
-        norm: The norm for `gtol`: `math.inf` or 2.
+        norm: The norm for `gtol`: `math.inf`, 2, or any order of `jnp.linalg.norm`.
         max_iter: The most iterations. None is 10,000, unless `max_evals` is given.
         max_evals: The most evaluations. Budgets, tolerances and bounds may be traced.
         has_aux: `fun` returns `(value, aux)`.
@@ -90,19 +97,22 @@ def minimize(
         history: Record the value, gradient norm and step of each iteration. An int sets the
             number of entries; True takes it from `max_iter`.
         progress: Show a live progress bar. This calls the host at each evaluation.
+        callback: `callback(now)` runs after each iteration, under jit too. `now` has `x`, `fun`,
+            `grad`, `nit` and `nfev`. A true return ends the solve, with the status STOPPED.
         implicit: An `Implicit(...)`, to change how derivatives of the result are computed.
 
     Returns:
         A `Result`. A solve that fails raises nothing: check `result.success`.
     """
-    check_variables(x0)
+    check_function(fun, x0)
+    x0 = read_variables(x0, fixed)
     options = Options.read(
         x0, method=method, line_search=line_search, bounds=bounds, gtol=gtol, ftol=ftol,
         xtol=xtol, norm=norm, max_iter=max_iter, max_evals=max_evals, has_aux=has_aux,
         has_grad=has_grad, hess_inv0=hess_inv0, fixed=fixed,
     )  # fmt: skip
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
-    return compiled(solve_from, fun, args, x0, options, reporting)
+    return solve(fun, args, x0, options, reporting, callback)
 
 
 _DEFAULTS = {
@@ -112,6 +122,7 @@ _DEFAULTS = {
 }
 
 
+@slips.with_hints
 def resume(
     fun: Callable[..., Any],
     state: QNState,
@@ -126,12 +137,13 @@ def resume(
     covariance: bool | str = False,
     history: bool | int = False,
     progress: bool = False,
+    callback: Callable[[Iterate], Any] | None = None,
     implicit: Implicit | None = None,
 ) -> Result:
     """Go on from `result.state`, or from a state of `init` and `step`.
 
-    A solve that ran out of budget takes the same iterates as an unbroken run. One evaluation,
-    which `nfev` leaves out, first makes sure that `fun` and `args` still give the same value and
+    A solve that its budget or its callback ended takes the same iterates as an unbroken run. One
+    evaluation, which `nfev` leaves out, first checks that `fun` and `args` give the same value and
     gradient. If not, or with `warm_start=True`, or if the solve ended for another reason, it
     begins anew from its point and keeps only its inverse Hessian.
 
@@ -139,14 +151,18 @@ def resume(
     `max_iter` and `max_evals` count from now, and `nit` and `nfev` from the very start. After
     `least_squares`, `fun` is the function that returns the residuals.
     """
+    check_function(fun, state)
     check_state(state)
     criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals)
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
-    return compiled(_resume, fun, args, state, bool(warm_start), criteria, reporting)
+    inputs = current_argument(state), state, bool(warm_start), criteria, reporting
+    call = functools.partial(compiled, _resume, fun, args, *inputs, order=reporting.order)
+    return listening(callback, call)
 
 
 def read_options(x0: PyTree, given: dict[str, Any]) -> Options:
     """The options of a call that takes those of `minimize`, with its defaults."""
+    slips.check_keywords(given, [*_DEFAULTS, "loss"])
     return Options.read(x0, **_DEFAULTS | given)
 
 
@@ -157,9 +173,26 @@ def check_state(state: object) -> None:
         )
 
 
-def solve_from(fun: Callable, x0: PyTree, options: Options, reporting: Reporting) -> Result:
+def solve(
+    fun: Callable,
+    args: Any,
+    x0: PyTree,
+    options: Options,
+    reporting: Reporting,
+    callback: Callable | None,
+) -> Result:
+    inputs = first_argument(x0, options.fixed), x0, options, reporting
+    call = functools.partial(compiled, _solve_from, fun, args, *inputs, order=reporting.order)
+    return listening(callback, call)
+
+
+def _solve_from(
+    fun: Callable, x0: PyTree, options: Options, reporting: Reporting, listener: Listener | None
+) -> Result:
     start, objective = prepare(fun, x0, options, keep_shape=not reporting.covariance)
-    result = _solve(Start.state, start, objective, reporting)
+    result = _solve(Start.state, start, objective, reporting, listener)
+    if static.hides_any(x0) or not mesh_of(x0):
+        return result
     like = jax.tree.map(lambda a, b: jnp.asarray(a).astype(b.dtype), x0, result.x)
     x, grad = sharded_like((result.x, result.grad), (like, like), never=result.nfev < 0)
     return replace(result, x=x, grad=grad)
@@ -171,6 +204,7 @@ def _resume(
     warm_start: Array,
     criteria: StoppingCriteria,
     reporting: Reporting,
+    listener: Listener | None,
 ) -> Result:
     criteria = typed(criteria, state.point.x.dtype)
     state = replace(state, criteria=state.criteria.extended(criteria, state.nit, state.nfev))
@@ -179,7 +213,7 @@ def _resume(
     point = state.point._replace(output=(state.fun, here.output[1]))
     changed = warm_start | ~iteration.agrees(state, here)
     state = iteration.reopen(replace(state, point=point), changed)
-    return _solve(lambda state: state, state, objective, reporting)
+    return _solve(lambda state: state, state, objective, reporting, listener)
 
 
 def _solve(
@@ -187,9 +221,11 @@ def _solve(
     origin: Start | QNState,
     objective: Objective,
     reporting: Reporting,
+    listener: Listener | None,
 ) -> Result:
-    def run(report: Callable | None, origin: Any, objective: Objective) -> Any:
-        return loop.run(begin(origin), objective, reporting.history_length, report)
+    def run(report: Callable | None, origin: Any, objective: Objective, listener: Any) -> Any:
+        wants_stop = listener and listener.wants_stop
+        return loop.run(begin(origin), objective, reporting.history_length, report, wants_stop)
 
     def batch_reporter(count: int) -> Callable:
         return ProgressBar(count).count if reporting.progress_bar else lambda _: None
@@ -197,10 +233,10 @@ def _solve(
     solve = batching.batchable(
         functools.partial(run, ProgressBar().follow if reporting.progress_bar else None),
         functools.partial(run, None),
-        capacity.group_size(origin.setup),
+        1 if listener else capacity.group_size(origin.setup),
         batch_reporter,
     )
-    state, history = solve(*lax.stop_gradient((origin, objective)))
+    state, history = solve(*lax.stop_gradient((origin, objective)), listener)
     state = replace(state, fixed=origin.fixed, loss=origin.loss)
     return conclude(state, history, objective, origin.feasible, reporting)
 

@@ -1,6 +1,8 @@
 """`multistart`: one problem from many starts."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxqn._api.minima import Minima, distinct
@@ -17,11 +20,14 @@ from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import replicated
 from jaxqn._implicit import Implicit
+from jaxqn._inputs.fixed import Mask
+from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options, Reporting, read_loss
-from jaxqn._inputs.problem import prepare
-from jaxqn._inputs.variables import check_variables
-from jaxqn._runtime import best_run, capacity
+from jaxqn._inputs.problem import first_argument, prepare
+from jaxqn._inputs.variables import read_variables
+from jaxqn._runtime import batching, best_run, capacity
 from jaxqn._runtime.cache import compiled
+from jaxqn._runtime.callback import Iterate, Listener, listening
 from jaxqn._runtime.devices import Spread, choose_spread, over_devices
 from jaxqn._runtime.progress_bar import ProgressBar
 from jaxqn._solver import loop
@@ -70,6 +76,7 @@ def multistart(
     covariance: bool | str = False,
     history: bool | int = False,
     progress: bool = False,
+    callback: Callable[[Iterate], Any] | None = None,
     implicit: Implicit | None = None,
     **options: Any,
 ) -> MultistartResult:
@@ -89,8 +96,10 @@ def multistart(
         loss, f_scale: With a `loss`, such as "linear", `fun` returns residuals, and each run is
             one of `least_squares`.
         covariance: As for a single solve, but of `best` alone.
+        callback: It sees the runs one after the other, on one device, and may stop each.
     """
-    check_variables(starts, "starts")
+    check_function(fun, starts)
+    starts = read_variables(starts, options.get("fixed"), "starts")
     counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(starts)}
     if len(counts) != 1 or () in counts:
         raise ValueError(
@@ -99,15 +108,28 @@ def multistart(
         )
     if batch_size is not None and not (isinstance(batch_size, int) and batch_size >= 1):
         raise ValueError(f"batch_size must be a positive int or None, not {batch_size!r}.")
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf)[1:], float), starts)
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), starts)
     reporting = Reporting.read(history, progress, implicit, options.get("max_iter"), covariance)
     options["loss"] = None if loss is None else read_loss(loss, f_scale)
-    plan = _Plan(batch_size, choose_spread(starts, args, devices))
-    return compiled(_multistart, fun, args, starts, read_options(one, options), reporting, plan)
+    read, plan = read_options(one, options), _Plan(1, None)
+    if callback is None:
+        plan = _Plan(batch_size, choose_spread(starts, args, devices))
+    inputs = Partial(_first_start, starts, read.fixed), starts, read, reporting, plan
+    call = functools.partial(compiled, _multistart, fun, args, *inputs, order=reporting.order)
+    return listening(callback, call)
+
+
+def _first_start(starts: PyTree, mask: Mask | None) -> PyTree:
+    return first_argument(jax.tree.map(lambda leaf: replicated(leaf)[0], starts), mask)()
 
 
 def _multistart(
-    fun: Callable, starts: PyTree, options: Options, reporting: Reporting, plan: _Plan
+    fun: Callable,
+    starts: PyTree,
+    options: Options,
+    reporting: Reporting,
+    plan: _Plan,
+    listener: Listener | None,
 ) -> MultistartResult:
     def prepared(one: PyTree) -> tuple[Start, Objective]:
         return prepare(fun, one, options, keep_shape=False)
@@ -123,13 +145,15 @@ def _multistart(
 
     shared = blank()
     size = plan.batch_size or capacity.group_size(shared[0].setup)
-    bar = ProgressBar(len(jax.tree.leaves(starts)[0])) if reporting.progress_bar else None
+    count, devices = len(jax.tree.leaves(starts)[0]), plan.spread.size if plan.spread else 1
+    lanes = devices * math.prod(batching.even_groups(-(-count // devices), size))
+    bar = ProgressBar(count, lanes) if reporting.progress_bar else None
 
     def solve_all(starts: PyTree) -> tuple[best_run.Run, Any]:
         # A function traced outside `shard_map` cannot run inside it.
         common = blank() if plan.spread else shared
         problem = lambda one: lax.stop_gradient(problem_from(common, one))
-        return best_run.run_all(size, reporting.history_length, bar, starts, problem)
+        return best_run.run_all(size, reporting.history_length, bar, listener, starts, problem)
 
     rows = jax.tree.map(jax.vmap(replicated), lax.stop_gradient(starts))
     leaders, (kept, histories) = over_devices(solve_all, plan.spread, rows)

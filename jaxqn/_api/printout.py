@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn._core import static
 from jaxqn._core.status import Status
 
 if TYPE_CHECKING:
     from jaxqn._api.result import Result
 
-_MOST_ROWS = 40  # about a screen
+_MOST_ROWS, _WIDTH, _MOST_VALUES = 40, 94, 4  # about a screen
 
 
 def describe(result: Result) -> str:
@@ -40,7 +41,7 @@ def _single(result: Result) -> str:
     if result._binding is not None:  # what presses on a bound is no fault of the answer
         name = "projected grad"
         grad = jax.tree.map(lambda g, binding: jnp.where(binding, 0, g), grad, result._binding)
-    largest = max(float(jnp.max(jnp.abs(g), initial=0)) for g in jax.tree.leaves(grad))
+    largest = max(float(np.max(np.abs(np.asarray(g)), initial=0)) for g in jax.tree.leaves(grad))
     verdict = "success" if result.success else "FAILURE"
     return (
         f"Result: {verdict}, {Status(int(result.status)).name}\n"
@@ -52,9 +53,37 @@ def _single(result: Result) -> str:
 
 
 def _values(result: Result) -> str:
+    """On one line if they fit, and otherwise on a line for each leaf."""
     with np.printoptions(precision=6, threshold=8, edgeitems=3):
-        x = " ".join(str(jax.tree.map(_Shown, result.x)).split())
-    return f"  x = {x if len(x) <= 200 else x[:197] + '...'}"
+        whole = " ".join(str(jax.tree.map(_Shown, result.x)).split())
+    leaves = list(_named(result))
+    if len(whole) <= _WIDTH or leaves[0][0] == "x" and len(leaves) == 1:
+        return f"  x = {whole}"
+    rows = [(name, str(leaf.shape or ""), _first(leaf)) for name, leaf in leaves[:_MOST_ROWS]]
+    name, shape = (max(len(row[k]) for row in rows) for k in range(2))
+    lines = [f"  {a:<{name}}  {b:<{shape}}  {c}" for a, b, c in rows]
+    if more := len(leaves) - len(rows):
+        lines.append(f"  and {more:,} more leaves")
+    return "\n".join(lines)
+
+
+def _named(result: Result) -> Iterator[tuple[str, Array]]:
+    """The arrays of x, each with its name."""
+    x = static.hide_like(result.x, result._structure) if result._structure else result.x
+    for path, leaf in jax.tree.leaves_with_path(x):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        yield name if name and not name[0].isdigit() else f"x{jax.tree_util.keystr(path)}", leaf
+
+
+def _is_key(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _first(leaf: Array) -> str:
+    if _is_key(leaf):
+        return "a PRNG key"
+    shown = " ".join(f"{value:.6g}" for value in np.ravel(leaf)[:_MOST_VALUES].tolist())
+    return f"{shown} ..." if leaf.size > _MOST_VALUES else shown
 
 
 def _table(result: Result) -> str:
@@ -62,7 +91,7 @@ def _table(result: Result) -> str:
     rows = [("parameter", "value", "error", ""), *itertools.islice(_rows(result), _MOST_ROWS)]
     name, value, error = (max(len(row[k]) for row in rows) for k in range(3))
     lines = [f"  {a:<{name}}  {b:>{value}}  {c:>{error}}  {d}".rstrip() for a, b, c, d in rows]
-    if more := sum(map(np.size, jax.tree.leaves(result.x))) - len(rows) + 1:
+    if more := sum(map(np.size, jax.tree.leaves(result._stderr))) - len(rows) + 1:
         lines.append(f"  and {more:,} more")
     return "\n".join(lines)
 
@@ -72,10 +101,8 @@ def _rows(result: Result) -> Iterator[tuple[str, str, str, str]]:
     layout, fixed = result.state.setup.layout, result.state.fixed
     moves = fixed.pad(layout.unflatten(jnp.ones_like(result.state.point.x)))
     columns = map(jax.tree.leaves, (result._stderr, moves))
-    for (path, leaf), *others in zip(jax.tree.leaves_with_path(result.x), *columns, strict=True):
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        name = name if name and not name[0].isdigit() else f"x{jax.tree_util.keystr(path)}"
-        values, errors, moving = map(np.asarray, (leaf, *others))
+    for (name, leaf), *others in zip(_named(result), *columns, strict=True):
+        values, errors, moving = map(np.asarray, (others[0] if _is_key(leaf) else leaf, *others))
         for index in np.ndindex(values.shape):
             value, error, flag = values[index].item(), errors[index].item(), ""
             if not moving[index]:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,17 @@ from jax import Array
 
 from jaxqn._api.printout import describe
 from jaxqn._bounds import Box
+from jaxqn._core import static
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import replicated
 from jaxqn._core.status import Status, succeeded
 from jaxqn._implicit import without_derivative
+from jaxqn._inputs import slips
 from jaxqn._solver.loop import History
 from jaxqn._solver.state import QNState
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, repr=False)
 class Result:
     """The outcome of a solve, as a pytree.
@@ -60,6 +62,21 @@ class Result:
     _binding: PyTree = None  # with bounds, the variables that press on one
     _covariance: Array | None = None
     _stderr: PyTree = None
+    _structure: Any = None  # of x, if it has leaves that JAX cannot trace
+
+    def tree_flatten_with_keys(self) -> tuple[list, Any]:
+        """Those leaves are hidden, so that any result can pass through jit and vmap."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        if structure := fields.pop("_structure"):
+            fields["x"] = static.hide_like(self.x, structure)
+        return [
+            (jax.tree_util.GetAttrKey(name), value) for name, value in fields.items()
+        ], structure
+
+    @classmethod
+    def tree_unflatten(cls, structure: Any, children: Any) -> "Result":
+        x, *others = children
+        return cls(static.reveal(x) if structure else x, *others, _structure=structure)  # type: ignore[misc]
 
     @classmethod
     def _of(cls, state: QNState, history: History | None, covariance: Array | None) -> "Result":
@@ -88,6 +105,7 @@ class Result:
             binding,
             covariance,
             stderr,
+            state.structure if static.hides_any(static.model_of(state.structure)) else None,
         )
 
     @property
@@ -115,6 +133,7 @@ class Result:
     def stderr(self) -> PyTree:
         return None if self._covariance is None else without_derivative(self._stderr, self.fun)
 
+    @slips.array_method
     def hess_inv(self) -> Array:
         """The method's estimate of the inverse Hessian, as an n × n matrix.
 
@@ -137,7 +156,7 @@ class Result:
 
         def product(state: QNState, v: PyTree) -> PyTree:
             layout = state.setup.layout
-            v = layout.flatten(state.fixed.variables(v))
+            v = layout.flatten(state.fixed.variables(static.hide_like(v, state.structure)))
             return state.fixed.pad(layout.unflatten(_apply(state, v)))
 
         return self._for_each_lane(product, v)
@@ -150,6 +169,11 @@ class Result:
         for _ in range(self.status.ndim):
             function = jax.vmap(function)
         return function(self.state, *inputs)
+
+    if not TYPE_CHECKING:  # which would take any name for an attribute
+
+        def __getattr__(self, name: str) -> Any:
+            slips.no_attribute(name)
 
     def __repr__(self) -> str:
         return describe(self)

@@ -7,9 +7,10 @@ from jax import lax
 
 from jaxqn._api.minimize import check_state, read_options
 from jaxqn._core.layout import PyTree
+from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options
-from jaxqn._inputs.problem import objective_of, prepare
-from jaxqn._inputs.variables import check_variables
+from jaxqn._inputs.problem import current_argument, first_argument, objective_of, prepare
+from jaxqn._inputs.variables import read_variables
 from jaxqn._runtime.cache import compiled
 from jaxqn._solver import loop
 from jaxqn._solver.objective import Objective
@@ -19,7 +20,8 @@ from jaxqn._solver.state import QNState
 def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) -> QNState:
     """Evaluate `fun` at x0, and return the state from which `step` goes on.
 
-    Takes the options of `minimize`, except `covariance`, `history`, `progress` and `implicit`.
+    Takes the options of `minimize`, but not those that report on a whole solve: `covariance`,
+    `history`, `progress`, `callback` and `implicit`.
 
         >>> fun = lambda x: jnp.sum((x - 3) ** 2)
         >>> state = jaxqn.init(fun, jnp.zeros(2))
@@ -28,8 +30,10 @@ def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) ->
         >>> print(jnp.allclose(state.x, 3))
         True
     """
-    check_variables(x0)
-    return compiled(_init, fun, args, x0, read_options(x0, options))
+    check_function(fun, x0)
+    x0 = read_variables(x0, options.get("fixed"))
+    read = read_options(x0, options)
+    return compiled(_init, fun, args, first_argument(x0, read.fixed), x0, read)
 
 
 def step(fun: Callable[..., Any], state: QNState, args: Any = ()) -> QNState:
@@ -38,8 +42,9 @@ def step(fun: Callable[..., Any], state: QNState, args: Any = ()) -> QNState:
     `state.x` moves when the line search accepts the trial. A state that is done comes back
     unchanged, so a fixed number of steps in `lax.scan` is safe, and can be differentiated.
     """
+    check_function(fun, state)
     check_state(state)
-    return compiled(_step, fun, args, state)
+    return compiled(_step, fun, args, current_argument(state), state)
 
 
 def _init(fun: Callable, x0: PyTree, options: Options) -> QNState:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._core import static
 from jaxqn._core.layout import Layout, PyTree
 
 
@@ -42,9 +43,9 @@ class Fixed:
         return self._tree(self.values | moved)
 
     def pad(self, variables: PyTree) -> PyTree:
-        """The same, with 0 for all that is fixed."""
+        """The same, with 0 for all that is fixed, and None for what is no array."""
         moved = {i: self._masked(i, 0, leaf) for i, leaf in variables.items()}
-        return self._tree(jax.tree.map(jnp.zeros_like, self.values) | moved)
+        return static.blank(self._tree(jax.tree.map(_zeros_like, self.values) | moved))
 
     def entries(self, layout: Layout) -> Array:
         """Which entries of the solver's vector are fixed."""
@@ -73,10 +74,15 @@ class NothingFixed(NamedTuple):
         return variables
 
     def pad(self, variables: PyTree) -> PyTree:
-        return variables
+        return static.blank(variables)
 
     def entries(self, layout: Layout) -> Array:
         return jnp.bool_(False)
 
 
 Held = Fixed | NothingFixed
+
+
+def _zeros_like(leaf: Array) -> Array:
+    is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jnp.zeros(leaf.shape, bool) if is_key else jnp.zeros_like(leaf)

@@ -9,7 +9,7 @@ class Status(enum.IntEnum):
     """Why a solve stopped. A result holds the integer, which compares equal to these.
 
     CONVERGED and PRECISION_LIMIT are successes. The others are RUNNING, MAX_ITER, MAX_EVALS,
-    LINE_SEARCH_FAILED, NON_FINITE, UNBOUNDED, INVALID_BOUNDS and METHOD_STOPPED.
+    LINE_SEARCH_FAILED, NON_FINITE, UNBOUNDED, INVALID_BOUNDS, METHOD_STOPPED and STOPPED.
     """
 
     RUNNING = -1
@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 6
     INVALID_BOUNDS = 7
     METHOD_STOPPED = 8
+    STOPPED = 9
 
     @property
     def message(self) -> str:
@@ -36,9 +37,7 @@ def succeeded(status: jax.Array) -> jax.Array:
 _MESSAGES = {
     Status.RUNNING: "Not finished yet. Call jaxqn.step again, or jaxqn.resume.",
     Status.CONVERGED: "x meets your tolerance, or with none, is a local minimum to rounding.",
-    Status.PRECISION_LIMIT: (
-        "What is left to gain is below rounding in this dtype. For more digits, use float64."
-    ),
+    Status.PRECISION_LIMIT: "x is a local minimum to rounding. No step can get nearer your gtol.",
     Status.MAX_ITER: "The iteration budget ran out. Raise max_iter, or go on with jaxqn.resume.",
     Status.MAX_EVALS: "The evaluation budget ran out. Raise max_evals, or go on with jaxqn.resume.",
     Status.LINE_SEARCH_FAILED: (
@@ -47,7 +46,8 @@ _MESSAGES = {
     ),
     Status.NON_FINITE: (
         "x0, or the function or its gradient there, is NaN or inf. Start elsewhere, or find the "
-        "cause with jax_debug_nans. Residuals whose squares overflow or underflow need other units."
+        "cause by calling jax.value_and_grad(fun)(x0) with jax_debug_nans on. Residuals whose "
+        "squares overflow or underflow need other units."
     ),
     Status.UNBOUNDED: (
         "x ran off while the function kept falling, so it seems to have no minimum that way. "
@@ -58,4 +58,5 @@ _MESSAGES = {
         "The method's own stopping rule ended the run short of a minimum. Turn that rule off, "
         "as in SQNEvIv(step_6=False)."
     ),
+    Status.STOPPED: "Your callback stopped the solve. You can go on with jaxqn.resume.",
 }

@@ -1,5 +1,6 @@
 """Reading the user's `bounds`."""
 
+import contextlib
 import numbers
 from typing import Any
 
@@ -23,7 +24,7 @@ def read_bounds(bounds: Any, x0: PyTree) -> tuple[list, list] | None:
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
-        bounds = (np.squeeze(bounds.lb), np.squeeze(bounds.ub))
+        bounds = _from_scipy(bounds.lb, x0), _from_scipy(bounds.ub, x0)
     if not isinstance(bounds, tuple) or len(bounds) != 2:
         raise ValueError(_FORM)
     if _could_be_pairs(bounds, x0):
@@ -53,6 +54,15 @@ def feasible_set(bounds: tuple[list, ...] | None, layout: Layout, x: jax.Array) 
         return jnp.zeros_like(x) + vector  # sharded as x is
 
     return Box(*map(flatten, bounds))
+
+
+def _from_scipy(side: Any, x0: PyTree) -> Any:
+    """SciPy gives a scalar an axis, and axes of length 1 that x0 cannot take mean nothing."""
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(x0)]
+    with contextlib.suppress(ValueError):
+        if all(np.broadcast_shapes(np.shape(side), shape) == shape for shape in shapes):
+            return side
+    return np.squeeze(side)
 
 
 def _on_host(bound: Any) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxqn._core.fixed import Fixed, Held, NothingFixed
 from jaxqn._core.layout import PyTree
-from jaxqn._inputs.variables import as_floats
+from jaxqn._inputs.variables import as_floats, is_variable, read_variables
 
 _FORM = (
     "fixed must hold bools, in a pytree like x0 or a prefix of it. For a dict, give every key, as "
@@ -27,21 +27,19 @@ class Mask:
 
 
 def read_fixed(fixed: Any, x0: PyTree) -> Mask | None:
-    """x0's leaves need only a shape."""
-    if fixed is None:
-        return None
+    """x0's leaves need only a shape and a dtype."""
     if isinstance(fixed, list | tuple) and jax.tree_util.all_leaves([x0]):
         traced = any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(fixed))
         fixed = jnp.asarray(fixed) if traced else np.asarray(fixed)
 
     def spread(mask: Any, subtree: PyTree) -> list:
         mask = False if mask is None else mask
-        if jax.dtypes.result_type(mask) != np.bool_:
-            raise ValueError(f"it holds {mask!r:.40}")
         for leaf in (leaves := jax.tree.leaves(subtree)):
+            if jax.dtypes.result_type(mask) != np.bool_:
+                raise ValueError(f"it holds {mask!r:.40}")
             if np.broadcast_shapes(np.shape(mask), np.shape(leaf)) != np.shape(leaf):
                 raise ValueError(f"a mask has shape {np.shape(mask)}, its leaf {np.shape(leaf)}")
-        return [mask] * len(leaves)
+        return [mask if is_variable(leaf) else True for leaf in leaves]
 
     try:
         masks = jax.tree.leaves(jax.tree.map(spread, fixed, x0, is_leaf=lambda node: node is None))
@@ -54,12 +52,18 @@ def read_fixed(fixed: Any, x0: PyTree) -> Mask | None:
     return Mask(entries, whole) if entries or whole else None
 
 
+def split_params(params: PyTree, fixed: Any) -> tuple[PyTree, Held, Any]:
+    """For optax: the variables, the rest, and the structure that `static.hide_like` needs."""
+    params = read_variables(params, fixed, "params")
+    return *split(params, read_fixed(fixed, params)), jax.tree.structure(params)
+
+
 def split(x0: PyTree, mask: Mask | None) -> tuple[PyTree, Held]:
     """The variables of x0, as floats, and the rest. A whole fixed leaf keeps its dtype."""
     if mask is None:
         return as_floats(x0), NothingFixed()
     leaves, treedef = jax.tree.flatten(x0)
-    leaves = [leaf if i in mask.whole else as_floats(leaf) for i, leaf in enumerate(leaves)]
+    leaves = [(jnp.asarray if i in mask.whole else as_floats)(a) for i, a in enumerate(leaves)]
     masks = {i: jnp.broadcast_to(entries, leaves[i].shape) for i, entries in mask.entries.items()}
     fixed = Fixed({i: leaves[i] for i in (*mask.whole, *masks)}, masks, treedef)
     return fixed.variables(jax.tree.unflatten(treedef, leaves)), fixed

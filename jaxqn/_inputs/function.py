@@ -1,18 +1,44 @@
 """Reading what the user's function returns."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._core import static
 from jaxqn._core.fixed import Held, NothingFixed
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._inputs.variables import as_floats
 from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.residuals import sum_of_squares
+
+_CAST = (
+    "Integers in x0 have become floats, as variables must be. To keep one as it is, such as a "
+    "degree, an array of indices or a PRNG key, name it in fixed=."
+)
+
+
+def check_function(fun: Any, x0: Any) -> None:
+    if not callable(fun):
+        swapped = " The function comes first." if callable(x0) else ""
+        raise TypeError(
+            f"fun must be callable, as in minimize(fun, x0), but is {type(fun).__name__}.{swapped}"
+        )
+
+
+@contextlib.contextmanager
+def noting_casts(x0: PyTree, whole: Sequence[int]) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, IndexError, ValueError) as error:
+        moving = (leaf for i, leaf in enumerate(jax.tree.leaves(x0)) if i not in whole)
+        if any(jnp.issubdtype(jax.dtypes.result_type(leaf), jnp.integer) for leaf in moving):
+            error.add_note(_CAST)
+        raise
 
 
 def trace(
@@ -36,6 +62,8 @@ def trace(
     def own_gradient(variables: PyTree) -> tuple[tuple[Array, PyTree], PyTree]:
         tree = fixed.merge(variables)
         output, gradient = _two(_call(fun, tree), "has_grad", "(value, gradient)")
+        with contextlib.suppress(ValueError):  # explained below
+            gradient = static.hide_like(gradient, jax.tree.structure(tree))
         if jax.tree.map(jnp.shape, gradient) != jax.tree.map(jnp.shape, tree):
             raise ValueError(
                 f"The gradient must have the structure and shapes of x0, "
@@ -52,12 +80,13 @@ def trace(
 
 def _call(fun: Callable[[PyTree], Any], tree: PyTree) -> Any:
     try:
-        return fun(tree)
+        return fun(static.reveal(tree))
     except (jax.errors.JAXTypeError, IndexError) as error:
         error.add_note(
             f"jaxqn traces fun, with an x of shape {jax.tree.map(jnp.shape, tree)}, and traces the "
             "numbers in args too. Write it in jax.numpy, and close over any integer that sets a "
-            "shape. Other code can run in jax.pure_callback, with has_grad=True."
+            "shape. For other code, use scipy.optimize.minimize with "
+            "method=jaxqn.compat.scipy_method, or jax.pure_callback with has_grad=True."
         )
         raise
     except (TypeError, AttributeError) as error:

@@ -58,6 +58,11 @@ class Reporting:
             raise ValueError(f'covariance must be False, True or "absolute", not {covariance!r}.')
         return cls(int(history), bool(progress), implicit or Implicit(), covariance)
 
+    @property
+    def order(self) -> int:
+        """Of the highest derivative of the objective that the solve takes."""
+        return 2 if self.covariance else 1
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -100,10 +105,10 @@ class Options:
         loss: Loss | None = None,
     ) -> "Options":
         method_choice.check_line_search(line_search)
-        if norm not in (2, math.inf):
-            raise ValueError(f"norm must be 2 or math.inf, not {norm!r}.")
+        if not isinstance(norm, numbers.Real | jax.Array) or math.isnan(norm):
+            raise ValueError(f"norm must be a number, such as 2 or math.inf, not {norm!r}.")
         choices = Choices(
-            method_choice.named(method), line_search, norm, bool(has_aux), bool(has_grad)
+            method_choice.named(method), line_search, float(norm), bool(has_aux), bool(has_grad)
         )
         criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals)
         if loss and (has_grad or hess_inv0 is not None):

@@ -1,5 +1,6 @@
 """Reading the user's `x0` and `hess_inv0`."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -7,20 +8,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn._core import static
 from jaxqn._core.layout import Layout, PyTree
+from jaxqn._core.static import is_number
 
 
-def check_variables(x0: PyTree, name: str = "x0") -> None:
-    for path, leaf in jax.tree.leaves_with_path(x0):
-        numeric = isinstance(leaf, jax.Array | np.ndarray | np.number | int | float | complex)
-        if not numeric or not jnp.issubdtype(jax.dtypes.result_type(leaf), jnp.number):
-            raise TypeError(
-                f"{name}{jax.tree_util.keystr(path)} is {leaf!r:.60}, not a number or an array of "
-                "numbers. Keep only the parameters there and pass the rest in args; for an "
-                "Equinox model, use eqx.partition(model, eqx.is_inexact_array)."
-            )
-    if not any(np.size(leaf) for leaf in jax.tree.leaves(x0)):
-        raise ValueError(f"{name} is empty. Give at least one variable.")
+def read_variables(x0: PyTree, fixed: Any = None, name: str = "x0") -> PyTree:
+    """x0, with what JAX need not trace hidden: all that is no number, and fixed Python ints."""
+
+    def with_ints_hidden(mask: Any, part: PyTree) -> PyTree:
+        whole = isinstance(mask, bool | np.bool_) and mask
+        return static.hide(part, lambda leaf: not (whole and isinstance(leaf, int)))
+
+    hidden = static.hide(x0, is_number)
+    with contextlib.suppress(ValueError, TypeError):  # reading the mask explains what is wrong
+        hidden = jax.tree.map(with_ints_hidden, fixed, hidden, is_leaf=lambda node: node is None)
+    if not any(is_variable(leaf) and np.size(leaf) for leaf in jax.tree.leaves(hidden)):
+        if not jax.tree.leaves(x0) or all(map(is_number, jax.tree.leaves(x0))):
+            raise ValueError(f"{name} is empty, or all fixed. Give at least one free variable.")
+        raise TypeError(
+            f"{name} is {x0!r:.60}, and holds no number to vary. Give an array or a pytree of them."
+        )
+    return hidden
+
+
+def is_variable(array: Any) -> bool:
+    """Arrays of bools and PRNG keys are not."""
+    return jnp.issubdtype(jax.dtypes.result_type(array), jnp.number)
 
 
 def as_floats(x0: PyTree) -> PyTree:

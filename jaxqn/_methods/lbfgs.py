@@ -40,11 +40,12 @@ class LBFGS(CubicSecant):
             scale of each variable. "scalar" is the usual (yᵀs / yᵀy)·I. "adaptive" learns the
             scales faster, as Dᵢ ∝ √(mean sᵢ² / mean yᵢ²), and uses them only while they fit the
             steps better than a scalar. It is `"lbfgs-adaptive"`, and what "auto" takes.
+            "identity" leaves D = I.
         cubic: Scale y to the curvature at the end of the step, as in `SSBFGS`. "auto" does.
     """
 
     memory: int = 10
-    scaling: Literal["diagonal", "scalar", "adaptive"] = "diagonal"
+    scaling: Literal["diagonal", "scalar", "adaptive", "identity"] = "diagonal"
 
     preconditions: ClassVar[bool] = True
 
@@ -60,7 +61,7 @@ class LBFGS(CubicSecant):
             raise ValueError(
                 'lbfgs cannot hold a dense hess_inv0. Pass its diagonal, or use "bfgs".'
             )
-        if H0.ndim and self.scaling == "scalar":
+        if H0.ndim and self.scaling in ("scalar", "identity"):
             raise ValueError('A diagonal hess_inv0 needs LBFGS(scaling="diagonal").')
         m = self.memory
         rows = jnp.broadcast_to(jnp.zeros_like(x), (m, *x.shape))

@@ -1,4 +1,4 @@
-"""The matrix D from which L-BFGS starts at each iteration: three ways to learn it.
+"""The matrix D from which L-BFGS starts at each iteration: three ways to learn it, or none.
 
 Each is made from H₀, `updated` by a step, and gives `D`. E is sᵀy over the cubic factor, if any.
 """
@@ -32,6 +32,19 @@ class Scalar(NamedTuple):
 
     def updated(self, s: Array, y: Array, E: Array, pair: Pair) -> "Scalar":
         return Scalar(divide(E, pair.yy))
+
+
+class Identity(NamedTuple):
+    """D = I, whatever H₀ and the steps."""
+
+    D: Array
+
+    @classmethod
+    def of(cls, H0: Array, x: Array) -> "Identity":
+        return cls(jnp.ones((), x.dtype))
+
+    def updated(self, s: Array, y: Array, E: Array, pair: Pair) -> "Identity":
+        return self
 
 
 class Diagonal(NamedTuple):
@@ -91,5 +104,10 @@ class Adaptive(NamedTuple):
         return Adaptive(N, mean_y * ratio, gamma, trusted, steps)
 
 
-Scaling = Scalar | Diagonal | Adaptive
-SCALINGS: dict[str, type[Scaling]] = {"diagonal": Diagonal, "scalar": Scalar, "adaptive": Adaptive}
+Scaling = Identity | Scalar | Diagonal | Adaptive
+SCALINGS: dict[str, type[Scaling]] = {
+    "diagonal": Diagonal,
+    "scalar": Scalar,
+    "identity": Identity,
+    "adaptive": Adaptive,
+}

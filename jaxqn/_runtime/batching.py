@@ -34,6 +34,12 @@ def group_size(n: int, method_bytes: int) -> int:
     return 1 if _ONE_KERNEL or n > _SMALL else _CPU_LANES
 
 
+def even_groups(count: int, most: int) -> tuple[int, int]:
+    """How many groups of at most this size hold `count` lanes, and the least size that will do."""
+    groups = -(-count // most)
+    return groups, -(-count // groups)
+
+
 def in_groups(
     solve: Callable[[Any], Any],
     lanes: Any,
@@ -43,8 +49,7 @@ def in_groups(
 ) -> tuple[Carry, Any]:
     """Map `solve` over `lanes`, `size` at a time. `collect` sees each group, as in `lax.scan`."""
     count = len(jax.tree.leaves(lanes)[0])
-    groups = -(-count // size)
-    size = -(-count // groups)
+    groups, size = even_groups(count, size)
 
     def group(carry: Carry, first: jax.Array) -> tuple[Carry, Any]:
         if size == 1:

@@ -11,6 +11,7 @@ from jaxqn._core.arithmetic import select
 from jaxqn._core.layout import PyTree
 from jaxqn._core.status import succeeded
 from jaxqn._runtime import batching
+from jaxqn._runtime.callback import Listener
 from jaxqn._runtime.progress_bar import ProgressBar
 from jaxqn._solver import loop
 from jaxqn._solver.iteration import Start
@@ -27,6 +28,7 @@ def run_all(
     size: int,
     history_length: int,
     bar: ProgressBar | None,
+    listener: Listener | None,
     starts: PyTree,
     problem: Callable[[PyTree], tuple[Start, Objective]],
 ) -> tuple[Run, Any]:
@@ -34,7 +36,8 @@ def run_all(
 
     def solve(x0: PyTree) -> Run:
         start, objective = problem(x0)
-        return loop.run(start.state(), objective, history_length)
+        wants_stop = listener.wants_stop if listener else None
+        return loop.run(start.state(), objective, history_length, None, wants_stop)
 
     def collect(carry: tuple[Run, Array], group: Run) -> tuple[tuple[Run, Array], Any]:
         (leader, first), (states, histories) = carry, group

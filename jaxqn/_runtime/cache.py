@@ -1,86 +1,117 @@
-"""`jax.jit` for a function that takes the user's function, so eager calls compile once."""
+"""Compiled solves, found by what the user's function computes.
 
-import dataclasses
-import functools
-import inspect
-import operator
+Each eager call traces the function. The arrays that it captured become arguments of the solve,
+and the rest of its program is the key. So a changed helper is noticed, and a new closure is not.
+"""
+
+import contextlib
+import contextvars
+import threading
+import warnings
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxqn._core.sharding import within_mesh
-from jaxqn._runtime import captures
+from jaxqn._runtime import fingerprint, tracing
 
 Output = TypeVar("Output")
 
-# Keyed weakly, so that a closure is freed along with its programs and what it captured.
-_PROGRAMS: weakref.WeakKeyDictionary[Callable, tuple[tuple, Callable]] = weakref.WeakKeyDictionary()
+# Each takes a few megabytes.
+_MOST_PROGRAMS = 64
+
+# One function that compiles this often for its numbers alone is being called in a loop.
+_TOO_OFTEN = 3
+
+_RECOMPILING = (
+    "jaxqn compiles this function again and again, because a number that it captures keeps "
+    "changing. Pass the number in args, as in minimize(lambda x, c: ..., x0, args=(c,))."
+)
+
+# The function of the call under way. No compiled solve refers to it, so none keeps it alive.
+_FUNCTION: contextvars.ContextVar[Callable] = contextvars.ContextVar("function")
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Static:
-    """A leaf that JAX cannot trace. It is compared by value if hashable, else by identity."""
+class _Recent(dict):
+    """A dict that forgets what was used longest ago."""
 
-    leaf: Any = dataclasses.field(compare=False)
-    key: tuple
+    lock = threading.RLock()  # re-entrant, since the garbage collector may call `forget`
 
-    @classmethod
-    def of(cls, leaf: Any) -> "_Static":
-        try:
-            hash(key := leaf)
-        except TypeError:
-            key = id(leaf)
-        return cls(leaf, (type(leaf), key, captures.of_object(leaf)))
+    def use(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        with self.lock:
+            self[key] = value = self.pop(key, None) or make()
+            if len(self) > _MOST_PROGRAMS:
+                self.forget(next(iter(self.copy())))
+            return value
 
-
-def _hide(leaf: Any) -> Any:
-    traceable = isinstance(leaf, (jax.Array, np.ndarray, np.number, int, float, complex))
-    return leaf if traceable and not isinstance(leaf, bool) else _Static.of(leaf)
+    def forget(self, key: Hashable) -> None:
+        with self.lock:
+            self.pop(key, None)
 
 
-def _reveal(tree: Any) -> Any:
-    return jax.tree.map(
-        lambda leaf: leaf.leaf if isinstance(leaf, _Static) else leaf,
-        tree,
-        is_leaf=lambda node: isinstance(node, _Static),
-    )
+_PROGRAMS, _NUMBERS_SEEN = _Recent(), _Recent()
 
 
-def compiled(task: Callable[..., Output], fun: Callable, args: Any, *inputs: Any) -> Output:
-    """`task(lambda x: fun(x, *args), *inputs)` under jit. Numbers in `args` are traced."""
-    if not callable(fun):
-        raise TypeError(
-            f"fun must be callable, as in minimize(fun, x0), but is {type(fun).__name__}."
-        )
-    args = args if isinstance(args, tuple) else (args,)
-    fun, leading = _lasting(fun)
-    captured, program = _PROGRAMS.get(fun, (None, None))
-    if program is None or captured != captures.of_function(fun):
-        program = _program(weakref.proxy(fun))
-    output = program(task, jax.tree.map(_hide, (leading, args)), *inputs)
-    # Noted after the call, since tracing may itself have changed a counter.
-    _PROGRAMS[fun] = captures.of_function(fun), program
-    return output
+def is_staged() -> bool:
+    """Whether this code is being traced to run later, as under jit."""
+    return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
 
 
-def _lasting(fun: Callable) -> tuple[Callable, tuple]:
-    """A function that can key the cache, and the arguments to put before x."""
-    if inspect.ismethod(fun):  # a new object at each look-up
-        return fun.__func__, (fun.__self__,)
-    plain = inspect.isfunction(fun) or isinstance(fun, (functools.partial, jax.stages.Wrapped))
-    if plain and jax.tree_util.all_leaves([fun]):
-        return fun, ()
-    return operator.call, (fun,)  # it may be unhashable, or a pytree that holds arrays
+def compiled(
+    task: Callable[..., Output],
+    fun: Callable,
+    args: Any,
+    argument: jax.tree_util.Partial,
+    *inputs: Any,
+    order: int = 1,
+) -> Output:
+    """`task(lambda x: fun(x, *args), *inputs)` under jit. Numbers in `args` are traced.
+
+    `argument()` gives such an x, and the task takes derivatives of `fun` up to `order`.
+    """
+    call = tracing.Call.of(fun, args)
+    # The user's own jit is the better cache. A solve inside an objective needs this one.
+    worthwhile = _FUNCTION.get(None) is not None or not is_staged()
+
+    def run(program: Callable, constants: list | None) -> Output:
+        return program(task, call.numbers, constants, *inputs)
+
+    token = _FUNCTION.set(call.function)
+    try:
+        if worthwhile and (found := call.trace(argument, inputs, order)):
+            key = task, found.fingerprint
+            with contextlib.suppress(tracing.Changed):
+                return run(_PROGRAMS.use(key, lambda: _entry(key, fun))[0], found.constants)
+        return run(_program(), None)
+    finally:
+        _FUNCTION.reset(token)
 
 
-def _program(fun: Callable) -> Callable:
-    def solve(task: Callable, hidden: Any, *inputs: Any) -> Any:
-        leading, args = _reveal(hidden)
-        with within_mesh((hidden, inputs)):
-            return task(lambda x: fun(*leading, x, *args), *inputs)
+def _entry(key: tuple[Callable, fingerprint.Fingerprint], fun: Callable) -> tuple[Callable, Any]:
+    """A program, and a watch that drops it along with `fun` if it holds some of fun's data."""
+    _warn_if_frequent(*key, getattr(fun, "__code__", _entry.__code__))
+    watch = None
+    if key[1].holds_data:
+        with contextlib.suppress(TypeError):  # not every object can be watched
+            watch = weakref.ref(getattr(fun, "__self__", fun), lambda _: _PROGRAMS.forget(key))
+    return _program(), watch
 
+
+def _warn_if_frequent(task: Callable, found: fingerprint.Fingerprint, code: Any) -> None:
+    seen = _NUMBERS_SEEN.use((task, code, hash(found.structure)), set)
+    if len(seen) < _TOO_OFTEN:
+        seen.add(hash(found.numbers))
+        if len(seen) == _TOO_OFTEN:
+            warnings.warn_explicit(_RECOMPILING, UserWarning, code.co_filename, code.co_firstlineno)
+
+
+def _program() -> Callable:
+    def solve(task: Callable, numbers: list, constants: list | None, *inputs: Any) -> Any:
+        with within_mesh((numbers, constants, inputs)):
+            return task(tracing.with_data(_FUNCTION.get(), numbers, constants), *inputs)
+
+    solve.__name__ = fingerprint.OWN_PROGRAM
     return jax.jit(solve, static_argnums=0)

@@ -17,6 +17,10 @@ class Spread(NamedTuple):
     mesh: Any
     axes: tuple[str, ...]
 
+    @property
+    def size(self) -> int:
+        return math.prod(self.mesh.shape[axis] for axis in self.axes)
+
 
 def choose_spread(starts: Any, args: Any, devices: Sequence[Any] | None) -> Spread | None:
     leaf = jax.tree.leaves(starts)[0]
@@ -53,7 +57,7 @@ def over_devices(function: Callable, spread: Spread | None, rows: Any) -> Any:
     if spread is None:
         return function(rows)
     count, spec = len(jax.tree.leaves(rows)[0]), PartitionSpec(spread.axes)
-    if extra := -count % math.prod(spread.mesh.shape[axis] for axis in spread.axes):
+    if extra := -count % spread.size:
         pad = lambda a: jnp.pad(a, [(0, extra)] + [(0, 0)] * (a.ndim - 1), mode="edge")
         rows = jax.tree.map(pad, rows)
     per_device, per_row = jax.shard_map(

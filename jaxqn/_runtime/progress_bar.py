@@ -1,4 +1,4 @@
-"""The live progress bar: the only host callback in the library."""
+"""The live progress bar."""
 
 import threading
 from typing import Any
@@ -13,11 +13,13 @@ from jaxqn._solver.state import QNState
 class ProgressBar:
     """One for each compiled program. It opens at a run's first report, and closes at its last.
 
-    With a `total` it counts the solves of a batch, and without, the iterations of one.
+    With a `total` it counts the solves of a batch, and without, the iterations of one. The batch
+    may be padded to a larger number of `lanes`.
     """
 
-    def __init__(self, total: int | None = None) -> None:
+    def __init__(self, total: int | None = None, lanes: int = 0) -> None:
         self._total, self._lock = total, threading.Lock()
+        self._lanes, self._finished = lanes or total, 0
         self._bar: Any = None
 
     def follow(self, state: QNState) -> None:
@@ -38,6 +40,7 @@ class ProgressBar:
             bar = self._bar
             bar.set_postfix(f=f"{float(f):.6g}", refresh=False)
             bar.update(min(int(count), self._total - bar.n) if self._total else int(count) - bar.n)
-            if done or bar.n == self._total:
+            self._finished += int(count)
+            if done or (self._lanes and self._finished >= self._lanes):
                 bar.close()
-                self._bar = None
+                self._bar, self._finished = None, 0

@@ -60,13 +60,13 @@ class Start(NamedTuple):
 
 
 def reopen(state: QNState, warm_start: Array) -> QNState:
-    """Set a state running again, exactly where its budget ended.
+    """Set a state running again, exactly where its budget or its callback ended it.
 
     A warm start keeps only x and H, and so does a solve that ended for any other reason.
     """
     paused = ~state.done
-    for budget in (Status.MAX_ITER, Status.MAX_EVALS):
-        paused |= state.status == budget.value
+    for pause in (Status.MAX_ITER, Status.MAX_EVALS, Status.STOPPED):
+        paused |= state.status == pause.value
     paused &= ~warm_start
     afresh = Phase.first(restarting=state.nit == 0), state.setup.strategy.at_point(state.point.x)
     phase, search = select(paused, (state.phase, state.search), afresh)

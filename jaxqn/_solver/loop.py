@@ -1,6 +1,7 @@
 """The one flat loop: each pass evaluates the objective once."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._core.sharding import on_mesh
+from jaxqn._core.status import Status
 from jaxqn._solver.iteration import ask, tell
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState
@@ -43,8 +45,9 @@ def run(
     objective: Objective,
     history_length: int,
     report: Callable[[QNState], None] | None = None,
+    wants_stop: Callable[[QNState, Array], Array] | None = None,
 ) -> tuple[QNState, History | None]:
-    """Evaluate until the solve ends."""
+    """Evaluate until the solve ends. `wants_stop` is told whether an iteration has just ended."""
     state, objective = on_mesh((state, objective))
     first = state.nit
 
@@ -53,8 +56,11 @@ def run(
         return jax.tree.map(lambda a, new: a.at[row].set(new, mode="drop"), history, _entry(state))
 
     def body(carry: tuple[QNState, History | None]) -> tuple[QNState, History | None]:
-        state, history = carry
-        state = evaluate_once(state, objective)
+        before, history = carry
+        state = evaluate_once(before, objective)
+        if wants_stop:
+            stop = wants_stop(state, (state.nit > before.nit) & ~before.done) & ~state.done
+            state = replace(state, status=jnp.where(stop, Status.STOPPED.value, state.status))
         if report:
             report(state)
         return state, history and record(history, state)

@@ -1,7 +1,9 @@
 """Every number that the solver needs of a trial, from one pass over its vectors."""
 
+import math
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import two_norm
@@ -27,6 +29,8 @@ def measure(state: QNState, trial: Point) -> Measures:
         (trial.g * search.d, *Pair.terms(old.x, trial.x, g, g_next)), (projected, trial.x)
     )
     pair = Pair(old.x, trial.x, g, g_next, old.f - trial.f, search.noise, *products)
-    return Measures(
-        pair, slope, two_norm(projected) if state.setup.norm == 2 else grad_norm, x_norm
-    )
+    if (order := state.setup.norm) == 2:
+        grad_norm = two_norm(projected)
+    elif order != math.inf:
+        grad_norm = jnp.linalg.norm(projected.ravel(), order)
+    return Measures(pair, slope, grad_norm, x_norm)

@@ -21,6 +21,17 @@ if TYPE_CHECKING:
 
 Program = Callable[[Sequence[Array], Any], Any]
 
+# Forward mode takes a pass for each variable, and holds them all at once.
+_MOST_FORWARD = 1000
+
+_FORWARD_ONLY = (
+    "fun holds a lax.while_loop, which JAX differentiates only in forward mode, and that is too "
+    "slow for so many variables. Use lax.scan with a fixed number of steps, or jax.custom_vjp."
+)
+_REF = (
+    "fun uses a jax.Ref, but it must be pure. Read the value first, and pass it: args=(ref[...],)."
+)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +49,15 @@ class Objective:
         constants, plain, shapes = with_explicit_constants(output, layout.unflatten(x))
 
         def evaluate(constants: Sequence[Array], x: Array) -> Point:
-            return _point(_value_and_grad(functools.partial(plain, constants)), layout, x)
+            output = functools.partial(plain, constants)
+            try:
+                return _point(_value_and_grad(output), layout, x)
+            except ValueError as error:
+                if "while_loop" not in str(error):
+                    raise
+                if x.size > _MOST_FORWARD:
+                    raise ValueError(_FORWARD_ONLY) from error
+                return _forward_point(output, layout, x)
 
         def value(constants: Sequence[Array], x: Array) -> Array:
             return plain(constants, layout.unflatten(x))[0].astype(x.dtype)
@@ -91,10 +110,20 @@ def _point(both: Callable, layout: Layout, x: Array) -> Point:
     return Point(x, output[0].astype(x.dtype), layout.flatten_gradient(gradient), output)
 
 
+def _forward_point(output: Callable, layout: Layout, x: Array) -> Point:
+    def value(x: Array) -> tuple[Array, Any]:
+        return (both := output(layout.unflatten(x)))[0], both
+
+    g, both = jax.jacfwd(value, has_aux=True)(x)
+    return Point(x, both[0].astype(x.dtype), g.astype(x.dtype), both)
+
+
 def with_explicit_constants(fun: Callable, x: PyTree) -> tuple[list[Array], Program, Any]:
     """Run the user's code once: its constants, its program, and the shapes of what it returns."""
     closed, shapes = jax.make_jaxpr(fun, return_shape=True)(x)
     structure = jax.tree.structure(shapes)
+    if any(isinstance(constant, jax.Ref) for constant in closed.consts):
+        raise TypeError(_REF)
     constants = [jnp.asarray(constant) for constant in closed.consts]
     jaxpr = closed if isinstance(closed, Jaxpr) else closed.jaxpr  # older JAX wraps it
 

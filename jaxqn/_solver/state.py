@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._bounds import FeasibleSet
-from jaxqn._core.fixed import Held, NothingFixed
+from jaxqn._core import static
+from jaxqn._core.fixed import Fixed, Held, NothingFixed
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.status import Status
 from jaxqn._methods import Memory, Method
@@ -131,7 +132,12 @@ class QNState:
 
     @property
     def x(self) -> PyTree:
-        return self.fixed.merge(self.setup.layout.unflatten(self.point.x))
+        return static.reveal(self.fixed.merge(self.setup.layout.unflatten(self.point.x)))
+
+    @property
+    def structure(self) -> Any:
+        """That of x0, with the leaves that JAX cannot trace hidden in it."""
+        return self.fixed.treedef if isinstance(self.fixed, Fixed) else self.setup.layout.treedef
 
     @property
     def fun(self) -> Array:

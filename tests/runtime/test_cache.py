@@ -1,15 +1,20 @@
 """Eager calls compile once, and never serve an old program for a new problem."""
 
 import dataclasses
+import enum
 import functools
 import gc
+import warnings
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxqn
+from jaxqn._runtime import cache
 from tests.common import (
     bowl,
     close,
@@ -39,38 +44,202 @@ def test_new_values_and_a_fresh_equal_method_do_not_recompile(kind):
         options = {"method": jaxqn.LBFGS(memory=4), "gtol": 1e-7 / i, "max_iter": 99 + i}
         return jaxqn.minimize(fun, np.zeros(3), np.full(3, float(i)), **options)
 
+    jax.clear_caches()
     with compilations() as seen:
         results = [solve(i) for i in range(1, 11)]
     assert len(seen) == 1
     close(results[-1].x, np.full(3, 10), 1e-7)
 
 
+def evaluate(fun, *args, **options):
+    """Through the cache, as a solve goes, but with little to compile."""
+    return cache.compiled(
+        value_and_slope, fun, args, jax.tree_util.Partial(jnp.cos, 0.0), **options
+    )
+
+
+def value_and_slope(fun):
+    return jax.value_and_grad(fun)(jnp.ones(()))
+
+
 @pytest.mark.exhaustive
-def test_a_rebound_variable_or_attribute_is_not_served_from_the_cache():
-    traces = 0
+def test_a_redefined_helper_is_a_new_problem():
+    names = {}
+    exec("def loss(x): return helper(x) ** 2", names)
+    for centre in (1, 2):
+        exec(f"def helper(x): return x - {centre}", names)
+        close(jaxqn.minimize(names["loss"], 0.0).x, centre, 1e-9)
 
-    def fun(x):
-        nonlocal traces
-        traces += 1
-        return (x - centre) ** 2
 
-    for centre in (1, 1, np.array(2.0), np.array(3.0)):
-        close(jaxqn.minimize(fun, 0.0).x, centre, 1e-9)
-    assert traces == 3
+@pytest.mark.filterwarnings("ignore:jaxqn compiles")
+def test_whatever_the_function_reads_may_change(dtype):
+    @dataclasses.dataclass
+    class Settings:
+        power: int
 
+    settings, table, data = Settings(2), {"a": 1.0}, np.ones(3)
+    fun = lambda x, settings, given: table["a"] * jnp.sum(x * data * given) ** settings.power
+    assert evaluate(fun, settings, data)[0] == 9
+    settings.power = 3
+    assert evaluate(fun, settings, data)[0] == 27
+    table["a"] = 2.0
+    assert evaluate(fun, settings, data)[0] == 54
+    data[0] = 2
+    assert evaluate(fun, settings, data)[0] == 432
+
+
+def test_fresh_closures_over_new_data_compile_once():
+    square = lambda r: jax.nn.relu(r) ** 2 + jax.nn.relu(-r) ** 2  # relu has a custom rule
+
+    def fit(A, y):
+        return jaxqn.minimize(lambda x: jnp.sum(square(A.T @ x - y)), np.zeros(3))
+
+    rng = np.random.default_rng(0)
+    problems = [(rng.normal(size=(3, 7)), rng.normal(size=7)) for _ in range(10)]
+    with compilations() as seen:
+        results = [fit(*problem) for problem in problems]
+    assert len(seen) == 1
+    for (A, y), result in zip(problems, results, strict=True):
+        close(result.x, np.linalg.lstsq(A.T, y)[0], 1e-7)
+
+
+def with_slope(slope, kind):
+    """The identity, with a rule that gives it this slope."""
+    identity = kind(lambda x: x)
+    if kind is jax.custom_jvp:
+        identity.defjvp(lambda x, dx: (x[0], slope * dx[0]))
+    else:
+        identity.defvjp(lambda x: (x, None), lambda _, g: (slope * g,))
+    return identity
+
+
+def in_scan(f):
+    return lambda x: jax.lax.scan(lambda x, _: (f(x), None), x, length=1)[0]
+
+
+@pytest.mark.filterwarnings("ignore:jaxqn compiles")
+@pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, in_scan], ids=["bare", "jit", "scan"])
+def test_programs_that_differ_only_in_a_rule(kind, wrap):
+    for slope in (2.0, 3.0, jnp.array(4.0), 2.0):
+        assert evaluate(wrap(with_slope(slope, kind)))[1] == slope
+    with compilations() as seen:
+        evaluate(wrap(with_slope(3.0, kind)))
+    assert not seen
+
+
+def test_a_rule_that_captures_args():
+    first = lambda x, a, b: with_slope(2 * a, jax.custom_vjp)(x)
+    second = lambda x, a, b: with_slope(2 * b, jax.custom_vjp)(x)
+    assert [evaluate(f, 2.0, 3.0)[1] for f in (first, second)] == [4, 6]
+    with compilations() as seen:
+        found = evaluate(first, 5.0, 3.0)
+    assert not seen
+    assert found[1] == 10
+
+
+@pytest.mark.exhaustive
+def test_programs_that_differ_only_in_the_rule_of_a_rule():
+    def half_square(curvature):
+        f, slope = jax.custom_jvp(lambda x: x * x / 2), with_slope(curvature, jax.custom_jvp)
+        f.defjvp(lambda x, dx: (f(x[0]), slope(x[0]) * dx[0]))
+        return f
+
+    for curvature in (1.0, 4.0):
+        result = jaxqn.minimize(half_square(curvature), 1.0, covariance=True)
+        close(result.stderr, curvature**-0.5, 1e-9)
+
+
+def test_programs_that_differ_only_in_a_callback():
+    constant = lambda host: lambda x: x * jax.pure_callback(host, jax.ShapeDtypeStruct((), "f4"))
+
+    def loop():
+        for c in (1, 2):
+            assert evaluate(constant(lambda: np.float32(c)))[0] == c  # noqa: B023
+
+    loop()
+    loop()  # its first closure is like the one in the cache was, before that was rebound
+    assert evaluate(constant(lambda: np.float32(7)))[0] == 7
+
+
+def test_a_callback_writes_to_its_own_variables():
+    def run():
+        count, log = 0, []
+
+        def tick():
+            nonlocal count
+            count += 1
+
+        fun = lambda x: (jax.debug.callback(tick), jax.debug.callback(lambda: log.append(1)), x)[2]
+        jax.block_until_ready(evaluate(fun))
+        with compilations() as seen:
+            jax.block_until_ready(evaluate(fun))
+        jax.effects_barrier()
+        return fun, (count, log, seen)
+
+    first, second = run(), run()
+    assert first[1] == second[1] == (2, [1, 1], [])
+
+
+def test_a_changing_number_warns_once():
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for c in range(6):
+            assert evaluate(lambda x, c=c: c * jnp.tan(x * 0) + c)[0] == c
+    (warning,) = caught
+    assert "args=(c,)" in str(warning.message)
+    assert warning.filename == __file__
+
+
+def test_an_enum_is_static():
+    Kind = enum.IntEnum("Kind", "A B")
+    fun = lambda x, kind: x if kind is Kind.A else -x
+    assert [evaluate(fun, kind)[0] for kind in Kind] == [1, -1]
+
+
+def test_a_function_that_changes_as_it_is_traced():
+    sizes = iter(range(2, 9))
+    assert evaluate(lambda x: jnp.mean(x * np.full(next(sizes), 3.0)))[0] == 3
+
+
+@pytest.mark.parametrize("form", sample(["method", "closure", "jitted", "args"], "method"))
+def test_no_data_is_kept_alive(form):
     class Fit:
         def loss(self, x):
-            return (x - self.centre) ** 2
+            return jnp.sum((x - self.data) ** 2)
 
     fit = Fit()
-    for fit.centre in (1.0, 2.0):
-        close(jaxqn.minimize(fit.loss, 0.0).x, fit.centre, 1e-9)
-
-
-def test_a_closure_is_freed_after_its_solve():
-    fun = lambda x: x**2
-    alive = weakref.ref(fun)
-    jaxqn.minimize(fun, 1.0)
-    del fun
+    fit.data = jnp.arange(200.0)
+    alive = [weakref.ref(fit), weakref.ref(fit.data)]
+    closure = lambda x, fit=fit: fit.loss(x)
+    call = {
+        "method": (fit.loss, 0.0),
+        "closure": (closure, 0.0),
+        "jitted": (jax.jit(closure), 0.0),
+        "args": (lambda x, fit: fit.loss(x), 0.0, fit),
+    }[form]
+    close(jaxqn.minimize(*call, callback=lambda now, fit=fit: None).x, 99.5, 1e-9)
+    del fit, closure, call
     gc.collect()
-    assert alive() is None
+    gc.collect()  # the first frees the function, and with it the compiled solve
+    assert [ref() for ref in alive] == [None, None]
+
+
+def test_the_cache_is_bounded_and_safe_across_threads(monkeypatch):
+    monkeypatch.setattr(cache, "_MOST_PROGRAMS", 3)
+    monkeypatch.setattr(cache, "_PROGRAMS", cache._Recent())
+    total = lambda i: evaluate(lambda x: jnp.sum(x * np.full(2 + i % 5, 1.0 * i)))[0]
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(total, range(40))) == [i * (2 + i % 5) for i in range(40)]
+    assert len(cache._PROGRAMS) == 3
+
+
+@pytest.mark.exhaustive
+def test_eager_derivatives_and_nested_solves_compile_once():
+    inner = lambda t: jaxqn.minimize(lambda x: jnp.logaddexp(x - t, t - x), 0.0).x
+    slope = jax.grad(inner)
+    outer = lambda c: jaxqn.minimize(lambda t, c: (inner(t) - c) ** 2, 0.0, c).x
+    slope(1.0), outer(1.0)
+    with compilations() as seen:
+        found = slope(2.0), outer(3.0)
+    assert not seen
+    close(found, (1, 3), 1e-7)

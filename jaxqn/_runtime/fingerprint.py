@@ -1,0 +1,147 @@
+"""What a traced function computes, as a key. Its constants, the user's data, are left out."""
+
+import functools
+import hashlib
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from jaxqn._runtime.likeness import Likeness
+
+# The name of jaxqn's own compiled programs. As the cache shares them, each stands for itself.
+OWN_PROGRAM = "jaxqn_solve"
+
+# A library may compile in a table of this many coefficients, which is no data worth freeing.
+_SMALL = 100
+
+
+class Fingerprint(NamedTuple):
+    structure: tuple
+    numbers: tuple  # those that are compiled in
+    holds_data: bool  # the program refers to arrays or objects of the user's
+
+
+class Opaque(Exception):
+    """Part of the function cannot be examined."""
+
+
+# JAX keeps the programs of jitted functions, which make up most of a typical objective.
+_KNOWN: weakref.WeakKeyDictionary[Any, dict[int, Fingerprint]] = weakref.WeakKeyDictionary()
+
+
+def of_program(program: Any, order: int, with_constants: bool = False) -> Fingerprint:
+    """Custom rules are not part of a program, so they are traced, up to derivatives of `order`."""
+    reader = _Reader(order)
+    reader.program(program, with_constants)
+    return Fingerprint(tuple(reader.structure), tuple(reader.numbers), reader.holds_data)
+
+
+def derivative(function: Callable, reverse: bool) -> Callable:
+    """A function of the same arrays, which applies each rule that the derivative needs."""
+
+    def apply(*values: Any) -> list:
+        chosen = [i for i, value in enumerate(values) if _is_inexact(value)]
+
+        def inexact(*varied: Any) -> list:
+            changed = dict(zip(chosen, varied, strict=True))
+            outputs = function(*(changed.get(i, value) for i, value in enumerate(values)))
+            return list(filter(_is_inexact, outputs))
+
+        varied = [values[i] for i in chosen]
+        if reverse:
+            outputs, pull = jax.vjp(inexact, *varied)
+            return [*outputs, *pull(outputs)]
+        return jax.tree.leaves(jax.jvp(inexact, varied, varied))
+
+    return apply
+
+
+class _Reader:
+    def __init__(self, order: int) -> None:
+        self.order, self.holds_data = order, False
+        self.structure: list = []
+        self.numbers: list = []
+
+    def program(self, program: Any, with_constants: bool) -> None:
+        jaxpr = program if isinstance(program, Jaxpr) else program.jaxpr
+        names = {v: i for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+        self.structure.append((len(jaxpr.constvars), *(v.aval for v in names)))
+        for constant in getattr(program, "consts", ()) if with_constants else ():
+            self.array(constant)
+
+        def name(atom: Any) -> Any:
+            if isinstance(atom, Literal):
+                self.array(atom.val)
+                return atom.aval
+            return names[atom]
+
+        for eqn in jaxpr.eqns:
+            self.structure.append((eqn.primitive, *map(name, eqn.invars)))
+            self.parameters(jaxpr, eqn)
+            for v in eqn.outvars:
+                names[v] = len(names)
+        self.structure.append(tuple(map(name, jaxpr.outvars)))
+
+    def parameters(self, jaxpr: Jaxpr, eqn: Any) -> None:
+        if eqn.params.get("name") == OWN_PROGRAM:
+            self.structure.append(eqn.params["jaxpr"])
+        elif eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            self.value(eqn.params["call_jaxpr"])
+            if self.order:
+                self.add(of_program(_rule(jaxpr, eqn), self.order - 1, with_constants=True))
+        elif eqn.primitive.name == "custom_vmap_call":
+            self.value((eqn.params["call"], getattr(eqn.params["rule"], "rule", None)))
+        else:
+            for pair in eqn.params.items():
+                self.value(pair)
+
+    def value(self, value: Any) -> None:
+        if value is None or isinstance(value, str | int | np.dtype):
+            self.structure.append(value)
+        elif isinstance(value, tuple | list):
+            self.structure.append(len(value))
+            for entry in value:
+                self.value(entry)
+        elif isinstance(value, Jaxpr | ClosedJaxpr):
+            known = _KNOWN.setdefault(value, {})
+            if self.order not in known:
+                known[self.order] = of_program(value, self.order, with_constants=True)
+            self.add(known[self.order])
+        else:
+            self.structure.append(likeness := Likeness(value))
+            self.holds_data |= likeness.holds_data
+
+    def array(self, value: Any) -> None:
+        if isinstance(value, jax.core.Tracer | jax.Ref):
+            raise Opaque
+        if jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key):
+            value = jax.random.key_data(value)
+        data = np.asarray(value).tobytes()
+        self.numbers.append(hashlib.sha256(data).digest() if np.ndim(value) else data)
+        self.holds_data |= np.size(value) > _SMALL
+
+    def add(self, inner: Fingerprint) -> None:
+        self.structure.append(inner.structure)
+        self.numbers.append(inner.numbers)
+        self.holds_data |= inner.holds_data
+
+
+def _rule(jaxpr: Jaxpr, eqn: Any) -> Any:
+    """The program of the derivative of one operation."""
+    inputs = [*dict.fromkeys(v for v in eqn.invars if not isinstance(v, Literal))]
+    alone = jaxpr.replace(constvars=[], invars=inputs, eqns=[eqn], outvars=eqn.outvars)
+    function = functools.partial(jax.core.eval_jaxpr, alone, [])
+    reverse = eqn.primitive.name == "custom_vjp_call"
+    try:
+        return jax.make_jaxpr(derivative(function, reverse))(*(v.aval for v in inputs))
+    except Exception as error:  # rules refuse with errors of every kind
+        raise Opaque from error
+
+
+def _is_inexact(value: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(value).dtype, jnp.inexact)

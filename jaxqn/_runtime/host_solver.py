@@ -1,0 +1,92 @@
+"""The solver in float64, driven from Python, for an objective that JAX cannot trace."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._core.precision import float64
+from jaxqn._core.status import Status
+from jaxqn._solver import iteration
+from jaxqn._solver.iteration import Start
+from jaxqn._solver.state import Point, QNState
+
+# Passing an array to a compiled program costs about as much as copying this many numbers.
+_PACKED_UP_TO = 1024
+
+
+class HostSolver:
+    """Evaluate at `trial` and `tell` the outcome, until the `status` is no longer RUNNING."""
+
+    def __init__(self, start: Start) -> None:
+        leaves, structure = jax.tree.flatten(start)
+        with float64():
+            types = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)
+            begin, self._advance, self._unpack = _programs(structure, types)
+            self._receive(*begin(start))
+
+    def tell(self, f: float, g: np.ndarray) -> None:
+        message = np.empty(g.size + 1)
+        message[0], message[1:] = f, g
+        with float64():
+            self._receive(*self._advance(self._packed, message))
+
+    def _receive(self, packed: list[Array], report: Array) -> None:
+        self._packed, values = packed, np.asarray(report)
+        status, nit, self.f = values[:3].tolist()
+        self.status, self.nit = int(status), int(nit)
+        self.running = self.status == Status.RUNNING
+        self.trial, self.x, self.g = values[3:].reshape(3, -1)
+
+    def memory(self) -> Any:
+        with float64():
+            return self._unpack(self._packed).memory
+
+
+@functools.lru_cache(maxsize=64)
+def _programs(structure: Any, types: tuple) -> tuple[Callable, Callable, Callable]:
+    shapes, form = jax.tree.flatten(jax.eval_shape(Start.state, structure.unflatten(types)))
+    small = [i for i, shape in enumerate(shapes) if shape.size <= _PACKED_UP_TO]
+    ends = [*itertools.accumulate(shapes[i].size for i in small)]
+
+    def pack(state: QNState) -> tuple[list[Array], Array]:
+        leaves, point = jax.tree.leaves(state), state.point
+        large = [leaf for i, leaf in enumerate(leaves) if i not in small]
+        report = _joined([state.status, state.nit, point.f, iteration.ask(state), point.x, point.g])
+        return [_joined([leaves[i] for i in small]), *large], report
+
+    def unpack(packed: list[Any]) -> QNState:
+        parts, large = (
+            dict(
+                zip(small, (packed[0][a:b] for a, b in itertools.pairwise([0, *ends])), strict=True)
+            ),
+            packed[1:],
+        )
+        leaves = (
+            parts[i].reshape(shape.shape).astype(shape.dtype) if i in parts else large.pop(0)
+            for i, shape in enumerate(shapes)
+        )
+        return jax.tree.unflatten(form, leaves)
+
+    def advance(packed: list[Array], message: Array) -> tuple[list[Array], Array]:
+        state = unpack(packed)
+        output = message[0].astype(state.fun.dtype), None
+        return pack(
+            iteration.tell(state, Point(iteration.ask(state), message[0], message[1:], output))
+        )
+
+    begin = jax.jit(lambda start: pack(start.state()))
+    return (
+        begin,
+        jax.jit(advance, donate_argnums=0),
+        lambda packed: unpack([*map(np.asarray, packed)]),
+    )
+
+
+def _joined(arrays: list[Array]) -> Array:
+    return jnp.concatenate([jnp.ravel(array).astype(jnp.float64) for array in arrays])

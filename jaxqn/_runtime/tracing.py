@@ -1,0 +1,121 @@
+"""Taking the user's function apart into its program and its data, and putting it together again."""
+
+import inspect
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr
+
+from jaxqn._core import static
+from jaxqn._core.sharding import within_mesh
+from jaxqn._runtime import fingerprint
+from jaxqn._runtime.fingerprint import Fingerprint, Opaque
+
+# A second derivative of a solve takes three of the function.
+_ORDER_IF_TRANSFORMED = 3
+
+
+class Changed(Exception):
+    """The function captured other arrays when it was traced again."""
+
+
+class Trace(NamedTuple):
+    fingerprint: Fingerprint
+    constants: list | None  # None if they are part of the fingerprint
+
+
+class Call(NamedTuple):
+    """`fun(x, *args)` as `function(x, numbers)`."""
+
+    function: Callable
+    numbers: list
+
+    @classmethod
+    def of(cls, fun: Callable, args: Any) -> "Call":
+        # A function or the object of a method may be a pytree, whose numbers are data too.
+        parts = (fun.__func__, fun.__self__) if inspect.ismethod(fun) else (fun,)
+        numbers, structure = jax.tree.flatten(
+            static.hide((parts, args if isinstance(args, tuple) else (args,)), static.is_number)
+        )
+
+        def function(x: Any, numbers: list) -> Any:
+            parts, args = static.reveal(jax.tree.unflatten(structure, numbers))
+            return operator.call(*parts, x, *args)
+
+        return cls(function, numbers)
+
+    def trace(self, argument: Callable, inputs: Any, order: int) -> Trace | None:
+        """None if there is no telling what the function computes."""
+        forms = []
+
+        def program_of(transform: Callable) -> Any:
+            def run(argument: Callable, numbers: list) -> list:
+                leaves, structure = jax.tree.flatten(_hidden(argument()))
+
+                def flat(*leaves: Any) -> list:
+                    x = static.reveal(jax.tree.unflatten(structure, leaves))
+                    outputs, form = jax.tree.flatten(_hidden(self.function(x, numbers)))
+                    forms.append(form)
+                    return outputs
+
+                return transform(flat)(*leaves)
+
+            return jax.make_jaxpr(run)(argument, self.numbers)
+
+        try:
+            with within_mesh((self.numbers, inputs)):
+                found, constants = _examine(program_of, (self.numbers, inputs), order)
+        except Exception:  # the solve traces the function again, and explains any error
+            return None
+        return Trace(found._replace(structure=(forms[0], found.structure)), constants)
+
+
+def _examine(program_of: Callable, inputs: Any, order: int) -> Trace:
+    program = program_of(lambda function: function)
+    if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((inputs, program.consts))):
+        order = _ORDER_IF_TRANSFORMED
+    try:
+        return Trace(fingerprint.of_program(program, order), [*map(_movable, program.consts)])
+    except Opaque:
+        # A custom rule may need what the function computes on the way, so trace them together.
+        whole = program_of(lambda function: fingerprint.derivative(function, reverse=True))
+        return Trace(fingerprint.of_program(whole, order - 1, with_constants=True), None)
+
+
+def with_data(function: Callable, numbers: list, constants: list | None) -> Callable:
+    """x ↦ `function(x, numbers)`, with `constants` in place of the arrays that it captures."""
+    if not constants:
+        return lambda x: function(x, numbers)
+
+    def substituted(x: Any) -> Any:
+        def run(x: Any, numbers: list) -> Any:
+            return _hidden(function(static.reveal(x), numbers))
+
+        given = _hidden(x), numbers
+        program, shapes = jax.make_jaxpr(run, return_shape=True)(*given)
+        if [*map(_form, program.consts)] != [*map(_form, constants)]:
+            raise Changed
+        jaxpr = program if isinstance(program, Jaxpr) else program.jaxpr  # older JAX wraps it
+        outputs = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(given))
+        return static.reveal(jax.tree.unflatten(jax.tree.structure(shapes), outputs))
+
+    return substituted
+
+
+def _hidden(tree: Any) -> Any:
+    return static.hide(tree, lambda leaf: isinstance(leaf, jax.Array | np.ndarray))
+
+
+def _form(array: Any) -> tuple:
+    return (kind := jax.typeof(array)).shape, kind.dtype
+
+
+def _movable(array: Any) -> Any:
+    """An argument of jit that is tied to one device would tie the whole solve to it."""
+    if isinstance(array, jax.core.Tracer) or not isinstance(array, jax.Array):
+        return array
+    tied = jax.device_count() > 1 and array.committed and len(array.devices()) == 1
+    return np.asarray(array) if tied else array
