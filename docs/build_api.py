@@ -15,7 +15,8 @@ SECTIONS = {
     "Methods": "BFGS SSBFGS FactoredSSBFGS SSBroyden LBFGS PDSR1 SQNEI SQNEvIv SQNLC PsiSR1 SR1 "
     "MMSR1 MMBFGS FRSCG",
     "Writing a method": "Method DenseMethod Pair",
-    "Replacing SciPy and jax.scipy": "compat.curve_fit compat.minimize compat.OptimizeResults",
+    "Replacing SciPy and jax.scipy": "compat.scipy_method compat.curve_fit compat.minimize "
+    "compat.OptimizeResults",
     "Test problems": "problems.get problems.names problems.Problem",
 }
 MEMBERS = {

@@ -46,8 +46,7 @@ _MESSAGES = {
     ),
     Status.NON_FINITE: (
         "x0, or the function or its gradient there, is NaN or inf. Start elsewhere, or find the "
-        "cause by calling jax.value_and_grad(fun)(x0) with jax_debug_nans on. Residuals whose "
-        "squares overflow or underflow need other units."
+        "cause with jax_debug_nans. Residuals whose squares overflow or underflow need other units."
     ),
     Status.UNBOUNDED: (
         "x ran off while the function kept falling, so it seems to have no minimum that way. "

@@ -31,6 +31,9 @@ _RECOMPILING = (
     "changing. Pass the number in args, as in minimize(lambda x, c: ..., x0, args=(c,))."
 )
 
+_NAN = "To find the cause, call jax.value_and_grad(fun) at the start, or at a result's x."
+_SHARD_MAP = "To use jaxqn inside jax.shard_map, give that check_vma=False."
+
 # The function of the call under way. No compiled solve refers to it, so none keeps it alive.
 _FUNCTION: contextvars.ContextVar[Callable] = contextvars.ContextVar("function")
 
@@ -86,6 +89,14 @@ def compiled(
             with contextlib.suppress(tracing.Changed):
                 return run(_PROGRAMS.use(key, lambda: _entry(key, fun))[0], found.constants)
         return run(_program(), None)
+    except FloatingPointError as error:
+        call.function(argument(), call.numbers)  # outside the loop, JAX names the operation
+        error.add_note(_NAN)
+        raise
+    except (TypeError, ValueError) as error:
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            error.add_note(_SHARD_MAP)
+        raise
     finally:
         _FUNCTION.reset(token)
 

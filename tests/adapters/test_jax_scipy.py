@@ -42,3 +42,37 @@ def test_compat_honours_tol_and_reports_failures():
     assert solve(lambda x: 2 * jax.lax.stop_gradient(x @ x) - x @ x).status == 3
     with pytest.raises(TypeError, match="Unknown options"):
         solve(rosenbrock, options={"disp": True})
+
+
+LBFGS = "l-bfgs-experimental-do-not-rely-on-this"
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("method", "fun", "options"),
+    [
+        ("BFGS", lambda x: bowl(x, 0.5), {"norm": 1}),
+        ("BFGS", lambda x: -x[0], {}),
+        (LBFGS, lambda x: bowl(x, 0.5), {"ftol": 0}),
+        (LBFGS, rosenbrock, {"maxiter": 2}),
+        (LBFGS, rosenbrock, {"maxfun": 5, "maxgrad": 50}),
+        (LBFGS, rosenbrock, {"maxfun": 50, "maxgrad": 5}),
+        (LBFGS, lambda x: bowl(x, 0.5), {"ftol": 1e-2}),
+        (LBFGS, lambda x: 2 * jax.lax.stop_gradient(x @ x) - x @ x, {}),
+    ],
+)
+def test_statuses_are_those_of_jax_scipy(method, fun, options):
+    ours, theirs = (
+        module.minimize(fun, START, method=method, options=options)
+        for module in (jaxqn.compat, jax.scipy.optimize)
+    )
+    assert (ours.status, ours.success) == (theirs.status, theirs.success)
+
+
+def test_the_error_for_args_is_that_of_jax_scipy():
+    messages = set()
+    for module in (jaxqn.compat, jax.scipy.optimize):
+        with pytest.raises(TypeError) as caught:
+            module.minimize(bowl, START, args=45, method="BFGS")
+        messages.add(str(caught.value))
+    assert len(messages) == 1

@@ -8,7 +8,7 @@ import jax.scipy.optimize
 import numpy as np
 import optax
 import pytest
-from flax import nnx
+from flax import nnx, serialization
 
 import jaxqn
 from tests.common import (
@@ -115,3 +115,64 @@ def test_an_equinox_model():
     trained, _ = optax_loop(jaxqn.as_optax("ssbroyden"), lambda p: loss(p, rest), params, 200)
     assert loss(trained, rest) < 1e-6
     assert jaxqn.minimize(loss, params, (rest,), max_iter=200).fun < 1e-6
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    sample(
+        [
+            {"learning_rate": 0.1, "linesearch": None, "memory_size": 2},
+            {"learning_rate": optax.linear_schedule(0.1, 0.5, 5)},
+            {"linesearch": optax.scale_by_backtracking_linesearch(9, store_grad=True)},
+        ]
+    ),
+)
+def test_the_keywords_of_optax_lbfgs_give_its_steps(keywords):
+    def run(optimizer):
+        def one(carry, _):
+            x, state = carry
+            value, grad = jax.value_and_grad(fun := lambda x: bowl(x, 1.0))(x)
+            updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=fun)
+            return (x + updates, state), x
+
+        return jax.lax.scan(one, (jnp.zeros(4), optimizer.init(jnp.zeros(4))), length=7)[1]
+
+    ours = jaxqn.as_optax(jaxqn.LBFGS(scaling="scalar"), **keywords)
+    close(run(ours), run(optax.lbfgs(**keywords)), 1e-8)
+
+
+@pytest.mark.exhaustive
+def test_an_unscaled_lbfgs_with_a_long_memory_is_bfgs_from_the_identity():
+    method = jaxqn.LBFGS(memory=20, scaling="identity")
+    result = jaxqn.minimize(rosenbrock, START, method=method, max_iter=1)
+    s, y = result.x - START, result.grad - jax.grad(rosenbrock)(START)
+    V = np.eye(2) - np.outer(s, y) / (s @ y)
+    close(result.hess_inv(), V @ V.T + np.outer(s, s) / (s @ y), 1e-9)
+    optimizer = jaxqn.as_optax(memory_size=20, scale_init_precond=False)
+    run = lambda optimizer: optax_loop(optimizer, rosenbrock, START, 9)[0]
+    close(run(optimizer), run(jaxqn.as_optax(method)), 0)
+
+
+@pytest.mark.parametrize("name", ["kernel", "value"])
+def test_flax_can_store_the_state(name):
+    optimizer, x0 = jaxqn.as_optax("lbfgs"), {name: START}
+    _, state = optax_loop(optimizer, lambda p: rosenbrock(p[name]), x0, 3)
+    loaded = serialization.from_bytes(optimizer.init(x0), serialization.to_bytes(state))
+    chex.assert_trees_all_equal(loaded, state)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("value_dtype", [None, jnp.bfloat16])
+def test_bfloat16_parameters(value_dtype):
+    fun = lambda x: jnp.sum((x.astype(value_dtype or jnp.float32) - 3) ** 2)
+    optimizer = jaxqn.as_optax("lbfgs", value_dtype=value_dtype)
+    assert optax_loop(optimizer, fun, jnp.zeros(2, jnp.bfloat16), 9)[0].tolist() == [3, 3]
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("keywords", [{}, {"learning_rate": 1.0}])
+def test_fixed_parameters_get_no_update(keywords):
+    optimizer = jaxqn.as_optax(fixed={"a": np.array([True, False]), "b": True}, **keywords)
+    fun = lambda p: jnp.sum((p["a"] - p["b"]) ** 2)
+    found, _ = optax_loop(optimizer, fun, {"a": jnp.zeros(2), "b": jnp.array([1.0, 2])}, 9)
+    close(found, {"a": np.array([0, 2]), "b": np.array([1, 2])}, 1e-9)

@@ -56,3 +56,17 @@ def test_a_result_prints_a_short_summary():
     held = repr(jaxqn.minimize(lambda x: x[0] + x[1] ** 2, jnp.ones(2), bounds=(0, 2)))
     assert "max|projected grad| = 0" in held
     assert len({status.message for status in Status}) == len(Status)
+
+
+def test_a_long_pytree_prints_by_name_and_slips_get_the_right_spelling():
+    x0 = {"encoder": {"kernel": jnp.zeros((4, 3)), "bias": jnp.zeros(3)}, "temperature": 0.0}
+    fun = lambda p: sum(jnp.sum((leaf - 0.125) ** 2) for leaf in jax.tree.leaves(p))
+    result = jaxqn.minimize(fun, x0, gtol=0)
+    lines = [line.split() for line in str(result).splitlines()]
+    assert ["encoder.kernel", "(4,", "3)", *["0.125"] * 4, "..."] in lines
+    assert ["temperature", "0.125"] in lines
+    with pytest.raises(AttributeError, match="result.grad"):
+        _ = result.jac
+    for diagonal in (np.diag, jnp.diag):
+        with pytest.raises(TypeError, match=r"result.hess_inv\(\)"):
+            diagonal(result.hess_inv)

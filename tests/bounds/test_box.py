@@ -104,3 +104,10 @@ def test_derivatives_respect_the_active_set_and_reach_the_bounds(direct):
     x = solve(*inputs)[0]
     assert (x[0], x[2]) == (-1, 1)
     check_grads(solve, inputs, order=1)
+
+
+@pytest.mark.exhaustive
+def test_scipys_bounds_broadcast_as_in_numpy():
+    lower = np.array([[1.0], [2], [3]])
+    result = jaxqn.minimize(jnp.sum, np.full((3, 3), 5.0), bounds=scipy.optimize.Bounds(lower, 9))
+    np.testing.assert_array_equal(result.x, np.broadcast_to(lower, (3, 3)))

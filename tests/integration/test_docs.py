@@ -22,6 +22,8 @@ PAGES = [
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.one_quick_case
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page):
+    if page.name == "recipes.md":
+        pytest.importorskip("gpjax", reason="make test-all installs the recipes' libraries")
     text, names = page.read_text(), {"__name__": __name__}
     with enable_x64(False):
         for example in re.findall(r"```python\n(.*?)```", text, re.S):
@@ -35,7 +37,9 @@ def test_docstring_examples():
     names = {"jax": jax, "jnp": jnp, "jaxqn": jaxqn, "optax": optax}
     runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
     with enable_x64(False):
-        for thing in [*(getattr(jaxqn, name) for name in jaxqn.__all__), jaxqn.compat.curve_fit]:
+        for thing in [
+            getattr(home, name) for home in (jaxqn, jaxqn.compat) for name in home.__all__
+        ]:
             runner.run(parser.get_doctest(thing.__doc__, dict(names), thing.__name__, None, 0))
     assert runner.tries > 10
     assert runner.failures == 0

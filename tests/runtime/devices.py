@@ -1,5 +1,7 @@
 """Checks that need their own process, because they set JAX's devices. See test_devices.py."""
 
+import contextlib
+import io
 import re
 import sys
 
@@ -104,6 +106,17 @@ def in_a_cluster(port, process):
         1e-7,
     )
     jax.distributed.shutdown()
+
+
+def everyday():
+    jax.config.update("jax_num_cpu_devices", 2)
+    centre = jax.device_put(ramp(3), jax.devices()[1])
+    with contextlib.redirect_stderr(io.StringIO()) as shown:
+        found = jaxqn.multistart(lambda x: separable(x, centre), ramp(5, 3), progress=True)
+        close(found.best.x, ramp(3), 1e-7)
+        jax.effects_barrier()
+    assert shown.getvalue().count("0/5 [00:00<?, ?solve/s]") == 1
+    assert "5/5" in shown.getvalue().split("\r")[-1]
 
 
 if __name__ == "__main__":

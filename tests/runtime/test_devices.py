@@ -62,3 +62,8 @@ def test_memory_in_vectors_besides_the_objectives(method, vectors):
     # The check holds three more. Before JAX 0.12, XLA also stores four of its intermediates.
     check = 3 if jax.__version_info__ >= (0, 12) else 7
     assert round(used / whole.argument_size_in_bytes, 2) <= vectors + check
+
+
+@pytest.mark.exhaustive
+def test_one_progress_bar_and_captured_arrays_on_several_devices():
+    run_together(["everyday"])
