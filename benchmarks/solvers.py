@@ -134,6 +134,9 @@ def _cg_descent(watched, x0, _):
 
 
 scipy_lbfgsb = functools.partial(_on_host, functools.partial(_scipy, "L-BFGS-B", {"ftol": 0}))
+through_scipy = functools.partial(
+    _on_host, functools.partial(_scipy, jaxqn.compat.scipy_method, {})
+)
 
 # These take the jitted value and gradient in place of `fun`.
 ON_HOST = {
