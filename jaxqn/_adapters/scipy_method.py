@@ -21,6 +21,9 @@ from jaxqn._runtime.host_solver import HostSolver
 from jaxqn._solver.iteration import Start
 from jaxqn._solver.state import Setup
 
+# With more relative noise than this, differences are too rough for the short probes of float64.
+_NOISY = 1e-12
+
 # SciPy's codes, and words for where jaxqn's own would give advice about JAX.
 _FAILURES = {
     Status.MAX_ITER: (1, "The iteration budget ran out. Raise the option maxiter."),
@@ -95,19 +98,22 @@ def scipy_method(
     start = _start(x0, box, criteria, norm, objective.dtype)
     solver, status, seen = HostSolver(start), None, 0
     solver.tell(*first)
+    promising = objective.promising
     while solver.running and status is None:
         if maxfun is not None and objective.nfev >= maxfun:
             status = Status.MAX_EVALS
             break
         solver.tell(*objective(solver.trial))
-        if report and solver.nit > seen:
-            seen = solver.nit
+        if solver.nit > seen:
+            seen, promising = solver.nit, objective.promising
             try:
                 report(OptimizeResult(x=solver.x.copy(), fun=solver.f, nit=seen))
             except StopIteration:
                 status = Status.STOPPED
 
     status = status or Status(solver.status)
+    if promising and status not in _FAILURES and criteria[:3] == (None, None, None):
+        status = Status.LINE_SEARCH_FAILED  # noise has passed for curvature in the check
     code, message = _FAILURES.get(status, (0, status.message))
     if disp:
         print(message)
@@ -124,7 +130,8 @@ class _Objective:
     def __init__(self, fun: Callable, jac: Any, args: tuple, box: np.ndarray) -> None:
         self.fun, self.jac, self.args, self.box = fun, jac, args, box
         self.nfev = self.njev = 0
-        self.dtype: type = np.float64  # of f
+        self.dtype: type = np.float64  # of f, or what its noise amounts to
+        self.promising = False
         self.differences: Differences | None = None
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -136,8 +143,11 @@ class _Objective:
             g = self.jac(x.copy(), *self.args)
         elif self.jac is not True:
             value, eps = lambda x: self._call(x)[0], float(np.finfo(self.dtype).eps)
-            self.differences = self.differences or Differences(value, x, f, self.box, eps)
+            self.differences = self.differences or Differences(value, x, self.box, eps)
             g = self.differences.gradient(x, f)
+            self.promising = self.differences.promising
+            if self.differences.noise > _NOISY * abs(f):
+                self.dtype = np.float32
         if (g := np.asarray(g, float).ravel()).size != x.size:
             raise ValueError(f"The gradient must have {x.size} entries, as x0, but has {g.size}.")
         return f, g
@@ -177,10 +187,10 @@ def _read_bounds(bounds: Any, n: int) -> np.ndarray:
     return box
 
 
-def _reporter(callback: Callable | None) -> Callable | None:
+def _reporter(callback: Callable | None) -> Callable:
     """SciPy tells its two forms of callback apart by the name of the parameter."""
     if callback is None:
-        return None
+        return lambda _: None
     try:
         names = set(inspect.signature(callback).parameters)
     except ValueError:  # some built-in functions have no signature

@@ -5,7 +5,7 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,8 @@ from jaxqn._solver import iteration, loop
 from jaxqn._solver.iteration import Start
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState, StoppingCriteria
+
+Output = TypeVar("Output")
 
 
 @slips.with_hints
@@ -156,8 +158,7 @@ def resume(
     criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals)
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
     inputs = current_argument(state), state, bool(warm_start), criteria, reporting
-    call = functools.partial(compiled, _resume, fun, args, *inputs, order=reporting.order)
-    return listening(callback, call)
+    return launch(_resume, fun, args, inputs, reporting, callback)
 
 
 def read_options(x0: PyTree, given: dict[str, Any]) -> Options:
@@ -182,7 +183,21 @@ def solve(
     callback: Callable | None,
 ) -> Result:
     inputs = first_argument(x0, options.fixed), x0, options, reporting
-    call = functools.partial(compiled, _solve_from, fun, args, *inputs, order=reporting.order)
+    return launch(_solve_from, fun, args, inputs, reporting, callback)
+
+
+def launch(
+    task: Callable[..., Output],
+    fun: Callable,
+    args: Any,
+    inputs: tuple,
+    reporting: Reporting,
+    callback: Callable | None,
+) -> Output:
+    """Compile and run a whole solve. The task gets a `Listener` or None after the inputs."""
+    order = 2 if reporting.covariance else 1
+    calls_host = callback is not None or reporting.progress_bar
+    call = functools.partial(compiled, task, fun, args, *inputs, order=order, calls_host=calls_host)
     return listening(callback, call)
 
 

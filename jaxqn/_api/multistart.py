@@ -1,7 +1,6 @@
 """`multistart`: one problem from many starts."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -15,7 +14,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxqn._api.minima import Minima, distinct
-from jaxqn._api.minimize import conclude, read_options
+from jaxqn._api.minimize import conclude, launch, read_options
 from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import replicated
@@ -26,8 +25,7 @@ from jaxqn._inputs.options import Options, Reporting, read_loss
 from jaxqn._inputs.problem import first_argument, prepare
 from jaxqn._inputs.variables import read_variables
 from jaxqn._runtime import batching, best_run, capacity
-from jaxqn._runtime.cache import compiled
-from jaxqn._runtime.callback import Iterate, Listener, listening
+from jaxqn._runtime.callback import Iterate, Listener
 from jaxqn._runtime.devices import Spread, choose_spread, over_devices
 from jaxqn._runtime.progress_bar import ProgressBar
 from jaxqn._solver import loop
@@ -115,8 +113,7 @@ def multistart(
     if callback is None:
         plan = _Plan(batch_size, choose_spread(starts, args, devices))
     inputs = Partial(_first_start, starts, read.fixed), starts, read, reporting, plan
-    call = functools.partial(compiled, _multistart, fun, args, *inputs, order=reporting.order)
-    return listening(callback, call)
+    return launch(_multistart, fun, args, inputs, reporting, callback)
 
 
 def _first_start(starts: PyTree, mask: Mask | None) -> PyTree:

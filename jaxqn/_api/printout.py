@@ -43,12 +43,13 @@ def _single(result: Result) -> str:
         grad = jax.tree.map(lambda g, binding: jnp.where(binding, 0, g), grad, result._binding)
     largest = max(float(np.max(np.abs(np.asarray(g)), initial=0)) for g in jax.tree.leaves(grad))
     verdict = "success" if result.success else "FAILURE"
+    verdict = "unfinished" if result.status == Status.STOPPED.value else verdict
     return (
         f"Result: {verdict}, {Status(int(result.status)).name}\n"
         f"  {result.message}\n"
         f"  fun = {float(result.fun):.8g}, max|{name}| = {largest:.2g}\n"
         f"{_values(result) if result._stderr is None else _table(result)}\n"
-        f"  {result.nit} iterations, {result.nfev} evaluations"
+        f"  {result.nit} iteration{'s' * int(result.nit != 1)}, {result.nfev} evaluations"
     )
 
 
@@ -102,7 +103,10 @@ def _rows(result: Result) -> Iterator[tuple[str, str, str, str]]:
     moves = fixed.pad(layout.unflatten(jnp.ones_like(result.state.point.x)))
     columns = map(jax.tree.leaves, (result._stderr, moves))
     for (name, leaf), *others in zip(_named(result), *columns, strict=True):
-        values, errors, moving = map(np.asarray, (others[0] if _is_key(leaf) else leaf, *others))
+        if _is_key(leaf):
+            yield from [(name, "a PRNG key", "", "fixed")] * leaf.size
+            continue
+        values, errors, moving = map(np.asarray, (leaf, *others))
         for index in np.ndindex(values.shape):
             value, error, flag = values[index].item(), errors[index].item(), ""
             if not moving[index]:

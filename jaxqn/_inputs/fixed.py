@@ -44,7 +44,7 @@ def read_fixed(fixed: Any, x0: PyTree) -> Mask | None:
     try:
         masks = jax.tree.leaves(jax.tree.map(spread, fixed, x0, is_leaf=lambda node: node is None))
     except (ValueError, TypeError) as error:
-        raise ValueError(f"fixed does not match x0 ({error}). {_FORM}") from None
+        raise ValueError(f"fixed does not match x0. {_FORM}\nIn detail: {error}") from None
     entries = {i: m for i, m in enumerate(masks) if np.ndim(m) or isinstance(m, jax.core.Tracer)}
     whole = tuple(i for i, mask in enumerate(masks) if i not in entries and mask)
     if not any(np.size(leaf) for i, leaf in enumerate(jax.tree.leaves(x0)) if i not in whole):

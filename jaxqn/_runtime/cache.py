@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxqn._core.sharding import within_mesh
 from jaxqn._runtime import fingerprint, tracing
+from jaxqn._runtime.fingerprint import Fingerprint, Holds
 
 Output = TypeVar("Output")
 
@@ -70,25 +71,29 @@ def compiled(
     argument: jax.tree_util.Partial,
     *inputs: Any,
     order: int = 1,
+    calls_host: bool = False,
 ) -> Output:
     """`task(lambda x: fun(x, *args), *inputs)` under jit. Numbers in `args` are traced.
 
     `argument()` gives such an x, and the task takes derivatives of `fun` up to `order`.
     """
-    call = tracing.Call.of(fun, args)
+    staged = is_staged()
+    # JAX may read a NumPy array after the call has returned, when the user has refilled it.
+    own = (lambda tree: tree) if staged else tracing.with_copies
+    call, inputs = tracing.Call.of(fun, args), own(inputs)
+    call = call._replace(numbers=own(call.numbers))
     # The user's own jit is the better cache. A solve inside an objective needs this one.
-    worthwhile = _FUNCTION.get(None) is not None or not is_staged()
-
-    def run(program: Callable, constants: list | None) -> Output:
-        return program(task, call.numbers, constants, *inputs)
+    worthwhile = _FUNCTION.get(None) is not None or not staged
 
     token = _FUNCTION.set(call.function)
     try:
         if worthwhile and (found := call.trace(argument, inputs, order)):
-            key = task, found.fingerprint
+            # Each of these keeps the traced program, and with it the arrays that are compiled in.
+            key = task, found.fingerprint, staged or found.transformed or calls_host
+            program, _ = _PROGRAMS.use(key, lambda: _entry(key, fun))
             with contextlib.suppress(tracing.Changed):
-                return run(_PROGRAMS.use(key, lambda: _entry(key, fun))[0], found.constants)
-        return run(_program(), None)
+                return program(task, call.numbers, own(found.constants), *inputs)
+        return _program()(task, call.numbers, None, *inputs)
     except FloatingPointError as error:
         call.function(argument(), call.numbers)  # outside the loop, JAX names the operation
         error.add_note(_NAN)
@@ -101,17 +106,18 @@ def compiled(
         _FUNCTION.reset(token)
 
 
-def _entry(key: tuple[Callable, fingerprint.Fingerprint], fun: Callable) -> tuple[Callable, Any]:
+def _entry(key: tuple[Callable, Fingerprint, bool], fun: Callable) -> tuple[Callable, Any]:
     """A program, and a watch that drops it along with `fun` if it holds some of fun's data."""
-    _warn_if_frequent(*key, getattr(fun, "__code__", _entry.__code__))
+    task, found, keeps_trace = key
+    _warn_if_frequent(task, found, getattr(fun, "__code__", _entry.__code__))
     watch = None
-    if key[1].holds_data:
+    if found.holds >= (Holds.ARRAYS if keeps_trace else Holds.DATA):
         with contextlib.suppress(TypeError):  # not every object can be watched
             watch = weakref.ref(getattr(fun, "__self__", fun), lambda _: _PROGRAMS.forget(key))
-    return _program(), watch
+    return _executables() if found.holds and not keeps_trace else _program(), watch
 
 
-def _warn_if_frequent(task: Callable, found: fingerprint.Fingerprint, code: Any) -> None:
+def _warn_if_frequent(task: Callable, found: Fingerprint, code: Any) -> None:
     seen = _NUMBERS_SEEN.use((task, code, hash(found.structure)), set)
     if len(seen) < _TOO_OFTEN:
         seen.add(hash(found.numbers))
@@ -119,10 +125,27 @@ def _warn_if_frequent(task: Callable, found: fingerprint.Fingerprint, code: Any)
             warnings.warn_explicit(_RECOMPILING, UserWarning, code.co_filename, code.co_firstlineno)
 
 
-def _program() -> Callable:
+def _program() -> Any:
     def solve(task: Callable, numbers: list, constants: list | None, *inputs: Any) -> Any:
         with within_mesh((numbers, constants, inputs)):
             return task(tracing.with_data(_FUNCTION.get(), numbers, constants), *inputs)
 
     solve.__name__ = fingerprint.OWN_PROGRAM
     return jax.jit(solve, static_argnums=0)
+
+
+def _executables() -> Callable:
+    """`_program`, without the traced form that jit keeps, which refers to the user's arrays.
+
+    As long as anything refers to JAX's float32 copy of a NumPy array, JAX reuses that copy, even
+    if the array has changed.
+    """
+    known = _Recent()
+
+    def solve(task: Callable, *inputs: Any) -> Any:
+        leaves, structure = jax.tree.flatten(inputs)
+        types = ((jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
+        key = structure, *types, jax.config.jax_default_device
+        return known.use(key, lambda: _program().lower(task, *inputs).compile())(*inputs)
+
+    return solve

@@ -1,5 +1,6 @@
 """What a traced function computes, as a key. Its constants, the user's data, are left out."""
 
+import enum
 import functools
 import hashlib
 import weakref
@@ -16,14 +17,22 @@ from jaxqn._runtime.likeness import Likeness
 # The name of jaxqn's own compiled programs. As the cache shares them, each stands for itself.
 OWN_PROGRAM = "jaxqn_solve"
 
-# A library may compile in a table of this many coefficients, which is no data worth freeing.
-_SMALL = 100
+# A copy of this many numbers takes less memory than the program itself.
+_SMALL = 100_000
+
+
+class Holds(enum.IntEnum):
+    """What of the user's is compiled into a program."""
+
+    NOTHING = 0
+    ARRAYS = 1
+    DATA = 2  # large arrays, or Python objects
 
 
 class Fingerprint(NamedTuple):
     structure: tuple
     numbers: tuple  # those that are compiled in
-    holds_data: bool  # the program refers to arrays or objects of the user's
+    holds: Holds
 
 
 class Opaque(Exception):
@@ -38,7 +47,7 @@ def of_program(program: Any, order: int, with_constants: bool = False) -> Finger
     """Custom rules are not part of a program, so they are traced, up to derivatives of `order`."""
     reader = _Reader(order)
     reader.program(program, with_constants)
-    return Fingerprint(tuple(reader.structure), tuple(reader.numbers), reader.holds_data)
+    return Fingerprint(tuple(reader.structure), tuple(reader.numbers), reader.holds)
 
 
 def derivative(function: Callable, reverse: bool) -> Callable:
@@ -63,7 +72,7 @@ def derivative(function: Callable, reverse: bool) -> Callable:
 
 class _Reader:
     def __init__(self, order: int) -> None:
-        self.order, self.holds_data = order, False
+        self.order, self.holds = order, Holds.NOTHING
         self.structure: list = []
         self.numbers: list = []
 
@@ -114,7 +123,7 @@ class _Reader:
             self.add(known[self.order])
         else:
             self.structure.append(likeness := Likeness(value))
-            self.holds_data |= likeness.holds_data
+            self.holds = Holds.DATA if likeness.holds_data else self.holds
 
     def array(self, value: Any) -> None:
         if isinstance(value, jax.core.Tracer | jax.Ref):
@@ -123,12 +132,13 @@ class _Reader:
             value = jax.random.key_data(value)
         data = np.asarray(value).tobytes()
         self.numbers.append(hashlib.sha256(data).digest() if np.ndim(value) else data)
-        self.holds_data |= np.size(value) > _SMALL
+        if np.ndim(value):
+            self.holds = max(self.holds, Holds.DATA if np.size(value) > _SMALL else Holds.ARRAYS)
 
     def add(self, inner: Fingerprint) -> None:
         self.structure.append(inner.structure)
         self.numbers.append(inner.numbers)
-        self.holds_data |= inner.holds_data
+        self.holds = max(self.holds, inner.holds)
 
 
 def _rule(jaxpr: Jaxpr, eqn: Any) -> Any:

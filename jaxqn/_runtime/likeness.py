@@ -66,11 +66,13 @@ def _members(thing: Any, private: bool) -> list | None:
         return [thing.__func__, thing.__self__]
     if isinstance(thing, functools.partial):
         return [thing.func, thing.args, *thing.keywords.items()]
-    if isinstance(thing, tuple) or (private and isinstance(thing, list)):
+    if (isinstance(thing, tuple) and not hasattr(thing, "__dict__")) or (
+        private and isinstance(thing, list)
+    ):
         return list(thing)
     if private and isinstance(thing, dict):
         return list(thing.items())
-    if getattr(getattr(thing, "__dataclass_params__", None), "frozen", False):
+    if dataclasses.is_dataclass(thing) and _in_library(type(thing)):
         return [getattr(thing, field.name, None) for field in dataclasses.fields(thing)]
     return None
 

@@ -25,6 +25,7 @@ class Changed(Exception):
 class Trace(NamedTuple):
     fingerprint: Fingerprint
     constants: list | None  # None if they are part of the fingerprint
+    transformed: bool  # by an eager vmap or grad
 
 
 class Call(NamedTuple):
@@ -67,22 +68,28 @@ class Call(NamedTuple):
 
         try:
             with within_mesh((self.numbers, inputs)):
-                found, constants = _examine(program_of, (self.numbers, inputs), order)
+                trace = _examine(program_of, (self.numbers, inputs), order)
         except Exception:  # the solve traces the function again, and explains any error
             return None
-        return Trace(found._replace(structure=(forms[0], found.structure)), constants)
+        found = trace.fingerprint
+        return trace._replace(fingerprint=found._replace(structure=(forms[0], found.structure)))
 
 
 def _examine(program_of: Callable, inputs: Any, order: int) -> Trace:
     program = program_of(lambda function: function)
-    if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((inputs, program.consts))):
+    leaves = jax.tree.leaves((inputs, program.consts))
+    if transformed := any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         order = _ORDER_IF_TRANSFORMED
     try:
-        return Trace(fingerprint.of_program(program, order), [*map(_movable, program.consts)])
+        return Trace(
+            fingerprint.of_program(program, order), [*map(_movable, program.consts)], transformed
+        )
     except Opaque:
         # A custom rule may need what the function computes on the way, so trace them together.
         whole = program_of(lambda function: fingerprint.derivative(function, reverse=True))
-        return Trace(fingerprint.of_program(whole, order - 1, with_constants=True), None)
+        return Trace(
+            fingerprint.of_program(whole, order - 1, with_constants=True), None, transformed
+        )
 
 
 def with_data(function: Callable, numbers: list, constants: list | None) -> Callable:
@@ -103,6 +110,11 @@ def with_data(function: Callable, numbers: list, constants: list | None) -> Call
         return static.reveal(jax.tree.unflatten(jax.tree.structure(shapes), outputs))
 
     return substituted
+
+
+def with_copies(tree: Any) -> Any:
+    on_host = lambda leaf: np.ndim(leaf) and not isinstance(leaf, jax.Array)
+    return jax.tree.map(lambda leaf: np.array(leaf) if on_host(leaf) else leaf, tree)
 
 
 def _hidden(tree: Any) -> Any:

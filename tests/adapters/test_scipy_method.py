@@ -151,3 +151,28 @@ def test_as_the_optimizer_of_a_gaussian_process():
     theirs = GaussianProcessRegressor(kernel).fit(X, y)
     assert ours.log_marginal_likelihood_value_ >= theirs.log_marginal_likelihood_value_ - 1e-12
     close(ours.kernel_.theta, theirs.kernel_.theta, 1e-3)
+
+
+@pytest.mark.parametrize("outside", [1e10, np.inf, np.nan])
+def test_a_start_on_the_edge_of_the_domain(outside):
+    result = minimize(lambda x: np.sum((x - [1, 2]) ** 2) if x[0] >= 0 else outside, [0, 0])
+    assert result.success
+    close(result.x, np.array([1, 2]), 1e-7)
+
+
+@pytest.mark.exhaustive
+def test_a_large_offset():
+    close(minimize(lambda x: math.hypot(1, x[0] - 1.7e9), [1.7e9 + 3]).x - 1.7e9, 0, 1e-5)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("noise", [1e-10, 1e-6, 1e-3, "float32", "rounded"])
+def test_noise_makes_no_false_success(noise, seed):
+    rng = np.random.default_rng(seed)
+    fun, level = {
+        "float32": (lambda x: float(rosen(x.astype("f4"))), 1e-8),
+        "rounded": (lambda x: round(rosen(x), 6), 1e-6),
+    }.get(noise, (lambda x: rosen(x) + noise * rng.normal(), noise))
+    result = minimize(fun, START * rng.uniform(0.8, 1.2, 2))
+    assert rosen(result.x) < 1000 * level or (level > 1e-6 and not result.success)

@@ -243,3 +243,48 @@ def test_eager_derivatives_and_nested_solves_compile_once():
         found = slope(2.0), outer(3.0)
     assert not seen
     close(found, (1, 3), 1e-7)
+
+
+def test_an_array_in_a_rule_may_be_changed_in_place(dtype):
+    data = np.ones(2)
+    fun = jax.custom_jvp(lambda x: x)
+    fun.defjvp(lambda x, dx: (x[0], jnp.sum(dx[0] * data)))
+    for data[0] in (1, 2):
+        assert evaluate(fun)[1] == data.sum()
+
+
+def test_a_fresh_lambda_around_a_jitted_helper_compiles_once():
+    data = jnp.arange(200.0)
+    helper = jax.jit(lambda x: jnp.sum(x * data))
+    evaluate(lambda x: helper(x))
+    with compilations() as seen:
+        evaluate(lambda x: helper(x))
+    assert not seen
+
+
+def test_a_callback_object_with_state_outside_its_fields():
+    @dataclasses.dataclass(frozen=True)
+    class Simulator:
+        def __call__(self):
+            return np.float32(self.level)
+
+    simulators = [Simulator(), Simulator()]
+    for level, host in enumerate(simulators):
+        object.__setattr__(host, "level", level)
+    functions = [
+        lambda x, host=host: x * jax.pure_callback(host.__call__, jax.ShapeDtypeStruct((), "f4"))
+        for host in simulators
+    ]
+    assert [evaluate(fun)[0] for fun in functions] == [0, 1]
+
+
+@pytest.mark.exhaustive
+def test_a_buffer_may_be_refilled_at_once():
+    room = np.zeros(3100)
+    data = room[-room.ctypes.data % 64 // 8 :][:3001]  # aligned, so that JAX need not copy it
+    fun = lambda x, data: jnp.mean((x[0] - data) ** 2) + bowl(x[1:], 1.0)
+    results = [
+        jaxqn.minimize(lambda x, given: fun(x, given) + fun(x, data), np.zeros(3), data)
+        for data[:] in range(1, 6)
+    ]
+    close([result.x[0] for result in results], [1, 2, 3, 4, 5], 1e-7)
