@@ -64,7 +64,7 @@ SETTINGS = [
     Setting(100, "forward over reverse", "array", None, True, False, 40),
     Setting(300, "forward", "array", None, False, False, 16),
     Setting(300, "reverse", "array", True, True, True, 12),
-    Setting(1000, "reverse", "array", None, True, True, 5),
+    Setting(1000, "forward", "array", None, True, True, 5),  # in reverse, 1,000 solves a case
 ]
 
 
