@@ -23,10 +23,7 @@ def distinct(runs: Result, tol: float) -> Minima:
 
     if isinstance(runs.fun, jax.core.Tracer) or runs.fun.ndim != 1:
         raise TypeError("minima() works on one finished multistart. Call it outside jit and vmap.")
-    values, whole = (
-        np.asarray(runs.fun),
-        static.hide(runs.x, lambda a: isinstance(a, jax.Array | np.ndarray)),
-    )
+    values, whole = np.asarray(runs.fun), static.hide(runs.x, static.is_array)
     x = [np.asarray(a) for a in jax.tree.leaves(whole) if jnp.issubdtype(a.dtype, jnp.inexact)]
     successes = np.flatnonzero(np.asarray(runs.success))
     order = successes[np.argsort(values[successes], kind="stable")]

@@ -58,7 +58,7 @@ def _values(result: Result) -> str:
     with np.printoptions(precision=6, threshold=8, edgeitems=3):
         whole = " ".join(str(jax.tree.map(_Shown, result.x)).split())
     leaves = list(_named(result))
-    if len(whole) <= _WIDTH or leaves[0][0] == "x" and len(leaves) == 1:
+    if len(whole) <= _WIDTH or jax.tree_util.all_leaves([result.x]):
         return f"  x = {whole}"
     rows = [(name, str(leaf.shape or ""), _first(leaf)) for name, leaf in leaves[:_MOST_ROWS]]
     name, shape = (max(len(row[k]) for row in rows) for k in range(2))

@@ -26,6 +26,10 @@ class Static:
         return cls(value, (type(value), key))
 
 
+def is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray)
+
+
 def is_number(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray):
         return leaf.dtype.kind not in "OSUMm"

@@ -46,7 +46,9 @@ class _Recent(dict):
 
     def use(self, key: Hashable, make: Callable[[], Any]) -> Any:
         with self.lock:
-            self[key] = value = self.pop(key, None) or make()
+            # The first key stays, since it refers to the very callbacks that were compiled in.
+            key, value = self.pop(key, None) or (key, make())
+            self[key] = key, value
             if len(self) > _MOST_PROGRAMS:
                 self.forget(next(iter(self.copy())))
             return value

@@ -118,7 +118,7 @@ def with_copies(tree: Any) -> Any:
 
 
 def _hidden(tree: Any) -> Any:
-    return static.hide(tree, lambda leaf: isinstance(leaf, jax.Array | np.ndarray))
+    return static.hide(tree, static.is_array)
 
 
 def _form(array: Any) -> tuple:

@@ -162,6 +162,21 @@ def test_programs_that_differ_only_in_a_callback():
     assert evaluate(constant(lambda: np.float32(7)))[0] == 7
 
 
+def test_a_callback_is_compared_with_the_one_that_was_compiled():
+    def simulator(level):
+        def change(new):
+            nonlocal level
+            level = new
+
+        host = lambda: np.float32(level)
+        return lambda x: x * jax.pure_callback(host, jax.ShapeDtypeStruct((), "f4")), change
+
+    (first, change), (second, _), (third, _) = map(simulator, (1, 1, 1))
+    assert evaluate(first)[0] == evaluate(second)[0] == 1
+    change(2)
+    assert evaluate(third)[0] == 1
+
+
 def test_a_callback_writes_to_its_own_variables():
     def run():
         count, log = 0, []
