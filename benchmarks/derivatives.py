@@ -136,7 +136,7 @@ def errors(library, dtype, setting, first_seed=0):
         try:
             with harness.default_dtype(dtype):
                 found = np.asarray(derivative(problem), float)
-        except jax.errors.JaxRuntimeError:  # optimistix raises where its linear solve fails
+        except (jax.errors.JaxRuntimeError, ValueError):  # as where lineax's solve fails
             if library == "jaxqn":
                 raise
             found = np.nan * true.first

@@ -156,7 +156,9 @@ class DenseMethod(Method):
     def adopt(self, memory: Memory, diagonal: Array, factor: Array | None) -> Memory:
         if factor is None:
             return self.restart(memory, diagonal)
-        # FᵀF as one product, or as one sum, would break up the one kernel of a small solve.
+        # FᵀF as a product, or a sum of 16³ terms, would break up the one kernel of a small solve.
+        if len(factor) < 16:
+            return self.start(diagonal, jnp.sum(factor[:, :, None] * factor[:, None, :], axis=0))
         add_row = lambda H, row: (H + jnp.outer(row, row), None)
         return self.start(diagonal, lax.scan(add_row, jnp.zeros_like(factor), factor)[0])
 
