@@ -1,7 +1,8 @@
 """`compat.scipy_method` beside L-BFGS-B, both called through `scipy.optimize.minimize`.
 
 A solver's own cost is its time less that of the objective, over its evaluations, on Rosenbrock's
-function. The CUTEst problems and the rule for solving them are those of `benchmarks.cutest`.
+function. Run that part under `taskset -c 0`, since JAX hands each call to another thread. The
+CUTEst problems and the rule for solving them are those of `benchmarks.cutest`.
 """
 
 import functools

@@ -92,7 +92,7 @@ def scipy_method(
     box = _read_bounds(bounds, x0.size)
     x0 = np.clip(x0, *box)
     objective = _Objective(fun, jac, args if isinstance(args, tuple) else (args,), box)
-    report = _reporter(callback)
+    report = None if callback is None else _reporter(callback)
 
     first = objective(x0)
     start = _start(x0, box, criteria, norm, objective.dtype)
@@ -107,7 +107,8 @@ def scipy_method(
         if solver.nit > seen:
             seen, promising = solver.nit, objective.promising
             try:
-                report(OptimizeResult(x=solver.x.copy(), fun=solver.f, nit=seen))
+                if report:
+                    report(OptimizeResult(x=solver.x.copy(), fun=solver.f, nit=seen))
             except StopIteration:
                 status = Status.STOPPED
 
@@ -187,10 +188,8 @@ def _read_bounds(bounds: Any, n: int) -> np.ndarray:
     return box
 
 
-def _reporter(callback: Callable | None) -> Callable:
+def _reporter(callback: Callable) -> Callable:
     """SciPy tells its two forms of callback apart by the name of the parameter."""
-    if callback is None:
-        return lambda _: None
     try:
         names = set(inspect.signature(callback).parameters)
     except ValueError:  # some built-in functions have no signature

@@ -1,8 +1,10 @@
 """What fits in RAM: a method, checked before any is allocated, and a group of solves."""
 
+import functools
 import os
 
 import jax
+import numpy as np
 
 from jaxqn._core.layout import Layout
 from jaxqn._methods import LBFGS, Method
@@ -14,8 +16,8 @@ _COPIES = 2
 
 
 def check(method: Method, layout: Layout) -> None:
-    needed, available = _COPIES * _method_bytes(method, layout), _available_bytes()
-    if needed > available:
+    needed = _COPIES * _method_bytes(method, layout.size, layout.dtype)
+    if needed > (available := _available_bytes()):
         lighter = (
             'a smaller memory, or method="mmsr1"' if isinstance(method, LBFGS) else 'method="lbfgs"'
         )
@@ -31,11 +33,13 @@ def holds_jacobian(m: int, layout: Layout) -> bool:
 
 
 def group_size(setup: Setup) -> int:
-    return batching.group_size(setup.layout.size, _method_bytes(setup.method, setup.layout))
+    n = setup.layout.size
+    return batching.group_size(n, _method_bytes(setup.method, n, setup.layout.dtype))
 
 
-def _method_bytes(method: Method, layout: Layout) -> int:
-    x, scalar = (jax.ShapeDtypeStruct(shape, layout.dtype) for shape in ((layout.size,), ()))
+@functools.lru_cache(maxsize=64)  # tracing takes longer than a small solve
+def _method_bytes(method: Method, n: int, dtype: np.dtype) -> int:
+    x, scalar = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((n,), ()))
     memory = jax.eval_shape(method.start, x, scalar)
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(memory))
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqn._core.precision import float64
 from jaxqn._core.status import Status
@@ -45,7 +45,7 @@ class HostSolver:
 
     def memory(self) -> Any:
         with float64():
-            return self._unpack(self._packed).memory
+            return self._unpack([*map(np.asarray, self._packed)]).memory
 
 
 @functools.lru_cache(maxsize=64)
@@ -61,31 +61,24 @@ def _programs(structure: Any, types: tuple) -> tuple[Callable, Callable, Callabl
         return [_joined([leaves[i] for i in small]), *large], report
 
     def unpack(packed: list[Any]) -> QNState:
-        parts, large = (
-            dict(
-                zip(small, (packed[0][a:b] for a, b in itertools.pairwise([0, *ends])), strict=True)
-            ),
-            packed[1:],
-        )
-        leaves = (
-            parts[i].reshape(shape.shape).astype(shape.dtype) if i in parts else large.pop(0)
-            for i, shape in enumerate(shapes)
-        )
+        spans, large = dict(zip(small, itertools.pairwise([0, *ends]), strict=True)), packed[1:]
+        part = lambda i, like: packed[0][slice(*spans[i])].reshape(like.shape).astype(like.dtype)
+        leaves = (part(i, like) if i in spans else large.pop(0) for i, like in enumerate(shapes))
         return jax.tree.unflatten(form, leaves)
 
     def advance(packed: list[Array], message: Array) -> tuple[list[Array], Array]:
-        state = unpack(packed)
-        output = message[0].astype(state.fun.dtype), None
-        return pack(
-            iteration.tell(state, Point(iteration.ask(state), message[0], message[1:], output))
-        )
+        def tell(carry: tuple) -> tuple:
+            state = unpack(carry[1])
+            output = message[0].astype(state.fun.dtype), None
+            trial = Point(iteration.ask(state), message[0], message[1:], output)
+            return False, *pack(iteration.tell(state, trial))
+
+        # XLA makes one kernel of a small loop, even if it runs only once.
+        first = ~unpack(packed).done, packed, jnp.zeros(3 * message.size)
+        return lax.while_loop(lambda carry: carry[0], tell, first)[1:]
 
     begin = jax.jit(lambda start: pack(start.state()))
-    return (
-        begin,
-        jax.jit(advance, donate_argnums=0),
-        lambda packed: unpack([*map(np.asarray, packed)]),
-    )
+    return begin, jax.jit(advance), unpack
 
 
 def _joined(arrays: list[Array]) -> Array:
