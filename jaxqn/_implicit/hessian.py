@@ -29,6 +29,10 @@ _NEARBY = 0.0025
 # Weak directions that f feels are kept if a known answer is recovered with this error along them.
 _RESOLVED = 3e-3
 
+# The parameters push along no direction that f ignores. The error of x turns such a direction by
+# about √eps, so a share of their push that is this many times as large shows one that f feels.
+_LOST = 30
+
 
 class Hessian(NamedTuple):
     free: Array  # the variables that no bound holds
@@ -92,19 +96,25 @@ def invert(
     floor = Floor(inverse.relax, jnp.where(used, solver.stiffness, 0), size, jnp.zeros((), x.dtype))
 
     def error(test: Array) -> Array:
-        """How far x is from the minimum, how rounding is amplified, and a known answer's error."""
+        """How far x is from the minimum, how rounding is amplified, a known answer's error, and
+        the share of the parameters' push that leaving out the weak directions would lose."""
         sides = (
             divide(_exact(state) * g, two_norm(floor.stiffness * size)),
             minimum.eps * floor.stiffness * arbitrary(x, 4),
+            divide(push, two_norm(divide(push, floor.stiffness))),
             product_nearby(known),
         )
         b = jnp.where(used & inverse.delicate, lax.select_n(test, *sides), 0)
-        miss = inverse.solve(b, test < 2) - jnp.where(test == 2, known, 0)
-        return two_norm(floor.stiffness * miss)
+        z = inverse.solve(b, test < 3)
+        lost = divide(b - solver.product(z), floor.stiffness)
+        miss = floor.stiffness * (z - jnp.where(test == 3, known, 0))
+        return two_norm(jnp.where(test == 2, lost, miss))
 
-    distance, blur, miss = lax.map(error, jnp.arange(3, dtype=jnp.int32))
+    push = minimum.response(x, jnp.zeros_like(x), jnp.ones((), x.dtype))[1]
+    distance, blur, lost, miss = lax.map(error, jnp.arange(4, dtype=jnp.int32))
     floor = floor._replace(blur=blur)
     flat_ignored, weak_ignored = _ignored(state, _on(free, minimum), floor, flat, inverse.weak)
+    weak_ignored &= ~(lost > _LOST * minimum.eps**0.5)
     # Beside a direction that rounding blurs, there is no telling whether f ignores the weak ones.
     resolved = jnp.where(weak_ignored, blur, jnp.inf) <= _RESOLVED
     drop = resolved & jnp.any(inverse.weak != 0)

@@ -20,8 +20,9 @@ from jaxqn._implicit.inverse import Map
 # Each step out is this much longer than the last. Doubling would repeat the same roundings.
 _GROWTH = 2.1
 
-# A slope that has grown steadily to this many times its size as noise is real.
-_CLEAR = 300.0
+# A slope that has grown steadily to this over ⁴√eps times its size as noise is real. That is 300
+# times in float32. float64 has digits to go further, where a weak slope stands out.
+_CLEAR = 5.6
 
 # The steps back to the floor, and the last ones of them, whose slopes differ only by noise.
 _STEPS, _SAMPLES = 9, 5
@@ -124,7 +125,9 @@ def _go_out(minimum: Minimum, v: Array, shortest: Array, longest: Array) -> tupl
         finite = jnp.isfinite(slope)
         growing = slope * jnp.sign(last) > 1.5 * jnp.abs(last)
         noise = jnp.where(growing | ~finite, noise, jnp.maximum(noise, jnp.abs(slope)))
-        going = finite & (jnp.abs(slope) <= _CLEAR * noise) & (length < longest)
+        going = (
+            finite & (jnp.abs(slope) <= _CLEAR * minimum.eps**-0.25 * noise) & (length < longest)
+        )
         following = jnp.minimum(jnp.maximum(_GROWTH * length, shortest), longest)
         return following, jnp.where(finite, length, reached / _GROWTH), slope, noise, going
 

@@ -31,6 +31,14 @@ def test_a_sample_of_the_audit(setting, dtype):
     assert verdicts.count("right") >= 20
 
 
+@pytest.mark.parametrize(("precision", "setting", "seed"), [("float64", 6, 95), ("float32", 7, 33)])
+@pytest.mark.exhaustive
+def test_a_weak_direction_beside_a_rotation_is_not_dropped_with_it(precision, setting, seed):
+    one = derivatives.SETTINGS[setting]._replace(cases=1, mode="forward")
+    ((_, *row),) = derivatives.errors("jaxqn", precision, one, seed)
+    assert derivatives.verdict(*row) != "wrong"
+
+
 @pytest.mark.parametrize("direct", [True, False])
 @pytest.mark.exhaustive
 def test_an_active_bound_with_coupled_variables(direct):
