@@ -1,7 +1,6 @@
 """What the benchmarks share: flags, resumable runs, timing and tables."""
 
 import argparse
-import contextlib
 import functools
 import json
 import os
@@ -13,6 +12,8 @@ from pathlib import Path
 import jax
 import numpy as np
 from tqdm import tqdm
+
+from jaxqn._core import precision
 
 ROOT = Path(__file__).resolve().parent.parent
 RESULTS = Path(os.environ.get("JAXQN_RESULTS", ROOT / "benchmarks" / "results"))
@@ -35,15 +36,9 @@ def options(description, x64=True, **extra):
     return flags
 
 
-@contextlib.contextmanager
 def default_dtype(dtype):
-    """Run as a user of that dtype would: float32 with x64 off."""
-    before = jax.config.jax_enable_x64
-    jax.config.update("jax_enable_x64", dtype == "float64")
-    try:
-        yield
-    finally:
-        jax.config.update("jax_enable_x64", before)
+    """A context in which to run as a user of that dtype would: float32 with x64 off."""
+    return precision.x64(dtype == "float64")
 
 
 def resumable(name, flags, keys, measure):

@@ -1,4 +1,4 @@
-"""float64 for the adapters whose originals use it, whatever JAX's setting."""
+"""A precision of our own for a while, whatever JAX's setting."""
 
 import contextlib
 from typing import Any
@@ -9,5 +9,9 @@ import jax.experimental
 _HOME: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # where older JAX has it
 
 
+def x64(enabled: bool) -> contextlib.AbstractContextManager:
+    return _HOME.enable_x64(enabled)
+
+
 def float64() -> contextlib.AbstractContextManager:
-    return _HOME.enable_x64(True)
+    return x64(True)
