@@ -8,7 +8,7 @@ from pathlib import Path
 import jaxqn
 
 SECTIONS = {
-    "Solving": "minimize least_squares resume init step multistart sample_starts",
+    "Solving": "minimize least_squares resume init step multistart map sample_starts",
     "Results": "Result MultistartResult QNState Status",
     "Derivatives and optax": "Implicit as_optax scale_by_quasi_newton",
     "Line searches": "Zoom Backtracking",
@@ -19,6 +19,7 @@ SECTIONS = {
     "compat.OptimizeResults",
     "Test problems": "problems.get problems.names problems.Problem",
 }
+PUBLIC = {*jaxqn.__all__, "map"}
 MEMBERS = {
     "Result": "hess_inv hess_inv_product",
     "MultistartResult": "minima",
@@ -64,7 +65,7 @@ def entry(path, level):
 
 def page():
     listed = {path.split(".")[0] for paths in SECTIONS.values() for path in paths.split()}
-    assert listed == set(jaxqn.__all__), listed ^ set(jaxqn.__all__)
+    assert listed == PUBLIC, listed ^ PUBLIC
     text = "# API reference\n\nBuilt from the docstrings by `python -m docs.build_api`.\n\n"
     for title, paths in SECTIONS.items():
         text += f"## {title}\n\n" + "".join(entry(path, 3) for path in paths.split())

@@ -7,6 +7,7 @@ from jaxqn import compat
 from jaxqn._adapters.as_optax import as_optax
 from jaxqn._adapters.scale_by import scale_by_quasi_newton
 from jaxqn._api.least_squares import least_squares
+from jaxqn._api.map import map as map
 from jaxqn._api.minimize import minimize, resume
 from jaxqn._api.multistart import MultistartResult, multistart
 from jaxqn._api.result import Result
@@ -41,6 +42,7 @@ if _typing.TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
+# `map` is left out, so that `from jaxqn import *` does not hide Python's own.
 __all__ = [
     "BFGS", "FRSCG", "LBFGS", "MMBFGS", "MMSR1", "PDSR1", "SQNEI", "SQNLC", "SR1", "SSBFGS",
     "Backtracking", "DenseMethod", "FactoredSSBFGS",

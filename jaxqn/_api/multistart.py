@@ -1,5 +1,6 @@
 """`multistart`: one problem from many starts."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
@@ -21,13 +22,14 @@ from jaxqn._core.sharding import replicated
 from jaxqn._implicit import Implicit
 from jaxqn._inputs.fixed import Mask
 from jaxqn._inputs.function import check_function
-from jaxqn._inputs.options import Options, Reporting, read_loss
+from jaxqn._inputs.options import Options, Reporting, check_count, read_loss
 from jaxqn._inputs.problem import first_argument, prepare
 from jaxqn._inputs.variables import read_variables
-from jaxqn._runtime import batching, best_run, capacity
+from jaxqn._runtime import batching, best_run, capacity, chunks, tracing
+from jaxqn._runtime.cache import Examined
 from jaxqn._runtime.callback import Iterate, Listener
-from jaxqn._runtime.devices import Spread, choose_spread, over_devices
-from jaxqn._runtime.progress_bar import ProgressBar
+from jaxqn._runtime.devices import Spread, choose_spread, free_for, over_devices
+from jaxqn._runtime.progress_bar import ProgressBar, counting
 from jaxqn._solver import loop
 from jaxqn._solver.iteration import Start
 from jaxqn._solver.objective import Objective
@@ -69,6 +71,7 @@ def multistart(
     *,
     batch_size: int | None = None,
     devices: Sequence[Any] | None = None,
+    workers: int | None = None,
     loss: str | None = None,
     f_scale: ArrayLike = 1.0,
     covariance: bool | str = False,
@@ -91,6 +94,8 @@ def multistart(
             and size. An objective that multiplies by a large matrix may gain from more.
         devices: The devices to spread the starts over. None follows the sharding of `starts`,
             and without one takes all local devices.
+        workers: How many threads share the starts, in an eager call on one CPU device. None takes
+            a thread for each core, but only one if `fun` calls back into Python.
         loss, f_scale: With a `loss`, such as "linear", `fun` returns residuals, and each run is
             one of `least_squares`.
         covariance: As for a single solve, but of `best` alone.
@@ -104,16 +109,53 @@ def multistart(
             "Each leaf of starts needs a leading axis of one length, with a row for each start, "
             f"but the shapes are {jax.tree.map(np.shape, starts)}."
         )
-    if batch_size is not None and not (isinstance(batch_size, int) and batch_size >= 1):
-        raise ValueError(f"batch_size must be a positive int or None, not {batch_size!r}.")
+    check_count("batch_size", batch_size)
+    check_count("workers", workers)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), starts)
     reporting = Reporting.read(history, progress, implicit, options.get("max_iter"), covariance)
     options["loss"] = None if loss is None else read_loss(loss, f_scale)
     read, plan = read_options(one, options), _Plan(1, None)
     if callback is None:
         plan = _Plan(batch_size, choose_spread(starts, args, devices))
-    inputs = Partial(_first_start, starts, read.fixed), starts, read, reporting, plan
+        if found := _on_all_cores(fun, args, starts, read, reporting, plan, workers):
+            return found
+    inputs = Partial(_first_start, starts, read.fixed), starts, None, read, reporting, plan
     return launch(_multistart, fun, args, inputs, reporting, callback)
+
+
+def _on_all_cores(
+    fun: Callable,
+    args: Any,
+    starts: PyTree,
+    options: Options,
+    reporting: Reporting,
+    plan: _Plan,
+    workers: int | None,
+) -> MultistartResult | None:
+    """The starts in chunks. None unless this is a plain eager call on one CPU device."""
+    count = len(jax.tree.leaves(starts)[0])
+    if plan.spread or jax.default_backend() != "cpu" or not free_for((starts, args, options)):
+        return None
+    call, one = tracing.Call.of(fun, args), chunks.first_row(starts)
+    argument, order = first_argument(one, options.fixed), 2 if reporting.covariance else 1
+    if not (function := Examined.of(call, fun, argument, (one, options), order)):
+        return None
+    n = sum(leaf.size for leaf in jax.tree.leaves(one))
+    _, group = batching.even_groups(count, plan.batch_size or batching.group_size(n, 1))
+    row_bytes = chunks.size_in_bytes([one] * 3 + function.outputs) + 24 * reporting.history_length
+    inputs = options, replace(reporting, progress_bar=False), _Plan(group, None), None
+    leaders: list[tuple[tuple, Result]] = []
+
+    def collect(rows: range, best: Result) -> None:
+        rank = best_run.rank_on_host(best.status, best.fun)
+        leaders[:] = [min([*leaders, ((rank, rows.start), best)], key=lambda pair: pair[0])]
+        add(len(rows), leaders[0][0][0][1])
+
+    with counting(count, reporting.progress_bar) as add, contextlib.suppress(tracing.Changed):
+        chunked = chunks.Plan(group, row_bytes, (), workers)
+        runs = chunks.run(function, _multistart, starts, inputs, chunked, collect)
+        return MultistartResult(leaders[0][1], runs)
+    return None
 
 
 def _first_start(starts: PyTree, mask: Mask | None) -> PyTree:
@@ -123,6 +165,7 @@ def _first_start(starts: PyTree, mask: Mask | None) -> PyTree:
 def _multistart(
     fun: Callable,
     starts: PyTree,
+    in_use: Array | None,
     options: Options,
     reporting: Reporting,
     plan: _Plan,
@@ -150,7 +193,8 @@ def _multistart(
         # A function traced outside `shard_map` cannot run inside it.
         common = blank() if plan.spread else shared
         problem = lambda one: lax.stop_gradient(problem_from(common, one))
-        return best_run.run_all(size, reporting.history_length, bar, listener, starts, problem)
+        length = reporting.history_length
+        return best_run.run_all(size, length, bar, listener, starts, problem, in_use)
 
     rows = jax.tree.map(jax.vmap(replicated), lax.stop_gradient(starts))
     leaders, (kept, histories) = over_devices(solve_all, plan.spread, rows)
@@ -165,7 +209,7 @@ def _multistart(
         state = replace(leader, memory=None, check=None, **kept)
         return result(one, state, history, replace(reporting, covariance=False))
 
-    index = best_run.best_index(kept["status"], kept["point"].f)
+    index = best_run.best_index(kept["status"], kept["point"].f, in_use)
     winner = options.fixed and jax.tree.map(lambda leaf: replicated(leaf)[index], starts)
     best = result(winner, leader, history, reporting)
     return MultistartResult(best, jax.vmap(run_result)(starts, kept, histories))

@@ -155,3 +155,8 @@ def typed(criteria: StoppingCriteria, dtype: np.dtype) -> StoppingCriteria:
     return jax.tree.map(
         lambda to, a: a if a is None else jnp.asarray(a).astype(to), dtypes, criteria
     )
+
+
+def check_count(name: str, count: Any) -> None:
+    if count is not None and not (isinstance(count, int) and count >= 1):
+        raise ValueError(f"{name} must be a positive int or None, not {count!r}.")

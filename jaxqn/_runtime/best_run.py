@@ -1,5 +1,6 @@
 """Running many starts on one device, and keeping the best. Any success beats any failure."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +32,7 @@ def run_all(
     listener: Listener | None,
     starts: PyTree,
     problem: Callable[[PyTree], tuple[Start, Objective]],
+    in_use: Array | None,
 ) -> tuple[Run, Any]:
     """The best run, whole and with a leading axis of 1, and what is kept of every run."""
 
@@ -49,7 +51,8 @@ def run_all(
 
     state = problem(jax.tree.map(lambda leaf: leaf[0], starts))[0].state()
     nobody = state, loop.blank_history(state, history_length)
-    (leader, _), runs = batching.in_groups(solve, starts, size, collect, (nobody, jnp.bool_(True)))
+    carry = nobody, jnp.bool_(True)
+    (leader, _), runs = batching.in_groups(solve, starts, size, collect, carry, in_use)
     return jax.tree.map(lambda leaf: leaf[None], leader), runs
 
 
@@ -66,7 +69,17 @@ def _beats(state: QNState, other: QNState) -> Array:
     return jnp.where(success == other_success, f < other_f, success)
 
 
-def best_index(status: Array, f: Array) -> Array | int:
+def rank_on_host(status: Array, f: Array) -> tuple[bool, float]:
+    """The best has the least."""
+    code: Any = int(status)
+    value = float(f)
+    return not succeeded(code), value if math.isfinite(value) else math.inf
+
+
+def best_index(status: Array, f: Array, in_use: Array | None = None) -> Array | int:
+    if in_use is not None:
+        used = jnp.arange(len(f), dtype=in_use.dtype) < in_use
+        status, f = (jnp.where(used, a, a[0]) for a in (status, f))
     success, f = _rank(status, f)
     return jnp.argmin(jnp.where(success | ~jnp.any(success), f, jnp.inf)) if len(f) > 1 else 0
 

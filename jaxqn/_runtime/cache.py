@@ -6,17 +6,19 @@ and the rest of its program is the key. So a changed helper is noticed, and a ne
 
 import contextlib
 import contextvars
+import functools
 import threading
 import warnings
 import weakref
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from jaxqn._core.sharding import within_mesh
+from jaxqn._core.sharding import mesh_of, within_mesh
 from jaxqn._runtime import fingerprint, tracing
+from jaxqn._runtime.executable import Executable
 from jaxqn._runtime.fingerprint import Fingerprint, Holds
 
 Output = TypeVar("Output")
@@ -87,15 +89,15 @@ def compiled(
     # The user's own jit is the better cache. A solve inside an objective needs this one.
     worthwhile = _FUNCTION.get(None) is not None or not staged
 
-    token = _FUNCTION.set(call.function)
     try:
-        if worthwhile and (found := call.trace(argument, inputs, order)):
-            # Each of these keeps the traced program, and with it the arrays that are compiled in.
-            key = task, found.fingerprint, staged or found.transformed or calls_host
-            program, _ = _PROGRAMS.use(key, lambda: _entry(key, fun))
-            with contextlib.suppress(tracing.Changed):
-                return program(task, call.numbers, own(found.constants), *inputs)
-        return _program()(task, call.numbers, None, *inputs)
+        with _calling(call.function):
+            if worthwhile and (found := call.trace(argument, inputs, order)):
+                # Each of these keeps the traced program, and with it the arrays compiled in.
+                key = task, found.fingerprint, staged or found.transformed or calls_host
+                programs = _PROGRAMS.use(key, functools.partial(_Programs, key, fun))
+                with contextlib.suppress(tracing.Changed):
+                    return programs.run(task, call.numbers, own(found.constants), *inputs)
+            return _program()(task, call.numbers, None, *inputs)
     except FloatingPointError as error:
         call.function(argument(), call.numbers)  # outside the loop, JAX names the operation
         error.add_note(_NAN)
@@ -104,19 +106,79 @@ def compiled(
         if jax.sharding.get_abstract_mesh().manual_axes:
             error.add_note(_SHARD_MAP)
         raise
+
+
+class Examined(NamedTuple):
+    """A function in a plain eager call, whose tasks can be compiled ahead of time."""
+
+    call: tracing.Call
+    owner: Callable  # as the user gave it
+    trace: tracing.Trace
+
+    @classmethod
+    def of(
+        cls, call: tracing.Call, owner: Callable, argument: Callable, inputs: Any, order: int
+    ) -> "Examined | None":
+        """None under any transformation, on a mesh, and while debugging."""
+        config: Any = jax.config
+        if is_staged() or config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs:
+            return None
+        with _calling(call.function):
+            trace = call.trace(argument, inputs, order)
+        if trace is None or trace.transformed or mesh_of((call.numbers, trace.constants)):
+            return None
+        return cls(call, owner, trace)
+
+    @property
+    def outputs(self) -> list:
+        return self.trace.outputs
+
+    def compile(self, task: Callable, example: tuple, inputs: tuple, device: Any) -> Executable:
+        """`task(function, *example, *inputs)`, as a function of what is like `example`."""
+        data = tracing.with_copies((self.call.numbers, self.trace.constants, inputs))
+        numbers, constants, inputs = jax.device_put(data, device)
+        key = task, self.trace.fingerprint, False
+        programs = _PROGRAMS.use(key, functools.partial(_Programs, key, self.owner))
+        with _calling(self.call.function):
+            example = jax.device_put(example, device)
+            found = programs.executable(task, numbers, constants, *example, *inputs)
+        return found._replace(run=lambda *own: found.run(numbers, constants, *own, *inputs))
+
+
+@contextlib.contextmanager
+def _calling(function: Callable) -> Iterator[None]:
+    token = _FUNCTION.set(function)
+    try:
+        yield
     finally:
         _FUNCTION.reset(token)
 
 
-def _entry(key: tuple[Callable, Fingerprint, bool], fun: Callable) -> tuple[Callable, Any]:
-    """A program, and a watch that drops it along with `fun` if it holds some of fun's data."""
-    task, found, keeps_trace = key
-    _warn_if_frequent(task, found, getattr(fun, "__code__", _entry.__code__))
-    watch = None
-    if found.holds >= (Holds.ARRAYS if keeps_trace else Holds.DATA):
-        with contextlib.suppress(TypeError):  # not every object can be watched
-            watch = weakref.ref(getattr(fun, "__self__", fun), lambda _: _PROGRAMS.forget(key))
-    return _executables() if found.holds and not keeps_trace else _program(), watch
+class _Programs:
+    """Those of one task and function. They are dropped with `fun` if they hold some of its data."""
+
+    def __init__(self, key: tuple[Callable, Fingerprint, bool], fun: Callable) -> None:
+        task, found, keeps_trace = key
+        _warn_if_frequent(task, found, getattr(fun, "__code__", _program.__code__))
+        if found.holds >= (Holds.ARRAYS if keeps_trace else Holds.DATA):
+            with contextlib.suppress(TypeError):  # not every object can be watched
+                owner = getattr(fun, "__self__", fun)
+                self._watch = weakref.ref(owner, lambda _: _PROGRAMS.forget(key))
+        # The traced form that jit keeps refers to the user's arrays. As long as anything refers to
+        # JAX's float32 copy of a NumPy array, JAX reuses that copy, even if the array has changed.
+        self._jitted = None if found.holds and not keeps_trace else _program()
+        self._executables = _Recent()
+
+    def run(self, task: Callable, *inputs: Any) -> Any:
+        if self._jitted:
+            return self._jitted(task, *inputs)
+        return self.executable(task, *inputs).run(*inputs)
+
+    def executable(self, task: Callable, *inputs: Any) -> Executable:
+        leaves, structure = jax.tree.flatten(inputs)
+        types = ((jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
+        key = structure, *types, jax.config.jax_default_device
+        return self._executables.use(key, lambda: Executable.of(_program().trace(task, *inputs)))
 
 
 def _warn_if_frequent(task: Callable, found: Fingerprint, code: Any) -> None:
@@ -134,20 +196,3 @@ def _program() -> Any:
 
     solve.__name__ = fingerprint.OWN_PROGRAM
     return jax.jit(solve, static_argnums=0)
-
-
-def _executables() -> Callable:
-    """`_program`, without the traced form that jit keeps, which refers to the user's arrays.
-
-    As long as anything refers to JAX's float32 copy of a NumPy array, JAX reuses that copy, even
-    if the array has changed.
-    """
-    known = _Recent()
-
-    def solve(task: Callable, *inputs: Any) -> Any:
-        leaves, structure = jax.tree.flatten(inputs)
-        types = ((jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
-        key = structure, *types, jax.config.jax_default_device
-        return known.use(key, lambda: _program().lower(task, *inputs).compile())(*inputs)
-
-    return solve

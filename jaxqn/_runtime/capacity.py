@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxqn._core.layout import Layout
 from jaxqn._methods import LBFGS, Method
-from jaxqn._runtime import batching
+from jaxqn._runtime import batching, pool
 from jaxqn._solver.state import Setup
 
 # The loop holds a method's memory, and the result or an update holds a second copy.
@@ -35,6 +35,11 @@ def holds_jacobian(m: int, layout: Layout) -> bool:
 def group_size(setup: Setup) -> int:
     n = setup.layout.size
     return batching.group_size(n, _method_bytes(setup.method, n, setup.layout.dtype))
+
+
+def threads(bytes_each: int) -> int:
+    """One for each core, as long as they leave half the memory free."""
+    return max(1, min(pool.cores(), _available_bytes() // (2 * bytes_each + 1)))
 
 
 @functools.lru_cache(maxsize=64)  # tracing takes longer than a small solve

@@ -27,7 +27,7 @@ def choose_spread(starts: Any, args: Any, devices: Sequence[Any] | None) -> Spre
     if mesh := mesh_of(leaf):
         return _as_sharded(leaf, mesh)
     if devices is None:
-        if _already_placed((starts, args)):
+        if _already_placed((starts, args)) or jax.config.jax_default_device is not None:
             return None
         devices = jax.local_devices()[: len(leaf)]
     if isinstance(devices, int) or not len(devices):
@@ -42,6 +42,18 @@ def _as_sharded(leaf: Array, mesh: Any) -> Spread | None:
     sharding: Any = jax.typeof(leaf).sharding if traced else leaf.sharding
     axes = axes_of(tuple(sharding.spec)[:1])
     return Spread(mesh, axes) if axes else None
+
+
+def free_for(tree: Any) -> list:
+    """The devices over which an eager call may spread `tree`; none if the user has placed it."""
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return []
+    default = jax.device_put(0).devices()
+    if _already_placed([leaf for leaf in leaves if leaf.devices() != default]):
+        return []
+    chosen = jax.config.jax_default_device is not None or _already_placed(leaves)
+    return [*default] if chosen else jax.local_devices()
 
 
 def _already_placed(tree: Any) -> bool:

@@ -1,6 +1,8 @@
 """The live progress bar."""
 
+import contextlib
 import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -30,13 +32,9 @@ class ProgressBar:
         jax.debug.callback(self._show, len(f), jnp.min(f, where=f == f, initial=jnp.inf), False)
 
     def _show(self, count: Array, f: Array, done: Array) -> None:
-        from tqdm.auto import tqdm  # slow to import, and seldom wanted
-
         with self._lock:
             if self._bar is None:
-                self._bar = tqdm(
-                    desc="jaxqn", total=self._total, unit="solve" if self._total else "it"
-                )
+                self._bar = _open(self._total)
             bar = self._bar
             bar.set_postfix(f=f"{float(f):.6g}", refresh=False)
             bar.update(min(int(count), self._total - bar.n) if self._total else int(count) - bar.n)
@@ -44,3 +42,25 @@ class ProgressBar:
             if done or (self._lanes and self._finished >= self._lanes):
                 bar.close()
                 self._bar, self._finished = None, 0
+
+
+@contextlib.contextmanager
+def counting(total: int, shown: bool) -> Iterator[Callable]:
+    """A bar that the host advances, by a number of solves and with the least f if there is one."""
+    if not shown:
+        yield lambda *_: None
+        return
+
+    def add(count: int, f: float | None = None) -> None:
+        if f is not None:
+            bar.set_postfix(f=f"{f:.6g}", refresh=False)
+        bar.update(count)
+
+    with _open(total) as bar:
+        yield add
+
+
+def _open(total: int | None) -> Any:
+    from tqdm.auto import tqdm  # slow to import, and seldom wanted
+
+    return tqdm(desc="jaxqn", total=total, unit="solve" if total else "it")

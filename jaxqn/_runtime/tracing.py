@@ -26,6 +26,7 @@ class Trace(NamedTuple):
     fingerprint: Fingerprint
     constants: list | None  # None if they are part of the fingerprint
     transformed: bool  # by an eager vmap or grad
+    outputs: list  # their types
 
 
 class Call(NamedTuple):
@@ -81,15 +82,12 @@ def _examine(program_of: Callable, inputs: Any, order: int) -> Trace:
     if transformed := any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         order = _ORDER_IF_TRANSFORMED
     try:
-        return Trace(
-            fingerprint.of_program(program, order), [*map(_movable, program.consts)], transformed
-        )
+        found, constants = fingerprint.of_program(program, order), [*map(_movable, program.consts)]
     except Opaque:
         # A custom rule may need what the function computes on the way, so trace them together.
         whole = program_of(lambda function: fingerprint.derivative(function, reverse=True))
-        return Trace(
-            fingerprint.of_program(whole, order - 1, with_constants=True), None, transformed
-        )
+        found, constants = fingerprint.of_program(whole, order - 1, with_constants=True), None
+    return Trace(found, constants, transformed, program.out_avals)
 
 
 def with_data(function: Callable, numbers: list, constants: list | None) -> Callable:
@@ -113,7 +111,7 @@ def with_data(function: Callable, numbers: list, constants: list | None) -> Call
 
 
 def with_copies(tree: Any) -> Any:
-    on_host = lambda leaf: np.ndim(leaf) and not isinstance(leaf, jax.Array)
+    on_host = lambda leaf: not isinstance(leaf, jax.Array | jax.Ref) and np.ndim(leaf)
     return jax.tree.map(lambda leaf: np.array(leaf) if on_host(leaf) else leaf, tree)
 
 

@@ -37,9 +37,8 @@ def test_docstring_examples():
     names = {"jax": jax, "jnp": jnp, "jaxqn": jaxqn, "optax": optax}
     runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
     with enable_x64(False):
-        for thing in [
-            getattr(home, name) for home in (jaxqn, jaxqn.compat) for name in home.__all__
-        ]:
+        homes = {jaxqn: sorted(build_api.PUBLIC), jaxqn.compat: jaxqn.compat.__all__}
+        for thing in [getattr(home, name) for home in homes for name in homes[home]]:
             runner.run(parser.get_doctest(thing.__doc__, dict(names), thing.__name__, None, 0))
     assert runner.tries > 10
     assert runner.failures == 0
