@@ -11,8 +11,11 @@ import jaxqn
 from benchmarks import harness, solvers
 
 ITERATIONS = 50
+FEW_ITERATIONS = 15  # "auto" is at the minimum after 17
 MEMORY = 10
 OURS = {"lbfgs": "lbfgs", "lbfgs, scalar": jaxqn.LBFGS(scaling="scalar"), "mmsr1": "mmsr1"}
+AUTO = {"auto": "auto"}
+DENSE = ["ssbfgs", "ssbroyden"]
 
 
 def springs(x):
@@ -21,12 +24,12 @@ def springs(x):
     return jnp.sum(stiffness * (x - 1) ** 2 * (1 + (x - 1) ** 2 / 10))
 
 
-def ours(method, x0, iterations=ITERATIONS, gtol=0.0):
-    result = jaxqn.minimize(springs, x0, method=method, gtol=gtol, max_iter=iterations)
+def ours(method, x0, iterations):
+    result = jaxqn.minimize(springs, x0, method=method, gtol=0.0, max_iter=iterations)
     return result.x, result.nit
 
 
-def optax_steps(x0):
+def optax_steps(x0, iterations):
     optimizer, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(springs)
 
     def step(_, carry):
@@ -35,24 +38,24 @@ def optax_steps(x0):
         updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=springs)
         return x + updates, state
 
-    return jax.lax.fori_loop(0, ITERATIONS, step, (x0, optimizer.init(x0)))[0], ITERATIONS
+    return jax.lax.fori_loop(0, iterations, step, (x0, optimizer.init(x0)))[0], iterations
 
 
-def jaxopt_steps(x0):
-    found = solvers.jaxopt.LBFGS(springs, tol=0.0, maxiter=ITERATIONS).run(x0)
+def jaxopt_steps(x0, iterations):
+    found = solvers.jaxopt.LBFGS(springs, tol=0.0, maxiter=iterations).run(x0)
     return found.params, found.state.iter_num
 
 
-def optimistix_steps(x0):
+def optimistix_steps(x0, iterations):
     # Its steps are trials, accepted or not, so this can only flatter it.
-    return solvers.LIMITED_MEMORY["optimistix LBFGS"](springs, x0, 0.0, ITERATIONS)
+    return solvers.LIMITED_MEMORY["optimistix LBFGS"](springs, x0, 0.0, iterations)
 
 
-def floor(x0):
+def floor(x0, iterations):
     """The least that L-BFGS can do: two passes over the history an iteration."""
     history = jnp.cos(jnp.arange(2 * MEMORY)[:, None] + x0[None] + jnp.arange(len(x0))) / len(x0)
     two_passes = lambda _, v: (history @ v) @ history + 1
-    return jax.lax.fori_loop(0, ITERATIONS, two_passes, x0), ITERATIONS
+    return jax.lax.fori_loop(0, iterations, two_passes, x0), iterations
 
 
 def vectors(function, x0):
@@ -61,21 +64,21 @@ def vectors(function, x0):
     return (memory.temp_size_in_bytes + memory.output_size_in_bytes) / (x0.size * x0.dtype.itemsize)
 
 
-def per_iteration(x0):
+def per_iteration(x0, methods, iterations):
     peers = {"optax": optax_steps, "optimistix": optimistix_steps, "jaxopt": jaxopt_steps}
-    programs = {name: functools.partial(ours, method) for name, method in OURS.items()}
-    seconds, outputs = harness.race(
-        harness.compile_all(programs | peers | {"two passes": floor}, x0), 3, 20
-    )
+    programs = {name: functools.partial(ours, method) for name, method in methods.items()}
+    everyone = programs | peers | {"two passes": floor}
+    everyone = {name: functools.partial(p, iterations=iterations) for name, p in everyone.items()}
+    seconds, outputs = harness.race(harness.compile_all(everyone, x0), 3, 20)
     for name in [*programs, *peers]:
         assert springs(outputs[name][0]) < 1e-3 * springs(x0), name
     each = {name: seconds[name] / int(outputs[name][1]) for name in seconds}
     best = min(each[name] for name in peers)
     own = vectors(jax.value_and_grad(springs), x0) - 1  # besides the gradient itself
-    memory = {name: vectors(program, x0) - own for name, program in programs.items()}
+    memory = {name: vectors(everyone[name], x0) - own for name in programs}
     harness.table(
         [
-            f"n = {x0.size:,}",
+            f"n = {x0.size:,}, {iterations} iterations",
             "ms an iteration",
             "Fastest peer / this",
             "This / two passes",
@@ -88,8 +91,21 @@ def per_iteration(x0):
     )
 
 
+def dense(n):
+    """An iteration beside the one product with H that no dense method can do without."""
+    x0, H = jnp.zeros(n), jnp.eye(n)
+    programs = {name: functools.partial(ours, name, iterations=64) for name in DENSE}
+    products = lambda H: (jax.lax.fori_loop(0, 64, lambda _, v: H @ v, x0 + 1), 64)
+    runners = harness.compile_all(programs, x0) | harness.compile_all({"product": products}, H)
+    seconds, outputs = harness.race(runners, 7, 10)
+    assert all(springs(outputs[name][0]) < 1e-3 * springs(x0) for name in DENSE)
+    each = {name: seconds[name] / int(outputs[name][1]) for name in seconds}
+    rows = [[name, each[name] * 1e3, each[name] / each["product"]] for name in DENSE]
+    harness.table([f"n = {n:,}", "ms an iteration", "In products with H"], rows)
+
+
 def to_solution(x0):
-    programs = {name: functools.partial(solvers.ours, method=m) for name, m in OURS.items()}
+    programs = {k: functools.partial(solvers.ours, method=m) for k, m in (AUTO | OURS).items()}
     programs["optax"] = solvers.optax_lbfgs
     programs = {
         k: functools.partial(s, springs, gtol=1e-4, budget=2000) for k, s in programs.items()
@@ -142,6 +158,8 @@ def float32_sizes(sizes):
 if __name__ == "__main__":
     flags = harness.options(__doc__)
     start = jnp.zeros(10**4 if flags.quick else 10**6)
-    per_iteration(start)
+    per_iteration(start, OURS, ITERATIONS)
+    per_iteration(start, AUTO, FEW_ITERATIONS)
+    dense(400 if flags.quick else 3000)
     to_solution(start)
     float32_sizes([10**4] if flags.quick else [10**6, 10**7, 10**8])

@@ -72,8 +72,17 @@ def by_scipy(model, x0, data, **options):
     return [fit(y)[:2] for y in data]
 
 
-def measure(model, x0, data, noise, dtype, peers):
-    """{solver: seconds} and {solver: the share of its fits that are right}."""
+def draw(title, count):
+    """Noisy data for `count` fits of a model."""
+    model, typical, _, noise = MODELS[title]
+    rng = np.random.default_rng(0)
+    truths = typical * rng.uniform(0.8, 1.2, (count, len(typical)))
+    return np.array([rng.normal(model(p, np.exp), noise) for p in truths])
+
+
+def entrants(title, data, dtype, peers):
+    """{solver: its fit of one row}, and a function for the share of the fits that are right."""
+    model, _, x0, noise = MODELS[title]
     best, covariances = map(
         np.array, zip(*by_scipy(model, x0, data, ftol=1e-15, xtol=1e-15), strict=True)
     )
@@ -81,20 +90,24 @@ def measure(model, x0, data, noise, dtype, peers):
     right = lambda x: float(np.mean(np.all(np.abs(x - best) <= RIGHT[dtype] * errors, axis=1)))
     Y, start = jnp.asarray(data, dtype), jnp.asarray(x0, dtype)
 
-    fit = lambda y: jaxqn.least_squares(lambda p: model(p) - y, start).x
-    runners = harness.compile_all({"jaxqn, vmap": jax.vmap(fit)}, Y)
+    fits = {"jaxqn": lambda y: jaxqn.least_squares(lambda p: model(p) - y, start).x}
     for name in peers:
         one = lambda tol, y, name=name: PEERS[name](lambda p: model(p) - y, start, tol)
-        arrangements = {
-            "vmap": jax.jit(jax.vmap(one, (None, 0))),
-            "map": jax.jit(lambda tol, Y, one=one: jax.lax.map(functools.partial(one, tol), Y)),
-        }
-        enough = (tol for tol in TOLERANCES if right(arrangements["vmap"](tol, Y)) >= 0.99)
-        tol = next(enough, TOLERANCES[-1])
-        for way, program in arrangements.items():
-            runners[f"{name}, {way}"] = lambda p=program, tol=tol: p(tol, Y).block_until_ready()
-            runners[f"{name}, {way}"]()
-    seconds, outputs = harness.race(runners, 15, 0.5)
+        every = jax.jit(jax.vmap(one, (None, 0)))
+        enough = (tol for tol in TOLERANCES if right(every(tol, Y)) >= 0.99)
+        fits[name] = functools.partial(one, float(next(enough, TOLERANCES[-1])))
+    return fits, right
+
+
+def measure(title, data, dtype, peers):
+    """{solver: seconds} and {solver: the share of its fits that are right}."""
+    fits, right = entrants(title, data, dtype, peers)
+    programs = {f"{name}, vmap": jax.vmap(fit) for name, fit in fits.items()}
+    programs |= {f"{name}, map": functools.partial(jax.lax.map, fits[name]) for name in peers}
+    seconds, outputs = harness.race(
+        harness.compile_all(programs, jnp.asarray(data, dtype)), 15, 0.5
+    )
+    model, _, x0, _ = MODELS[title]
     began = time.perf_counter()
     outputs["SciPy leastsq, a loop"] = [x for x, _ in by_scipy(model, x0, data)]
     seconds["SciPy leastsq, a loop"] = time.perf_counter() - began
@@ -105,12 +118,10 @@ def main():
     flags = harness.options(__doc__)
     cut, rows = slice(1 if flags.quick else None), []
     for dtype in list(RIGHT)[cut]:
-        for title, (model, typical, x0, noise) in list(MODELS.items())[cut]:
-            rng = np.random.default_rng(0)
-            truths = typical * rng.uniform(0.8, 1.2, (16 if flags.quick else 2048, len(x0)))
-            data = np.array([rng.normal(model(p, np.exp), noise) for p in truths])
+        for title in list(MODELS)[cut]:
+            data = draw(title, 16 if flags.quick else 2048)
             with harness.default_dtype(dtype):
-                seconds, right = measure(model, x0, data, noise, dtype, list(PEERS)[cut])
+                seconds, right = measure(title, data, dtype, list(PEERS)[cut])
             rows += [
                 [
                     title,

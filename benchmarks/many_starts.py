@@ -32,6 +32,10 @@ def cases():
     }
 
 
+def share_solved(fun, x):
+    return float(jnp.mean(jnp.max(jnp.abs(jax.vmap(jax.grad(fun))(x)), 1) <= 1e-6))
+
+
 def measure(fun, starts):
     one = lambda solver: lambda x0: solver(fun, x0, 1e-6, BUDGET)[0]
     options = {"gtol": 1e-6, "max_evals": BUDGET, "devices": jax.devices()[:1]}
@@ -44,11 +48,7 @@ def measure(fun, starts):
         if name in VMAPPED:
             programs[f"{name}, vmap"] = jax.vmap(one(solver))
     seconds, outputs = harness.race(harness.compile_all(programs, starts), 10, 0.5)
-    gradients = jax.jit(jax.vmap(jax.grad(fun)))
-    solved = {
-        k: float(jnp.mean(jnp.max(jnp.abs(gradients(x)), 1) <= 1e-6)) for k, x in outputs.items()
-    }
-    return seconds, solved
+    return seconds, {name: share_solved(fun, x) for name, x in outputs.items()}
 
 
 def main():

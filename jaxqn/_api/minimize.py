@@ -245,8 +245,9 @@ def _solve(
     def batch_reporter(count: int) -> Callable:
         return ProgressBar(count).count if reporting.progress_bar else lambda _: None
 
+    alone = functools.partial(run, ProgressBar().follow if reporting.progress_bar else None)
     solve = batching.batchable(
-        functools.partial(run, ProgressBar().follow if reporting.progress_bar else None),
+        batching.as_one_kernel(alone, origin.setup.layout.size),
         functools.partial(run, None),
         1 if listener else capacity.group_size(origin.setup),
         batch_reporter,

@@ -1,10 +1,12 @@
 """Several sums and maxima in one pass over memory, which is what a large solve's time goes on."""
 
 import functools
+import itertools
 import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqn._core.arithmetic import matmul
@@ -20,6 +22,9 @@ _SHORTEST_ROW = 32
 # Unrolling costs compile time, which only vectors beyond the cache repay.
 _LONG = 100_000
 _MOST_UNROLLED = 32
+
+# More running sums than this do not fit the registers, and take twice as long.
+_MOST_SUMS = 10
 
 
 @jax.custom_jvp
@@ -78,22 +83,24 @@ def sums(*vectors: Array) -> Arrays:
 
 def row_products(rows: Array, *vectors: Array) -> Arrays:
     """For each of the vectors, its inner product with each row. Long rows are read once."""
+    cast = lambda a: a.astype(vectors[0].dtype)  # the rows may be held in less precision
     if mesh_of(vectors) or rows.ndim != 2:  # a product over an explicit mesh axis is refused
-        return tuple(jnp.sum(rows * v[None], axis=tuple(range(1, rows.ndim))) for v in vectors)
-    if not _unrolls(rows):
-        return tuple(matmul(rows, v) for v in vectors)
-    products = sums(*(row * v for v in vectors for row in rows))
-    return tuple(jnp.stack(products).reshape(len(vectors), len(rows)))
+        return tuple(jnp.sum(cast(rows) * v[None], tuple(range(1, rows.ndim))) for v in vectors)
+    if not unrolls(len(rows), rows[0].size):
+        return tuple(matmul(cast(rows), v) for v in vectors)
+    passes = np.array_split(range(len(rows)), math.ceil(len(rows) * len(vectors) / _MOST_SUMS))
+    products = (sums(*(cast(rows[i]) * v for i in some for v in vectors)) for some in passes)
+    return tuple(jnp.stack([*itertools.chain(*products)]).reshape(len(rows), len(vectors)).T)
 
 
 def row_combination(weights: Array, rows: Array) -> Array:
     """The weighted sum of the rows."""
-    if _unrolls(rows):
-        return functools.reduce(jnp.add, (w * row for w, row in zip(weights, rows, strict=True)))
-    return jnp.tensordot(weights, rows, 1, precision=lax.Precision.HIGHEST)
+    if unrolls(len(rows), rows[0].size):
+        terms = (w * row.astype(w.dtype) for w, row in zip(weights, rows, strict=True))
+        return functools.reduce(jnp.add, terms)
+    return jnp.tensordot(weights, rows.astype(weights.dtype), 1, precision=lax.Precision.HIGHEST)
 
 
-def _unrolls(rows: Array) -> bool:
+def unrolls(count: int, size: int) -> bool:
     """A few long rows go faster one by one: XLA fuses them with their neighbours, on all cores."""
-    size = math.prod(rows.shape[1:])
-    return len(rows) <= _MOST_UNROLLED and size >= _LONG and _row_length(size) is not None
+    return count <= _MOST_UNROLLED and size >= _LONG and _row_length(size) is not None

@@ -17,6 +17,7 @@ from jaxqn._inputs.fixed import Mask, split
 from jaxqn._inputs.options import Options, typed
 from jaxqn._inputs.variables import initial_matrix
 from jaxqn._methods import DenseMethod
+from jaxqn._methods.delayed import delayed_if_large
 from jaxqn._solver.iteration import Start
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState, Setup
@@ -39,6 +40,7 @@ def prepare(
     data_size = 0 if layout.intact else sum(constant.size for constant in objective.constants)
     method = choices.method or method_choice.for_residuals(objective.residuals, layout)
     method, strategy = method_choice.choose(method, choices.line_search, layout, data_size)
+    method = delayed_if_large(method, layout.size)
     eps = max(layout.eps, float(jnp.finfo(value.dtype).eps))
     setup = Setup(method, strategy, layout, eps, choices.norm, choices.has_aux, choices.has_grad)
     # What the result shows if the objective is never evaluated.

@@ -1,7 +1,7 @@
 """BFGS and Al-Baali's self-scaled Broyden family."""
 
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,22 +10,37 @@ from jaxqn._core.arithmetic import divide, dot, epsilon, sqrt
 from jaxqn._methods.base import CubicSecant, DenseMethod, FirstTrial, Pair, times
 
 
-def bfgs(
-    H: Array, s: Array, y: Array, growth: Array | float = 1.0, factor: Array | float = 1.0
-) -> Array:
-    """(I − ρsyᵀ) (growth·H) (I − ρysᵀ) + ρssᵀ / factor with ρ = 1 / yᵀs, as a rank-two correction.
+class Correction(NamedTuple):
+    """H₊ = growth·H + Σ (lrᵀ + rlᵀ), over the `terms` (l, r)."""
+
+    growth: Array | float
+    terms: tuple[tuple[Array, Array], ...]
+
+    def of(self, H: Array) -> Array:
+        both_ways = (jnp.outer(left, right) + jnp.outer(right, left) for left, right in self.terms)
+        return sum(both_ways, self.growth * H)
+
+
+def bfgs(H: Array, s: Array, y: Array) -> Array:
+    return _bfgs(s, y, times(H, y)).of(H)
+
+
+def _bfgs(
+    s: Array, y: Array, Hy: Array, growth: Array | float = 1.0, factor: Array | float = 1.0
+) -> Correction:
+    """(I − ρsyᵀ) (growth·H) (I − ρysᵀ) + ρssᵀ / factor with ρ = 1 / yᵀs.
 
     `factor` acts as a factor on y would. No division waits for another, which small solves feel.
     """
-    Hy, sy = times(H, y), dot(s, y)
+    sy = dot(s, y)
     weight = 1 / factor + growth * divide(dot(y, Hy), sy)
     u = weight / 2 * divide(s, sy) - growth * divide(Hy, sy)
-    return growth * H + (jnp.outer(s, u) + jnp.outer(u, s))
+    return Correction(growth, ((s, u),))
 
 
-def _b(H: Array, pair: Pair) -> Array:
+def _b(pair: Pair, gHg: Array) -> Array:
     """sᵀH⁻¹s / yᵀs, without the inverse: s is parallel to Hg."""
-    return divide(pair.sg, dot(pair.g, times(H, pair.g))) * divide(pair.sg, pair.sy)
+    return divide(pair.sg, gHg) * divide(pair.sg, pair.sy)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,9 +49,14 @@ class BFGS(DenseMethod):
 
     c2: ClassVar[float] = 0.4
     preconditions: ClassVar[bool] = True
+    terms: ClassVar[int] = 1  # of its correction
 
     def update(self, memory: Array, pair: Pair) -> Array:
-        return bfgs(memory, pair.s, pair.y)
+        Hy, gHg = times(memory, pair.y), dot(pair.g, times(memory, pair.g))
+        return self.correction(pair, Hy, gHg).of(memory)
+
+    def correction(self, pair: Pair, Hy: Array, gHg: Array) -> Correction:
+        return _bfgs(pair.s, pair.y, Hy)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -55,10 +75,10 @@ class SSBFGS(CubicSecant, BFGS):
 
     c2: ClassVar[float] = 0.9
 
-    def update(self, memory: Array, pair: Pair) -> Array:
+    def correction(self, pair: Pair, Hy: Array, gHg: Array) -> Correction:
         factor = self.secant_factor(pair)
-        growth = jnp.maximum(1, _b(memory, pair) * (1 / factor))
-        return bfgs(memory, pair.s, pair.y, growth, factor)
+        growth = jnp.maximum(1, _b(pair, gHg) * (1 / factor))
+        return _bfgs(pair.s, pair.y, Hy, growth, factor)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -71,13 +91,13 @@ class SSBroyden(BFGS):
     first_trial: FirstTrial = "capped"
 
     c2: ClassVar[float] = 0.9
+    terms: ClassVar[int] = 2
 
-    def update(self, memory: Array, pair: Pair) -> Array:
-        H, s, y, n = memory, pair.s, pair.y, pair.x.size
+    def correction(self, pair: Pair, Hy: Array, gHg: Array) -> Correction:
+        s, y, n = pair.s, pair.y, pair.x.size
         eps = epsilon(s)
-        Hy = times(H, y)
         yHy = dot(y, Hy)
-        b = jnp.maximum(_b(H, pair), eps)
+        b = jnp.maximum(_b(pair, gHg), eps)
         h = jnp.maximum(divide(yHy, pair.sy), eps)
         a = b * h - 1
         # a = 0 when s is parallel to Hy. Then v = 0, and θ = 0 is as good as any.
@@ -94,4 +114,5 @@ class SSBroyden(BFGS):
         )
         v = divide(s, pair.sy) - divide(Hy, yHy)
         root = sqrt(yHy) * v  # v alone may be too large to square
-        return bfgs(H, s, y, 1 / tau) + (phi - 1) / tau * jnp.outer(root, root)
+        growth, terms = _bfgs(s, y, Hy, 1 / tau)
+        return Correction(growth, (*terms, (root, (phi - 1) / (2 * tau) * root)))

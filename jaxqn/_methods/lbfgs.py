@@ -1,7 +1,7 @@
 """Limited-memory BFGS in compact form."""
 
 import dataclasses
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -26,6 +26,7 @@ class LBFGSState(NamedTuple):
     Sg: Array  # S times the gradient at the last update
     initial: Scaling
     oldest: Array
+    sizes: Array | None = None  # if S and Y are rounded, what each of their rows was divided by
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -77,9 +78,8 @@ class LBFGS(CubicSecant):
         )
 
     def update(self, memory: LBFGSState, pair: Pair) -> LBFGSState:
-        S, Y, R_inverse, E, _, initial, oldest = memory
-        (S, s), (Y, y) = _write(S, pair.s, oldest), _write(Y, pair.y, oldest)
-        Sy, Sg = row_products(S, y, pair.g_next)
+        (S, Y, R_inverse, E, _, initial, oldest, sizes), s, y = self._stored(memory, pair)
+        Sy, Sg = (_sized(sizes, 0, p) for p in row_products(S, y, pair.g_next))
 
         # The inverse of a trailing block of R is the trailing block of R⁻¹, so the oldest
         # pair leaves by zeroing. The newest adds a column.
@@ -91,25 +91,62 @@ class LBFGS(CubicSecant):
         # A factor on y cancels everywhere but in E and in the size of D.
         E_new = pair.sy / self.secant_factor(pair)
         E, initial = jnp.where(new, E_new, E), initial.updated(s, y, E_new, pair)
-        return LBFGSState(S, Y, R_inverse, E, Sg, initial, (oldest + 1) % self.memory)
+        return LBFGSState(S, Y, R_inverse, E, Sg, initial, (oldest + 1) % self.memory, sizes)
 
     def apply(self, memory: LBFGSState, v: Array) -> Array:
-        return _product(memory, v, *row_products(memory.S, v))
+        return _product(memory, v, _with_steps(memory, v))
 
     def direction_after(self, memory: LBFGSState, g: Array, updated: Array) -> Array:
-        (Sg,) = lax.cond(updated, lambda: (memory.Sg,), lambda: row_products(memory.S, g))
+        Sg = lax.cond(updated, lambda: memory.Sg, lambda: _with_steps(memory, g))
         return -_product(memory, g, Sg)
+
+    def _stored(self, memory: LBFGSState, pair: Pair) -> tuple[LBFGSState, Array, Array]:
+        """The memory with the pair in place of the oldest, and s and y as it holds them."""
+        S, s = _write(memory.S, pair.s, memory.oldest)
+        Y, y = _write(memory.Y, pair.y, memory.oldest)
+        return memory._replace(S=S, Y=Y), s, y
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RoundedLBFGS(LBFGS):
+    """With S and Y held in float32, which halves the traffic that a large solve's time goes on.
+
+    H stays positive definite whatever they hold, and all sums keep the precision of x.
+    """
+
+    def start(self, x: Array, H0: Array) -> LBFGSState:
+        memory = super().start(x, H0)
+        rows = memory.S.astype(jnp.float32)
+        return memory._replace(S=rows, Y=rows, sizes=jnp.zeros((2, self.memory), x.dtype))
+
+    def _stored(self, memory: LBFGSState, pair: Pair) -> tuple[LBFGSState, Array, Array]:
+        # Near enough to ‖s‖ and ‖y‖ for the range of float32, even where sᵀs is 0 or infinite.
+        a = jnp.clip(jnp.sqrt(lax.stop_gradient(pair.ss)), 1e-170, 1e170)
+        b = lax.stop_gradient(pair.sy) / a
+        S, s = _write(memory.S, pair.s * (1 / a), memory.oldest)
+        Y, y = _write(memory.Y, pair.y * (1 / b), memory.oldest)
+        sizes = cast(Array, memory.sizes).at[:, memory.oldest].set(jnp.stack([a, b]))
+        return memory._replace(S=S, Y=Y, sizes=sizes), a * s, b * y
+
+
+def _sized(sizes: Array | None, which: int, numbers: Array) -> Array:
+    return numbers if sizes is None else sizes[which] * numbers
+
+
+def _with_steps(memory: LBFGSState, v: Array) -> Array:
+    """Sv."""
+    return _sized(memory.sizes, 0, *row_products(memory.S, v))
 
 
 def _product(memory: LBFGSState, v: Array, Sv: Array) -> Array:
-    S, Y, R_inverse, E, _, initial, _ = memory
+    S, Y, R_inverse, E, _, initial, _, sizes = memory
     u = matmul(R_inverse, Sv)
-    r = initial.D * (v - row_combination(u, Y))
-    (Yr,) = row_products(Y, r)
-    return r + row_combination(matmul(E * u - Yr, R_inverse), S)
+    r = initial.D * (v - row_combination(_sized(sizes, 1, u), Y))
+    Yr = _sized(sizes, 1, *row_products(Y, r))
+    return r + row_combination(_sized(sizes, 0, matmul(E * u - Yr, R_inverse)), S)
 
 
 def _write(rows: Array, row: Array, index: Array) -> tuple[Array, Array]:
     """The rows with one replaced, and that row read back, which spares XLA a copy of it."""
-    rows = lax.dynamic_update_index_in_dim(rows, row, index, 0)
-    return rows, lax.dynamic_index_in_dim(rows, index, 0, keepdims=False)
+    rows = lax.dynamic_update_index_in_dim(rows, row.astype(rows.dtype), index, 0)
+    return rows, lax.dynamic_index_in_dim(rows, index, 0, keepdims=False).astype(row.dtype)

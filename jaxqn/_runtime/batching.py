@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxqn._core.arithmetic import barrier
 from jaxqn._core.sharding import mesh_of, within_mesh
 
 Carry = TypeVar("Carry")
 
 # From this version XLA compiles a small loop to one CPU kernel, and lanes run best one by one.
 _ONE_KERNEL = tuple(map(int, jax.__version__.split(".")[:2])) >= (0, 12)
+_ONE_KERNEL_UP_TO = 150
 
 # Before it each operation is dispatched, at a cost that this many lanes spread thin
 # while they still fit the cache. A larger problem spreads it by itself.
@@ -38,6 +40,27 @@ def group_size(n: int, method_bytes: int) -> int:
     if jax.default_backend() != "cpu":
         return max(1, _ACCELERATOR_BYTES // method_bytes)
     return 1 if _ONE_KERNEL or n > _SMALL else _CPU_LANES
+
+
+def as_one_kernel(function: Callable, n: int) -> Callable:
+    """`function` inside a loop that runs once, if it is a solve in so few variables.
+
+    XLA then makes one kernel of the set-up too, where it would call one for each scalar. That
+    saves up to a quarter.
+    """
+    if not _ONE_KERNEL or n > _ONE_KERNEL_UP_TO or jax.default_backend() != "cpu":
+        return function
+
+    def once(*inputs: Any) -> Any:
+        if mesh_of(inputs):
+            return function(*inputs)
+        traced = jax.jit(function)  # so that it is traced once
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, *inputs))
+        first = barrier(jnp.bool_(True)), blank  # or XLA would take the loop away
+        body = lambda _: (jnp.bool_(False), traced(*inputs))
+        return lax.while_loop(lambda carry: carry[0], body, first)[1]
+
+    return once
 
 
 def chunk_group(count: int, row_bytes: int) -> int:

@@ -3,15 +3,16 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import divide, dot, two_norm
-from jaxqn._solver import update
+from jaxqn._core.arithmetic import divide, two_norm
+from jaxqn._solver import rounding, update
 from jaxqn._solver.stall import StepInfo
 from jaxqn._solver.state import Phase, QNState
+from jaxqn._solver.strategy import SearchDirection
 
 
 def next_direction(
     state: QNState, last: StepInfo, updated: Array, checked: Array
-) -> tuple[Array, Phase]:
+) -> tuple[SearchDirection, Phase]:
     """The direction from `state.point`. `state.phase` is still that of the last iteration.
 
     If a check has just ended, the Newton step that it found is `state.search.d`.
@@ -22,17 +23,17 @@ def next_direction(
         same = free is g or jnp.array_equal(free, last.pair.g_next)
         return method.direction_after(state.memory, free, updated & same)
 
-    def afresh() -> Array:
+    def afresh() -> SearchDirection:
         d = feasible.direction(x, g, jnp.negative)
-        return jnp.where(checked, feasible.inward(x, state.search.d), divide(d, two_norm(d)))
+        d = jnp.where(checked, feasible.inward(x, state.search.d), divide(d, two_norm(d)))
+        return rounding.survey(x, g, d, state.convergence.typical)
 
-    own = feasible.direction(x, g, formula)
+    own = rounding.survey(x, g, feasible.direction(x, g, formula), state.convergence.typical)
     restarting = (checked | last.stalled) | update.must_restart(
         method,
         last.pair,
         unscaled=state.phase.restarting & ~state.phase.newton & ~updated,
         may_ask=last.pair_is_reliable & last.sizable,
-        slope=dot(g, own),
+        slope=own.slope,
     )
-    d = lax.cond(restarting, afresh, lambda: own)
-    return d, Phase(jnp.bool_(False), restarting, checked)
+    return lax.cond(restarting, afresh, lambda: own), Phase(jnp.bool_(False), restarting, checked)

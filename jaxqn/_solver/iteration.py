@@ -163,8 +163,8 @@ def _finish_iteration(state: QNState, trial: Point, measures: Measures) -> QNSta
     def next_iteration() -> tuple[Phase, Search]:
         x, g = state.point.x, state.point.g
         now = replace(state, point=state.point._replace(g=state.feasible.finite_gradient(x, g)))
-        d, phase = direction.next_direction(now, step, updated, checked=due)
-        return phase, state.setup.strategy.begin(replace(now, phase=phase), d, step)
+        chosen, phase = direction.next_direction(now, step, updated, checked=due)
+        return phase, state.setup.strategy.begin(replace(now, phase=phase), chosen, step)
 
     waiting = state.phase._replace(starting=state.phase.starting & ~ended), state.search
     phase, search = lax.cond((ended | due) & ~state.checking, next_iteration, lambda: waiting)

@@ -11,7 +11,7 @@ from jaxqn._line_search import Bracket, Line, LineSearch, Sample
 from jaxqn._solver import gauss_newton, rounding
 from jaxqn._solver.stall import StepInfo
 from jaxqn._solver.state import QNState
-from jaxqn._solver.strategy import Outcome
+from jaxqn._solver.strategy import Outcome, SearchDirection
 
 # Over negative curvature H learns nothing, so the next step starts this much longer.
 _STRETCH = 4.0
@@ -54,9 +54,9 @@ class LineStrategy:
         line = Line(zero - 1, zero, zero, zero + 1)
         return LineSearchState(s, zero, line, Bracket.start(line, zero + 1))
 
-    def begin(self, state: QNState, d: Array, last: StepInfo) -> LineSearchState:
+    def begin(self, state: QNState, direction: SearchDirection, last: StepInfo) -> LineSearchState:
         (x, f, g, *_), eps, convergence = state.point, state.setup.eps, state.convergence
-        slope, relative, min_alpha = rounding.slope_and_step_scales(x, g, d, convergence.typical)
+        d, slope, relative, min_alpha = direction
 
         alpha = _first_trial(state, last, d, slope, relative)
         concave = self.stretches & last.pair_is_reliable & (last.pair.sy <= 0)
@@ -66,10 +66,7 @@ class LineStrategy:
 
         feasible_d, alpha, max_alpha = state.feasible.feasible_step(x, g, d, alpha)
         if feasible_d is not d:
-            d = feasible_d
-            slope, relative, min_alpha = rounding.slope_and_step_scales(
-                x, g, d, convergence.typical
-            )
+            d, slope, relative, min_alpha = rounding.survey(x, g, feasible_d, convergence.typical)
         # The least step rests on a guess at the units of x, which a failed check puts in doubt.
         guessing = state.nit == 0
         if state.check:

@@ -6,6 +6,7 @@ from jax import Array, lax
 from jaxqn._core.arithmetic import divide, epsilon
 from jaxqn._core.reduction import sums_and_max_norms
 from jaxqn._solver.state import ConvergenceState
+from jaxqn._solver.strategy import SearchDirection
 
 # A few operations lose this many rounding units.
 _FEW = 16.0
@@ -21,13 +22,10 @@ def typical_size(x: Array) -> Array:
     return jnp.min(jnp.where(sizes > 0, sizes, 1), initial=1)
 
 
-def slope_and_step_scales(
-    x: Array, g: Array, d: Array, typical: Array
-) -> tuple[Array, Array, Array]:
-    """Along d: the slope, the largest relative change at α = 1, and the least α that moves x."""
+def survey(x: Array, g: Array, d: Array, typical: Array) -> SearchDirection:
     relative = tuple(lax.stop_gradient(d / (jnp.abs(x) + share * typical)) for share in (1, _FLOOR))
     (slope,), (largest, finest) = sums_and_max_norms((g * d,), relative)
-    return slope, largest, divide(epsilon(x) / 2, finest)
+    return SearchDirection(d, slope, largest, divide(epsilon(x) / 2, finest))
 
 
 def value_noise(f: Array, eps: float) -> Array:

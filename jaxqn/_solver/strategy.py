@@ -11,6 +11,15 @@ if TYPE_CHECKING:
     from jaxqn._solver.state import QNState
 
 
+class SearchDirection(NamedTuple):
+    """A direction, and what one pass over it tells."""
+
+    d: Array
+    slope: Array  # gᵀd
+    max_relative_change: Array  # in x, at α = 1
+    min_alpha: Array  # the least that moves x
+
+
 class Outcome(NamedTuple):
     """What a search has found, if it ends with the latest trial."""
 
@@ -50,8 +59,8 @@ class Strategy(Protocol):
     def probe(self, s: Array) -> Search:
         """A search that has not ended, and whose trial is x + s."""
 
-    def begin(self, state: QNState, d: Array, last: StepInfo) -> Search:
-        """The search of a new iteration, for which the method proposes d."""
+    def begin(self, state: QNState, direction: SearchDirection, last: StepInfo) -> Search:
+        """The search of a new iteration, along the direction that the method proposes."""
 
     def trial(self, search: Any, x: Array) -> Array:
         """The point to evaluate next."""

@@ -118,6 +118,14 @@ def everyday():
     assert shown.getvalue().count("0/5 [00:00<?, ?solve/s]") == 1
     assert "5/5" in shown.getvalue().split("\r")[-1]
 
+    rows, offset = ramp(5000, 3), jnp.ones(3)
+    solve = lambda c: jaxqn.minimize(separable, jnp.zeros(3), c + offset).x
+    close(jaxqn.map(solve, rows), rows + 1, 1e-7)
+    with jax.default_device(jax.devices()[1]):
+        found = jaxqn.map(solve, rows[:5])
+    assert found.devices() == {jax.devices()[1]}
+    close(found, rows[:5] + 1, 1e-7)
+
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)

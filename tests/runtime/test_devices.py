@@ -50,8 +50,8 @@ def test_solves_lower_for_accelerators_with_full_precision(method, platform):
     assert all("HIGHEST, HIGHEST" in product for product in products)
 
 
-# L-BFGS may take 2m + 10, and the adaptive scaling of "auto" holds one more.
-@pytest.mark.parametrize(("method", "vectors"), [("mmsr1", 8), ("lbfgs", 30), ("auto", 31)])
+# L-BFGS may take 2m + 10. "auto" holds one more for its scaling, and its history in float32.
+@pytest.mark.parametrize(("method", "vectors"), [("mmsr1", 8), ("lbfgs", 30), ("auto", 23)])
 def test_memory_in_vectors_besides_the_objectives(method, vectors):
     x0, fun = jax.ShapeDtypeStruct((10**6,), float), lambda x: jnp.sum(jnp.cosh(x - 1))
     solve = lambda x: jaxqn.minimize(fun, x, method=method).x
@@ -65,5 +65,5 @@ def test_memory_in_vectors_besides_the_objectives(method, vectors):
 
 
 @pytest.mark.exhaustive
-def test_one_progress_bar_and_captured_arrays_on_several_devices():
+def test_progress_captured_arrays_and_map_on_several_devices():
     run_together(["everyday"])

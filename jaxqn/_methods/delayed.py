@@ -1,0 +1,92 @@
+"""The BFGS family at large n, where the time goes on reading H."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._core.arithmetic import dot, matmul
+from jaxqn._methods.base import DenseMethod, Method, Pair
+from jaxqn._methods.broyden import BFGS, SSBFGS, SSBroyden
+
+# From here H no longer fits a core's own cache.
+_LARGE = 400
+
+# Adding this many updates to H at once costs about as much as ten products with it.
+_DELAY = 16
+
+
+class DelayedState(NamedTuple):
+    """H = scale·base + LᵀR + RᵀL, and its product with the gradient at the last update."""
+
+    base: Array
+    scale: Array
+    L: Array
+    R: Array
+    pending: Array  # the updates that L and R hold
+    g: Array
+    Hg: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Delayed(DenseMethod):
+    """`method`, with one product with H an iteration. Its last updates are held as vectors."""
+
+    method: BFGS
+
+    preconditions: ClassVar[bool] = True
+
+    def start(self, x: Array, H0: Array) -> DelayedState:
+        zeros = jnp.zeros_like(x)
+        rows = jnp.zeros((_DELAY * self.method.terms, x.size), x.dtype)
+        one = jnp.ones((), x.dtype)
+        return DelayedState(super().start(x, H0), one, rows, rows, jnp.int32(0), zeros, zeros)
+
+    def apply(self, memory: DelayedState, v: Array) -> Array:
+        return memory.scale * matmul(memory.base, v) + _symmetric(memory.L, memory.R, v)
+
+    def direction_after(self, memory: DelayedState, g: Array, updated: Array) -> Array:
+        return -self._product(memory, g)
+
+    def update(self, memory: DelayedState, pair: Pair) -> DelayedState:
+        memory = lax.cond(memory.pending == _DELAY, _folded, lambda m: m, memory)
+        Hg, Hg_next = self._product(memory, pair.g), self.apply(memory, pair.g_next)
+        growth, terms = self.method.correction(pair, Hg_next - Hg, dot(pair.g, Hg))
+        left, right = map(jnp.stack, zip(*terms, strict=True))
+        row = memory.pending * len(terms)
+        return DelayedState(
+            memory.base,
+            growth * memory.scale,
+            lax.dynamic_update_slice_in_dim(memory.L, left, row, 0),
+            lax.dynamic_update_slice_in_dim(growth * memory.R, right, row, 0),
+            memory.pending + 1,
+            pair.g_next,
+            growth * Hg_next + _symmetric(left, right, pair.g_next),
+        )
+
+    def _product(self, memory: DelayedState, g: Array) -> Array:
+        """Hg, which is known already unless an update was skipped or a bound has changed g."""
+        return lax.cond(jnp.all(g == memory.g), lambda: memory.Hg, lambda: self.apply(memory, g))
+
+
+def delayed_if_large(method: Method, n: int) -> Method:
+    # A subclass may have an update of its own.
+    if n < _LARGE or type(method) not in (BFGS, SSBFGS, SSBroyden):
+        return method
+    assert isinstance(method, BFGS)
+    return Delayed(
+        method=method, first_trial=method.first_trial, scale_initial=method.scale_initial
+    )
+
+
+def _symmetric(L: Array, R: Array, v: Array) -> Array:
+    """(LᵀR + RᵀL)v."""
+    return matmul(matmul(R, v), L) + matmul(matmul(L, v), R)
+
+
+def _folded(memory: DelayedState) -> DelayedState:
+    base, scale, L, R, pending, g, Hg = memory
+    base = scale * base + matmul(jnp.concatenate([L, R]).T, jnp.concatenate([R, L]))
+    blank = jnp.zeros_like(L)
+    return DelayedState(base, jnp.ones_like(scale), blank, blank, 0 * pending, g, Hg)
