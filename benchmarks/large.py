@@ -71,7 +71,7 @@ def per_iteration(x0, methods, iterations):
     everyone = {name: functools.partial(p, iterations=iterations) for name, p in everyone.items()}
     seconds, outputs = harness.race(harness.compile_all(everyone, x0), 3, 20)
     for name in [*programs, *peers]:
-        assert springs(outputs[name][0]) < 1e-3 * springs(x0), name
+        assert springs(outputs[name][0]) < 0.1 ** (0.06 * iterations) * springs(x0), name
     each = {name: seconds[name] / int(outputs[name][1]) for name in seconds}
     best = min(each[name] for name in peers)
     own = vectors(jax.value_and_grad(springs), x0) - 1  # besides the gradient itself

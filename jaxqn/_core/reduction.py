@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import matmul
+from jaxqn._core.arithmetic import barrier, matmul
 from jaxqn._core.sharding import mesh_of
 
 Arrays = tuple[Array, ...]
@@ -99,6 +99,11 @@ def row_combination(weights: Array, rows: Array) -> Array:
         terms = (w * row.astype(w.dtype) for w, row in zip(weights, rows, strict=True))
         return functools.reduce(jnp.add, terms)
     return jnp.tensordot(weights, rows.astype(weights.dtype), 1, precision=lax.Precision.HIGHEST)
+
+
+def stored(vector: Array) -> Array:
+    """`vector`, kept if it is long. XLA would compute it again in each pass that reads it."""
+    return barrier(vector) if vector.size >= _LONG else vector
 
 
 def unrolls(count: int, size: int) -> bool:

@@ -3,10 +3,9 @@
 import difflib
 
 from jaxqn._core.layout import Layout
-from jaxqn._core.reduction import unrolls
 from jaxqn._line_search import Backtracking, LineSearch, Zoom
 from jaxqn._methods import BY_NAME, LBFGS, SSBFGS, FactoredSSBFGS, LevenbergMarquardt, Method
-from jaxqn._methods.lbfgs import RoundedLBFGS
+from jaxqn._methods.lbfgs import rounded_if_long
 from jaxqn._runtime import capacity
 from jaxqn._solver.line_strategy import LineStrategy
 from jaxqn._solver.residuals import Residuals
@@ -58,7 +57,7 @@ def check_line_search(line_search: object) -> None:
 def choose(
     method: Method | None, line_search: LineSearch | None, layout: Layout, data_size: int = 0
 ) -> tuple[Method, Strategy]:
-    method = method or automatic(layout, data_size)
+    method = rounded_if_long(method or automatic(layout, data_size), layout.size, layout.dtype)
     capacity.check(method, layout)
     if isinstance(method, LevenbergMarquardt):
         return method, LineStrategy(line_search or Backtracking(), stretches=False)
@@ -80,6 +79,5 @@ def for_residuals(residuals: Residuals | None, layout: Layout) -> Method | None:
 def automatic(layout: Layout, data_size: int = 0) -> Method:
     n = layout.size
     if n > _NEVER_DENSE or (n > _ALWAYS_DENSE and n * n > 8 * data_size):
-        long = layout.dtype.itemsize == 8 and unrolls(LBFGS.memory, n)
-        return (RoundedLBFGS if long else LBFGS)(scaling="adaptive", cubic=True)
+        return LBFGS(scaling="adaptive", cubic=True)
     return (SSBFGS if layout.dtype.itemsize == 8 else FactoredSSBFGS)(cubic=True)

@@ -5,10 +5,11 @@ from typing import ClassVar, Literal, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxqn._core.arithmetic import divide, matmul
-from jaxqn._core.reduction import row_combination, row_products
-from jaxqn._methods.base import CubicSecant, Pair
+from jaxqn._core.reduction import row_combination, row_products, stored, unrolls
+from jaxqn._methods.base import CubicSecant, Method, Pair
 from jaxqn._methods.scaling import SCALINGS, Scaling
 
 
@@ -129,6 +130,13 @@ class RoundedLBFGS(LBFGS):
         return memory._replace(S=S, Y=Y, sizes=sizes), a * s, b * y
 
 
+def rounded_if_long(method: Method, n: int, dtype: DTypeLike) -> Method:
+    # A subclass may have an update of its own.
+    if type(method) is LBFGS and jnp.dtype(dtype).itemsize == 8 and unrolls(method.memory, n):
+        return RoundedLBFGS(**dataclasses.asdict(method))
+    return method
+
+
 def _sized(sizes: Array | None, which: int, numbers: Array) -> Array:
     return numbers if sizes is None else sizes[which] * numbers
 
@@ -141,7 +149,7 @@ def _with_steps(memory: LBFGSState, v: Array) -> Array:
 def _product(memory: LBFGSState, v: Array, Sv: Array) -> Array:
     S, Y, R_inverse, E, _, initial, _, sizes = memory
     u = matmul(R_inverse, Sv)
-    r = initial.D * (v - row_combination(_sized(sizes, 1, u), Y))
+    r = stored(initial.D * (v - row_combination(_sized(sizes, 1, u), Y)))
     Yr = _sized(sizes, 1, *row_products(Y, r))
     return r + row_combination(_sized(sizes, 0, matmul(E * u - Yr, R_inverse)), S)
 

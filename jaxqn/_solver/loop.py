@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn._core.reduction import stored
 from jaxqn._core.sharding import on_mesh
 from jaxqn._core.status import Status
 from jaxqn._solver.iteration import ask, tell
@@ -26,7 +27,8 @@ class History(NamedTuple):
 def evaluate_once(state: QNState, objective: Objective) -> QNState:
     x = ask(state)
     if state.point.root is None or objective.residuals is None:
-        return tell(state, objective(x))
+        trial = objective(x)
+        return tell(state, trial._replace(g=stored(trial.g)))
     # Forward mode turns one infinite slope, as of √x at a bound of 0, into NaN in every column.
     trial = objective.residuals.linearize(objective.constants, state.feasible.off_zero_bounds(x))
     return tell(state, trial._replace(x=x))

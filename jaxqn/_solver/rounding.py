@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._core.arithmetic import divide, epsilon
-from jaxqn._core.reduction import sums_and_max_norms
+from jaxqn._core.reduction import stored, sums_and_max_norms
 from jaxqn._solver.state import ConvergenceState
 from jaxqn._solver.strategy import SearchDirection
 
@@ -23,6 +23,7 @@ def typical_size(x: Array) -> Array:
 
 
 def survey(x: Array, g: Array, d: Array, typical: Array) -> SearchDirection:
+    d = stored(d)
     relative = tuple(lax.stop_gradient(d / (jnp.abs(x) + share * typical)) for share in (1, _FLOOR))
     (slope,), (largest, finest) = sums_and_max_norms((g * d,), relative)
     return SearchDirection(d, slope, largest, divide(epsilon(x) / 2, finest))
