@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import divide, epsilon
-from jaxqn._core.reduction import sums
+from jaxqn._core.reduction import stored, sums
 from jaxqn._methods.base import Pair
 
 # After k steps, the averages span about the last k over this many. From 5 to 15 does alike on
@@ -89,14 +89,15 @@ class Adaptive(NamedTuple):
         N, steps = self.N, self.steps + 1
         # A variable that rounding held still must not be taken for a stiff one, or it stays held.
         s = jnp.abs(s) + epsilon(s) * jnp.abs(pair.x_next)
-        sBs, yNy = sums(s * divide(s, N), y * (N * y))
+        sBs_terms, yNy_terms = stored(s * divide(s, N)), y * (N * y)
+        sBs, yNy = sums(sBs_terms, yNy_terms)
         advantage = divide(pair.ss, sBs) * divide(pair.yy, yNy)
         trusted = ~((advantage > 0) & (advantage <= _MARGIN))  # also if yᵀy is out of range
 
         # The floor keeps a variable that never moves from decaying to 0/0.
         past = steps / (steps + _FORGETTING) * self.W + epsilon(s) / s.size
-        mean_s = past + s * divide(s * divide(1.0, sBs), N)
-        mean_y = past + y * divide(1.0, yNy) * N * y
+        mean_s = past + sBs_terms * divide(1.0, sBs)
+        mean_y = past + yNy_terms * divide(1.0, yNy)
         ratio = jnp.sqrt(mean_s / mean_y)
         N = divide(E, yNy) * N * ratio
         (yNy,) = sums(y * (N * y))
