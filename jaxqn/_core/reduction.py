@@ -54,7 +54,8 @@ def _reduce(summed: Arrays, magnitudes: Arrays) -> tuple[Arrays, Arrays]:
         totals = lax.reduce(vectors, zeros, combine, (0,))
         return totals[:count], totals[count:]
     if plain and (row := _row_length(size)):
-        vectors = lax.reduce(tuple(v.reshape(-1, row) for v in vectors), zeros, combine, (1,))
+        padded = (jnp.pad(v, (0, -size % row)) if size % row else v for v in vectors)
+        vectors = lax.reduce(tuple(v.reshape(-1, row) for v in padded), zeros, combine, (1,))
     return tuple(map(jnp.sum, vectors[:count])), tuple(map(jnp.max, vectors[count:]))
 
 
@@ -70,11 +71,13 @@ def _larger(a: Array, b: Array) -> Array:
 
 
 def _row_length(size: int) -> int | None:
-    """A length that divides each device's share, so that a sharded vector need not move."""
+    """A length that divides each device's share, so that a sharded vector need not move.
+
+    Without one, a long vector on a single device is padded with zeros.
+    """
     share = size // math.gcd(size, jax.device_count())
-    return next(
-        (row for row in range(_LONGEST_ROW, _SHORTEST_ROW - 1, -1) if share % row == 0), None
-    )
+    divisors = (row for row in range(_LONGEST_ROW, _SHORTEST_ROW - 1, -1) if share % row == 0)
+    return next(divisors, _LONGEST_ROW if size >= _LONG and jax.device_count() == 1 else None)
 
 
 def sums(*vectors: Array) -> Arrays:

@@ -11,7 +11,7 @@ from jaxqn._core.reduction import sums_and_max_norms
 from tests.common import close
 
 
-@pytest.mark.parametrize("n", [1, 100, 8192, 8191])  # 8191 is prime, so it has no rows
+@pytest.mark.parametrize("n", [1, 100, 8192, 8191, 100_003])  # the last two are prime
 @pytest.mark.parametrize("count", [1, 2])
 def test_sums_and_max_norms(n, count):
     vectors = np.random.default_rng(n).normal(size=(3, n))
