@@ -18,7 +18,9 @@ Carry = TypeVar("Carry")
 
 # From this version XLA compiles a small loop to one CPU kernel, and lanes run best one by one.
 _ONE_KERNEL = tuple(map(int, jax.__version__.split(".")[:2])) >= (0, 12)
-_ONE_KERNEL_UP_TO = 150
+
+# In fewer variables the set-up is too cheap to matter, and in more the loop is no one kernel.
+_SET_UP_MATTERS = range(5, 151)
 
 # Before it each operation is dispatched, at a cost that this many lanes spread thin
 # while they still fit the cache. A larger problem spreads it by itself.
@@ -46,9 +48,9 @@ def as_one_kernel(function: Callable, n: int) -> Callable:
     """`function` inside a loop that runs once, if it is a solve in so few variables.
 
     XLA then makes one kernel of the set-up too, where it would call one for each scalar. That
-    saves up to a quarter.
+    saves a tenth to a third of the run time, and adds a sixth to the compile time.
     """
-    if not _ONE_KERNEL or n > _ONE_KERNEL_UP_TO or jax.default_backend() != "cpu":
+    if not _ONE_KERNEL or n not in _SET_UP_MATTERS or jax.default_backend() != "cpu":
         return function
 
     def once(*inputs: Any) -> Any:
