@@ -56,12 +56,18 @@ def map(
 
 
 def _length(batches: tuple) -> int:
-    counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(batches)}
+    leaves = jax.tree.leaves(batches)
+    if any(isinstance(leaf, np.ma.MaskedArray) for leaf in leaves):
+        raise ValueError(
+            "map cannot take a masked array. Pass a.filled(0) and ~a.mask as two batches, and "
+            "use the second as weights."
+        )
+    counts: set[tuple] = {getattr(leaf, "shape", ())[:1] for leaf in leaves}
     if len(counts) != 1 or () in counts:
         raise ValueError(
             "map needs arrays whose leading axes have one length, with a row for each solve, but "
-            f"the shapes are {jax.tree.map(np.shape, batches)!r:.200}. Stack a list with np.stack, "
-            "and let solve close over what all rows share."
+            f"the shapes are {jax.tree.map(np.shape, batches)!r:.200}. Make a list an array with "
+            "np.stack, and let solve close over what all rows share."
         )
     return counts.pop()[0]
 

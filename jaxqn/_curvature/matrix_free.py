@@ -124,12 +124,14 @@ class MatrixFreeModel(NamedTuple):
         ratio = jnp.where(rows > 0, divide(rows, mean), unfelt)
         unit = jnp.sqrt(jnp.where(mean > 0, mean, 1))
         stiffness, error = self.stiffness * unit * jnp.sqrt(ratio), jnp.log(ratio)
+        blur = stiffness * site.resolution + site.eps * jnp.abs(site.g) / stiffness
         (bias, square, rounding), (worst,) = sums_and_max_norms(
-            (error / n, error**2 / n, jnp.where(rows > 0, stiffness * site.resolution, 0) ** 2),
-            (error,),
+            (error / n, error**2 / n, jnp.where(rows > 0, blur, 0) ** 2), (error,)
         )
         balanced = is_balanced(square - bias**2, worst, n)
-        rounding += site.eps**2 * jnp.abs(probe.sy)  # at x = 0 and f = 0 nothing else sets a scale
+        # Where x, f and g are all 0, only the probe sets a scale. It may be far too long for one.
+        scaled = site.eps * (site.eps * jnp.abs(site.f) + rounding) > jnp.finfo(rows.dtype).tiny
+        rounding += jnp.where(scaled, 0, site.eps**2 * jnp.abs(probe.sy))
         model = self._replace(stiffness=stiffness, length=unit * self.length, rounding=rounding)
         return model, balanced
 

@@ -127,7 +127,8 @@ class Examined(NamedTuple):
             trace = call.trace(argument, inputs, order)
         if trace is None or trace.transformed or mesh_of((call.numbers, trace.constants)):
             return None
-        return cls(call, owner, trace)
+        mutable = any(isinstance(constant, jax.Ref) for constant in trace.constants or ())
+        return None if mutable else cls(call, owner, trace)
 
     @property
     def outputs(self) -> list:
@@ -177,8 +178,18 @@ class _Programs:
     def executable(self, task: Callable, *inputs: Any) -> Executable:
         leaves, structure = jax.tree.flatten(inputs)
         types = ((jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
-        key = structure, *types, jax.config.jax_default_device
+        key = structure, *types, jax.config.jax_default_device, jax.eval_shape(_settings)
         return self._executables.use(key, lambda: Executable.of(_program().trace(task, *inputs)))
+
+
+@jax.tree_util.register_static
+class _Token:
+    pass
+
+
+def _settings() -> _Token:
+    """A token for JAX's settings: JAX traces this again whenever one that counts has changed."""
+    return _Token()
 
 
 def _warn_if_frequent(task: Callable, found: Fingerprint, code: Any) -> None:

@@ -47,9 +47,10 @@ def _as_sharded(leaf: Array, mesh: Any) -> Spread | None:
 def free_for(tree: Any) -> list:
     """The devices over which an eager call may spread `tree`; none if the user has placed it."""
     leaves = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+    fresh = jax.device_put(0)  # under jit even this is traced
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in [fresh, *leaves]):
         return []
-    default = jax.device_put(0).devices()
+    default = fresh.devices()
     if _already_placed([leaf for leaf in leaves if leaf.devices() != default]):
         return []
     chosen = jax.config.jax_default_device is not None or _already_placed(leaves)

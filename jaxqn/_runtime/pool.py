@@ -9,7 +9,7 @@ from concurrent import futures
 
 Worker = Callable[[range], None]
 
-# A chunk this long hides the cost of its call, and still answers Ctrl-C at once.
+# A chunk this long hides the cost of its call, and still keeps the progress bar moving.
 _CHUNK_SECONDS = 0.05
 
 # A chunk is at most this many times the last, whose few rows may have been easy ones.
@@ -56,8 +56,7 @@ class _Queue:
 def share_out(workers: Sequence[Worker], count: int, group: int, most: int) -> None:
     """Give each of `count` rows to one of the workers, in chunks of up to `most`."""
     queue = _Queue(count, group, most, len(workers))
-    if len(workers) == 1:
-        return queue.drain(workers[0])
+    # Even one worker has a thread: the caller's could not hear Ctrl-C while a chunk runs.
     with contextlib.ExitStack() as finally_:
         pool = futures.ThreadPoolExecutor(len(workers), "jaxqn")
         # After an error or Ctrl-C, the chunks under way end by themselves.
@@ -68,4 +67,3 @@ def share_out(workers: Sequence[Worker], count: int, group: int, most: int) -> N
             jobs += [pool.submit(queue.drain, worker) for worker in workers[1:]]
         for job in futures.as_completed(jobs):
             job.result()
-    return None

@@ -66,6 +66,19 @@ def test_map_is_vmap_under_jit_and_differentiation():
     close(jax.grad(closed_over)(2.0), data.sum(), 1e-12)
 
 
+def test_a_batch_may_be_closed_over_under_jit():
+    rows = jnp.linspace(-2, 2, 10)
+    close(jax.jit(lambda c: jaxqn.map(lambda y: c * y, rows))(3.0), 3 * rows, 1e-14)
+    close(jax.jit(lambda c: jaxqn.multistart(lambda x: (x - c) ** 2, rows).best.x)(3.0), 3, 1e-7)
+
+
+def test_a_program_is_not_reused_under_other_settings():
+    seeds, draw = np.arange(3), lambda seed: jax.random.normal(jax.random.key(seed), (2,))
+    for setting in (True, False, True):
+        with jax.threefry_partitionable(setting):
+            close(jaxqn.map(draw, seeds), jax.vmap(draw)(seeds), 1e-14)
+
+
 def test_map_reads_a_memory_map_in_pieces(tmp_path, capsys):
     rows = np.memmap(tmp_path / "rows", np.float64, "w+", shape=(100_000, 100))
     rows[:, 7] = np.arange(len(rows))
@@ -101,6 +114,8 @@ def test_code_on_the_host_is_never_called_from_two_threads_unasked():
     [
         (lambda: jaxqn.map(jnp.add, np.zeros(3), np.zeros(4)), "one length"),
         (lambda: jaxqn.map(jnp.sum, [1.0, 2.0]), "np.stack"),
+        (lambda: jaxqn.map(jnp.sum, range(3)), "np.stack"),
+        (lambda: jaxqn.map(jnp.sum, np.ma.masked_equal([1.0, -999], -999)), "masked"),
         (lambda: jaxqn.map(jnp.sum, np.zeros(3), workers=0), "positive int"),
         (lambda: jaxqn.map(np.zeros(3), jnp.sum), "callable"),
     ],
@@ -135,21 +150,22 @@ def test_a_slow_chunk_holds_up_no_other():
     assert done == [*range(1, 1000), 0]
 
 
-def test_ctrl_c_hands_out_no_more_and_waits_for_no_chunk():
+@pytest.mark.parametrize("workers", [1, 2])
+def test_ctrl_c_hands_out_no_more_and_waits_for_no_chunk(workers):
     taken, released = [], threading.Event()
 
     def work(rows):
         taken.append(threading.current_thread())
-        if len(taken) == 2:
+        if len(taken) == workers:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         released.wait(60)
 
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread is interrupted")
     with pytest.raises(KeyboardInterrupt):
-        pool.share_out([work, work], 1000, group=1, most=64)
+        pool.share_out([work] * workers, 1000, group=1, most=64)
     assert all(thread.is_alive() for thread in taken)
     released.set()
     for thread in taken:
         thread.join()
-    assert len(taken) == 2
+    assert len(taken) == workers

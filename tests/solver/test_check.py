@@ -195,3 +195,18 @@ def test_resuming_on_another_problem_solves_that_one():
     assert result.success
     close((result.fun, result.grad), (fun(result.x, 10.0), np.zeros(2)), 1e-9)
     assert result.fun == pytest.approx(0.9097, abs=1e-4)
+
+
+@pytest.mark.parametrize("start", [0, 1])
+def test_a_probe_that_is_far_too_long_does_not_loosen_the_large_check(start, dtype):
+    n, rng, decades = 200, np.random.default_rng(0), {"float32": 8, "float64": 20}[dtype]
+    answer = jnp.asarray(rng.normal(size=n))
+    units = jnp.where(jnp.arange(n) % 2, 10.0**-decades, 10.0**decades)
+
+    def chain(x):
+        r = x * units - answer
+        return jnp.sum(r**2) + jnp.sum(jnp.diff(r) ** 2)
+
+    result = jaxqn.minimize(chain, start / units)
+    assert result.success
+    close(result.x * units, answer, 1e-4)
