@@ -151,7 +151,7 @@ def test_a_slow_chunk_holds_up_no_other():
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-def test_ctrl_c_hands_out_no_more_and_waits_for_no_chunk(workers):
+def test_ctrl_c_hands_out_no_more_and_waits_for_no_chunk(workers, request):
     taken, released = [], threading.Event()
 
     def work(rows):
@@ -162,6 +162,9 @@ def test_ctrl_c_hands_out_no_more_and_waits_for_no_chunk(workers):
 
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread is interrupted")
+    # A process that a script has put in the background starts with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     with pytest.raises(KeyboardInterrupt):
         pool.share_out([work] * workers, 1000, group=1, most=64)
     assert all(thread.is_alive() for thread in taken)
