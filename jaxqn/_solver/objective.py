@@ -122,7 +122,7 @@ def with_explicit_constants(fun: Callable, x: PyTree) -> tuple[list[Array], Prog
     """Run the user's code once: its constants, its program, and the shapes of what it returns."""
     closed, shapes = jax.make_jaxpr(fun, return_shape=True)(x)
     structure = jax.tree.structure(shapes)
-    if any(isinstance(constant, jax.Ref) for constant in closed.consts):
+    if any(isinstance(jax.typeof(constant), jax.ref.AbstractRef) for constant in closed.consts):
         raise TypeError(_REF)
     constants = [jnp.asarray(constant) for constant in closed.consts]
     jaxpr = closed if isinstance(closed, Jaxpr) else closed.jaxpr  # older JAX wraps it
