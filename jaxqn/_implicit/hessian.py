@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, max_norm, two_norm
+from jaxqn._core.sharding import on_mesh
 from jaxqn._core.status import succeeded
 from jaxqn._implicit.direct import Direct
 from jaxqn._implicit.inverse import Map, weak_curvature
@@ -73,9 +74,18 @@ def steadiness(
     shake = min(4 * eps, 1e-3) * x * arbitrary(x, 1) - exact * state.point.g * scale * scale
     nearby = state.feasible.project(x + jnp.where(free, shake, 0))
     product_nearby = restricted(product_at(nearby), free)
-    known = jnp.where(free, scale * arbitrary(x, 2), 0)
-    change = scale * (product_nearby(known) - solver.product(known))
-    flat = free & ((solver.stiffness == 0) | (jnp.abs(change) > _UNSTEADY))
+
+    def without_the_worst(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # A variable whose own curvature changes by c shows in its neighbours' rows by up to √c.
+        kept = carry[0]
+        known = jnp.where(kept, scale * arbitrary(x, 2), 0)
+        change = jnp.where(kept, scale * (product_nearby(known) - solver.product(known)), 0)
+        worst = jnp.abs(change) > jnp.maximum(1, max_norm(change) ** 0.75)
+        return kept & ~worst, change, jnp.any(worst)
+
+    first = on_mesh((free & (solver.stiffness != 0), jnp.zeros_like(x), jnp.bool_(True)))
+    kept, change, _ = lax.while_loop(lambda carry: carry[2], without_the_worst, first)
+    flat = free & (~kept | (jnp.abs(change) > _UNSTEADY))
     weak = weak_curvature(eps, max_norm(jnp.where(free & ~flat, change, 0)))
     return Steadiness(flat, weak, product_nearby)
 
