@@ -80,14 +80,13 @@ def steadiness(
         kept = carry[0]
         known = jnp.where(kept, scale * arbitrary(x, 2), 0)
         change = jnp.where(kept, scale * (product_nearby(known) - solver.product(known)), 0)
-        worst = jnp.abs(change) > jnp.maximum(1, max_norm(change) ** 0.75)
+        most = max_norm(change)
+        worst = jnp.abs(change) >= jnp.maximum(_UNSTEADY, jnp.minimum(most**0.75, most / 2))
         return kept & ~worst, change, jnp.any(worst)
 
     first = on_mesh((free & (solver.stiffness != 0), jnp.zeros_like(x), jnp.bool_(True)))
     kept, change, _ = lax.while_loop(lambda carry: carry[2], without_the_worst, first)
-    flat = free & (~kept | (jnp.abs(change) > _UNSTEADY))
-    weak = weak_curvature(eps, max_norm(jnp.where(free & ~flat, change, 0)))
-    return Steadiness(flat, weak, product_nearby)
+    return Steadiness(free & ~kept, weak_curvature(eps, max_norm(change)), product_nearby)
 
 
 def invert(
