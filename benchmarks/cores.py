@@ -11,20 +11,24 @@ import numpy as np
 
 import jaxqn
 from benchmarks import harness, many_fits, many_starts, solvers
+from jaxqn._runtime import pool
 
 # The fastest on one core. jaxopt's line search would take minutes over so many starts.
 START_PEERS = ["optimistix BFGS", "optimistix LBFGS", "optax L-BFGS"]
+FIT_PEERS = ["optimistix BFGS", "optimistix GaussNewton", "jaxopt LevenbergMarquardt"]
 
 
 def compare(ours, peers, batch, right):
     """`ours(workers=)` solves the batch, and each of `peers` one row."""
     calls = {"one": functools.partial(ours, workers=1), "all": ours}
-    calls |= {name: functools.partial(jaxqn.map, solve, batch) for name, solve in peers.items()}
+    # optimistix raises its errors from callbacks, which would keep it on one thread, uncached.
+    spread = functools.partial(jaxqn.map, workers=pool.cores())
+    calls |= {name: functools.partial(spread, jax.jit(one), batch) for name, one in peers.items()}
     runners = {
         name: lambda call=call: jax.block_until_ready(call()) for name, call in calls.items()
     }
     shares = {name: right(run()) for name, run in runners.items()}
-    seconds, _ = harness.race(runners, 7, 3)
+    seconds, _ = harness.race(runners, 7, 2)
     assert shares["one"] == shares["all"] >= 0.99
     best = min((k for k in peers if shares[k] >= many_starts.ENOUGH), key=seconds.get)
     own = seconds["all"]
@@ -54,7 +58,7 @@ def main():
         [f"`multistart`, {name}", *starts_row(case, count, START_PEERS[cut])]
         for name, case in list(many_starts.cases().items())[cut]
     ] + [
-        [f"`map`, {title}", *fits_row(title, count, list(many_fits.PEERS)[cut])]
+        [f"`map`, {title}", *fits_row(title, count, FIT_PEERS[cut])]
         for title in list(many_fits.MODELS)[cut]
     ]
     means = (harness.geometric_mean(row[i] for row in rows) for i in (3, 4))
