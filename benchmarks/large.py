@@ -70,7 +70,7 @@ def per_iteration(x0, methods, iterations):
     everyone = programs | peers | {"two passes": floor}
     everyone = {name: functools.partial(p, iterations=iterations) for name, p in everyone.items()}
     seconds, outputs = harness.race(harness.compile_all(everyone, x0), 3, 20)
-    for name in [*programs, *peers]:
+    for name in [*programs, *peers]:  # f must fall a thousandfold in 50 iterations, or at that rate
         assert springs(outputs[name][0]) < 0.1 ** (0.06 * iterations) * springs(x0), name
     each = {name: seconds[name] / int(outputs[name][1]) for name in seconds}
     best = min(each[name] for name in peers)

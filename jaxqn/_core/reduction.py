@@ -89,7 +89,7 @@ def row_products(rows: Array, *vectors: Array) -> Arrays:
     cast = lambda a: a.astype(vectors[0].dtype)  # the rows may be held in less precision
     if mesh_of(vectors) or rows.ndim != 2:  # a product over an explicit mesh axis is refused
         return tuple(jnp.sum(cast(rows) * v[None], tuple(range(1, rows.ndim))) for v in vectors)
-    if not unrolls(len(rows), rows[0].size):
+    if not unrolls(*rows.shape):
         return tuple(matmul(cast(rows), v) for v in vectors)
     passes = np.array_split(range(len(rows)), math.ceil(len(rows) * len(vectors) / _MOST_SUMS))
     products = (sums(*(cast(rows[i]) * v for i in some for v in vectors)) for some in passes)
@@ -98,7 +98,7 @@ def row_products(rows: Array, *vectors: Array) -> Arrays:
 
 def row_combination(weights: Array, rows: Array) -> Array:
     """The weighted sum of the rows."""
-    if unrolls(len(rows), rows[0].size):
+    if unrolls(len(rows), math.prod(rows.shape[1:])):
         terms = (w * row.astype(w.dtype) for w, row in zip(weights, rows, strict=True))
         return functools.reduce(jnp.add, terms)
     return jnp.tensordot(weights, rows.astype(weights.dtype), 1, precision=lax.Precision.HIGHEST)

@@ -79,7 +79,7 @@ class LBFGS(CubicSecant):
         )
 
     def update(self, memory: LBFGSState, pair: Pair) -> LBFGSState:
-        (S, Y, R_inverse, E, _, initial, oldest, sizes), s, y = self._stored(memory, pair)
+        (S, Y, R_inverse, E, _, initial, oldest, sizes), s, y = self._with_pair(memory, pair)
         Sy, Sg = (_sized(sizes, 0, p) for p in row_products(S, y, pair.g_next))
 
         # The inverse of a trailing block of R is the trailing block of R⁻¹, so the oldest
@@ -101,7 +101,7 @@ class LBFGS(CubicSecant):
         Sg = lax.cond(updated, lambda: memory.Sg, lambda: _with_steps(memory, g))
         return -_product(memory, g, Sg)
 
-    def _stored(self, memory: LBFGSState, pair: Pair) -> tuple[LBFGSState, Array, Array]:
+    def _with_pair(self, memory: LBFGSState, pair: Pair) -> tuple[LBFGSState, Array, Array]:
         """The memory with the pair in place of the oldest, and s and y as it holds them."""
         S, s = _write(memory.S, pair.s, memory.oldest)
         Y, y = _write(memory.Y, pair.y, memory.oldest)
@@ -120,7 +120,7 @@ class RoundedLBFGS(LBFGS):
         rows = memory.S.astype(jnp.float32)
         return memory._replace(S=rows, Y=rows, sizes=jnp.zeros((2, self.memory), x.dtype))
 
-    def _stored(self, memory: LBFGSState, pair: Pair) -> tuple[LBFGSState, Array, Array]:
+    def _with_pair(self, memory: LBFGSState, pair: Pair) -> tuple[LBFGSState, Array, Array]:
         # Near enough to ‖s‖ and ‖y‖ for the range of float32, even where sᵀs is 0 or infinite.
         a = jnp.clip(jnp.sqrt(lax.stop_gradient(pair.ss)), 1e-170, 1e170)
         b = lax.stop_gradient(pair.sy) / a

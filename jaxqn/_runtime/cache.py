@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 from jaxqn._core.sharding import mesh_of, within_mesh
+from jaxqn._core.static import Static
 from jaxqn._runtime import fingerprint, tracing
 from jaxqn._runtime.executable import Executable
 from jaxqn._runtime.fingerprint import Fingerprint, Holds
@@ -182,14 +183,9 @@ class _Programs:
         return self._executables.use(key, lambda: Executable.of(_program().trace(task, *inputs)))
 
 
-@jax.tree_util.register_static
-class _Token:
-    pass
-
-
-def _settings() -> _Token:
+def _settings() -> Static:
     """A token for JAX's settings: JAX traces this again whenever one that counts has changed."""
-    return _Token()
+    return Static.of(object())
 
 
 def _warn_if_frequent(task: Callable, found: Fingerprint, code: Any) -> None:
