@@ -18,7 +18,7 @@ from benchmarks import harness
 from benchmarks.small import PROBLEMS
 from jaxqn._methods import BY_NAME
 
-LAST_RELEASE = "2199d36"
+LAST_RELEASE = "00efd7f"
 LARGE = [("Ext. Rosenbrock", 10**6)]
 
 

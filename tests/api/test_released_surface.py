@@ -15,21 +15,10 @@ from tests.common import bowl, close, optax_loop
 RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
 NOW = surface.surface()
 
-# The defaults that the changelog reports as corrected or tuned again.
-NEW_DEFAULTS = {
-    ("SR1", "powell_restart"): "False",
-    ("SR1", "first_trial"): "'unit'",
-    ("PsiSR1", "first_trial"): "'decrease'",
-}
-
 
 @pytest.mark.parametrize("path", RELEASED["calls"])
 def test_a_call_keeps_its_arguments_and_their_defaults(path):
-    now = NOW["calls"][path]
-    then = [
-        [name, kind, NEW_DEFAULTS.get((path, name), default)]
-        for name, kind, default in RELEASED["calls"][path]
-    ]
+    now, then = NOW["calls"][path], RELEASED["calls"][path]
     positional = [p for p in then if p[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(positional)] == positional
     assert all(parameter in now for parameter in then)
@@ -45,9 +34,9 @@ def test_a_class_keeps_its_attributes(path):
 def test_status_numbers_and_method_names():
     statuses = (
         "RUNNING CONVERGED PRECISION_LIMIT MAX_ITER MAX_EVALS LINE_SEARCH_FAILED NON_FINITE "
-        "UNBOUNDED INVALID_BOUNDS METHOD_STOPPED"
+        "UNBOUNDED INVALID_BOUNDS METHOD_STOPPED STOPPED"
     )
-    assert [jaxqn.Status[name] for name in statuses.split()] == list(range(-1, 9))
+    assert [jaxqn.Status[name] for name in statuses.split()] == list(range(-1, 10))
     names = (
         "auto bfgs ssbfgs ssbfgs-factored ssbroyden lbfgs lbfgs-adaptive l-bfgs L-BFGS-B pd-sr1 "
         "sqn-ei sqn-ev-iv sqn-lc psi-sr1 sr1 mmsr1 mmbfgs frscg"
