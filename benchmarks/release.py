@@ -14,11 +14,12 @@ import jax
 import numpy as np
 
 import jaxqn
-from benchmarks import harness
+from benchmarks import harness, many_fits
 from benchmarks.small import PROBLEMS
 from jaxqn._methods import BY_NAME
 
 LAST_RELEASE = "00efd7f"
+DTYPES = ("float64", "float32")
 LARGE = [("Ext. Rosenbrock", 10**6)]
 
 
@@ -44,24 +45,30 @@ def package_at(commit):
 
 
 def evaluations(packages, quick):
-    """Every method in both dtypes, each on another function, from five starts."""
+    """Every method in both dtypes, each on another function, from five starts. Then some fits."""
     functions = itertools.cycle(jaxqn.problems.names("memoryless")[::3])
     settings = itertools.cycle([{}, {"gtol": 1e-4}, {"bounds": (-0.5, 3)}])
     rows = []
-    for method in ["auto"] if quick else ["auto"] * 3 + list(BY_NAME):
-        for dtype in ("float64", "float32"):
-            with harness.default_dtype(dtype):
-                problem, options = jaxqn.problems.get(next(functions), 12), next(settings)
-                shakes = np.random.default_rng(0).uniform(0.5, 1.5, (5, 12))
-                starts = np.asarray(problem.x0 * shakes, dtype)
-                now, then = (
-                    [int(p.minimize(problem.fun, x, method=method, **options).nfev) for x in starts]
-                    for p in packages
-                )
-            equal = sum(np.equal(now, then))
-            rows.append(
-                [method, dtype, problem.name, *(options or "–"), sum(now), sum(then), equal]
-            )
+
+    def compare(labels, entry, fun, x0, dtype, **options):
+        starts = np.asarray(x0 * np.random.default_rng(0).uniform(0.5, 1.5, (5, len(x0))), dtype)
+        now, then = (
+            [int(getattr(p, entry)(fun, x, **options).nfev) for x in starts] for p in packages
+        )
+        rows.append([*labels, sum(now), sum(then), sum(np.equal(now, then))])
+
+    methods = ["auto"] if quick else ["auto"] * 3 + list(BY_NAME)
+    for method, dtype in itertools.product(methods, DTYPES):
+        with harness.default_dtype(dtype):
+            problem, options = jaxqn.problems.get(next(functions), 12), next(settings)
+            labels = method, dtype, problem.name, *(options or "–")
+            compare(labels, "minimize", problem.fun, problem.x0, dtype, method=method, **options)
+    for title, dtype in itertools.product([] if quick else many_fits.MODELS, DTYPES):
+        (model, _, x0, _), y = many_fits.MODELS[title], many_fits.draw(title, 1)[0].astype(dtype)
+        with harness.default_dtype(dtype):
+            residuals = lambda p, y, model=model: model(p) - y
+            labels = "least squares", dtype, title, "–"
+            compare(labels, "least_squares", residuals, np.array(x0), dtype, args=y)
     header = ["Method", "dtype", "Function", "Option", "Evaluations", "Then", "Equal, of 5"]
     harness.table(header, rows)
 

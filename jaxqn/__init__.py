@@ -8,9 +8,10 @@ from jaxqn._adapters.as_optax import as_optax
 from jaxqn._adapters.scale_by import scale_by_quasi_newton
 from jaxqn._api.least_squares import least_squares
 from jaxqn._api.map import map as map
-from jaxqn._api.minimize import minimize, resume
+from jaxqn._api.minimize import minimize
 from jaxqn._api.multistart import MultistartResult, multistart
 from jaxqn._api.result import Result
+from jaxqn._api.resume import resume
 from jaxqn._api.sampling import sample_starts
 from jaxqn._api.stepping import init, step
 from jaxqn._core.status import Status

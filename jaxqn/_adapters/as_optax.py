@@ -5,7 +5,7 @@ import inspect
 import math
 import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +13,22 @@ import optax
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxqn._adapters import stored_state
 from jaxqn._adapters.scale_by import scale_by_quasi_newton
 from jaxqn._bounds import Unconstrained
 from jaxqn._core import static
-from jaxqn._core.arithmetic import select
+from jaxqn._core.arithmetic import dot, select
 from jaxqn._core.layout import Layout, PyTree
+from jaxqn._descent import QuasiNewton
 from jaxqn._inputs import function, method_choice
 from jaxqn._inputs.fixed import split_params
 from jaxqn._inputs.options import read_criteria, typed
 from jaxqn._line_search import LineSearch
 from jaxqn._methods import LBFGS, Method
-from jaxqn._solver import iteration
-from jaxqn._solver.objective import Objective
-from jaxqn._solver.state import Point, QNState, Setup
+from jaxqn._solver import driver
+from jaxqn._solver.measures import measure
+from jaxqn._solver.objective import Objective, Point
+from jaxqn._solver.state import QNState, Setup
 
 
 class _Cache(NamedTuple):
@@ -67,7 +70,7 @@ def _sealed(**fields: Any) -> _SealedCache:
 class AsOptaxState(NamedTuple):
     count: Array  # type: ignore[assignment]
     cache: _Cache | _SealedCache
-    solver: tuple[Array, ...]  # the leaves of a QNState, which any library can store
+    solver: tuple[Array, ...]  # as `stored_state` lays it out
 
     @property
     def value(self) -> Array:
@@ -130,11 +133,10 @@ def as_optax(
 
     def first_state(variables: PyTree) -> QNState:
         layout = Layout.of(variables)
-        chosen = method_choice.choose(named, line_search, layout)
-        setup = Setup(*chosen, layout, layout.eps, math.inf, has_aux=False, has_grad=False)
+        stepper = method_choice.quasi_newton(method_choice.choose(named, layout), line_search)
+        setup = Setup(stepper, layout, layout.eps, math.inf, check=False)
         criteria = typed(read_criteria(0.0, None, None, None, None), layout.dtype)
-        start = iteration.Start(setup, criteria, Unconstrained(), layout.flatten(variables))
-        return dataclasses.replace(start.state(), check=None)
+        return driver.Start(setup, criteria, Unconstrained(), layout.flatten(variables)).state()
 
     def init(params: PyTree) -> AsOptaxState:
         variables, held, _ = split_params(params, fixed)
@@ -145,7 +147,7 @@ def as_optax(
             grad=held.pad(jax.tree.map(jnp.zeros_like, variables)),
         )
         # Separate buffers, so that the state can be donated.
-        leaves = tuple(jax.tree.leaves(solver))
+        leaves = stored_state.store(solver)
         return jax.tree.map(jnp.copy, AsOptaxState(jnp.int32(0), cache, leaves))
 
     def update(
@@ -159,8 +161,7 @@ def as_optax(
         **extra: Any,
     ) -> tuple[PyTree, AsOptaxState]:
         variables, held, structure = split_params(params, fixed)
-        form = jax.tree.structure(jax.eval_shape(first_state, variables))
-        solver = jax.tree.unflatten(form, state.solver)
+        solver = stored_state.load(state.solver, like=jax.eval_shape(first_state, variables))
         layout, keywords = solver.setup.layout, _taken_by(value_fn, extra)
         x = layout.flatten(variables)
         fun = lambda params: value_fn(params, **keywords)
@@ -173,7 +174,7 @@ def as_optax(
             grad=held.pad(layout.unflatten_gradient(there.g)),
         )
         return held.pad(layout.unflatten(there.x - x)), AsOptaxState(
-            optax.safe_increment(state.count), cache, tuple(jax.tree.leaves(solver))
+            optax.safe_increment(state.count), cache, stored_state.store(solver)
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -207,21 +208,34 @@ def _iterate(
         # Some loops conjugate their gradients and some do not, and nothing tells which.
         here = incoming = evaluate(here.x)
 
-    # The step reaches H only now, since the rest of a chain may have changed it.
-    return _search(iteration.move_to(solver, incoming, true_gradient=here.g), here, evaluate)
+    # The step reaches H only now, since the rest of a chain may have changed it. H and the next
+    # direction follow the incoming updates, and the search follows the true gradient.
+    solver = _move_to(solver, incoming)
+    solver = dataclasses.replace(solver, search=solver.search.with_gradient(here.g))
+    return _search(solver, here, evaluate)
+
+
+def _move_to(solver: QNState, point: Point) -> QNState:
+    """The caller decides when to stop, so a stall only restarts H."""
+    stepper, bracket = cast(QuasiNewton, solver.setup.stepper), solver.search.bracket
+    solver, stalled = stepper.move(solver, point, measure(solver, point), failed=bracket.failed)
+    progress = solver.progress.after_stall(bracket.failed, bracket.hi.change)
+    return dataclasses.replace(solver, progress=select(stalled, progress, solver.progress))
 
 
 def _search(
     solver: QNState, here: Point, evaluate: Callable[[Array], Point]
 ) -> tuple[QNState, Point]:
     """The solver when its search has ended, and the point that it found."""
+    stepper = cast(QuasiNewton, solver.setup.stepper)
 
     def try_next(carry: tuple[QNState, Point]) -> tuple[QNState, Point]:
-        trial = evaluate(iteration.ask(carry[0]))
-        return iteration.tell(carry[0], trial, move=False), trial
+        solver, trial = carry[0], evaluate(driver.ask(carry[0]))
+        return stepper.judge(solver, trial.f, dot(trial.g, solver.search.d)), trial
 
-    solver, trial = lax.while_loop(lambda carry: ~carry[0].search_ended, try_next, (solver, here))
-    return solver, select(solver.search.accepted, trial, here)
+    searching = lambda carry: ~carry[0].search.bracket.ended
+    solver, trial = lax.while_loop(searching, try_next, (solver, here))
+    return solver, select(solver.search.bracket.accepted, trial, here)
 
 
 def _taken_by(function: Callable, keywords: dict[str, Any]) -> dict[str, Any]:

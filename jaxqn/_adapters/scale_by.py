@@ -10,17 +10,17 @@ from jaxqn._core import static
 from jaxqn._core.arithmetic import dot, two_norm
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.reduction import sums
-from jaxqn._inputs import method_choice
-from jaxqn._inputs.fixed import split_params
-from jaxqn._methods import Memory, Method, Pair
-from jaxqn._solver import rounding
-from jaxqn._solver.update import (
+from jaxqn._descent.update import (
     has_scale,
     initial_scale,
     must_restart,
     restart_from_identity,
     update_hessian,
 )
+from jaxqn._inputs import method_choice
+from jaxqn._inputs.fixed import split_params
+from jaxqn._methods import Memory, Method, Pair
+from jaxqn._solver import rounding
 
 
 class ScaleByQuasiNewtonState(NamedTuple):
@@ -54,7 +54,7 @@ def scale_by_quasi_newton(
         variables = split_params(params, fixed)[0]
         layout = Layout.of(variables)
         x, one = layout.flatten(variables), jnp.ones((), layout.dtype)
-        memory = method_choice.choose(named, None, layout)[0].start(x, one)
+        memory = method_choice.choose(named, layout).start(x, one)
         return ScaleByQuasiNewtonState(
             jnp.int32(0), memory, x, 0 * one, jnp.zeros_like(x), jnp.bool_(True)
         )
@@ -71,7 +71,7 @@ def scale_by_quasi_newton(
             raise ValueError("scale_by_quasi_newton needs params: update(grads, state, params).")
         variables, held, structure = split_params(params, fixed)
         layout = Layout.of(variables)
-        method = method_choice.choose(named, None, layout)[0]
+        method = method_choice.choose(named, layout)
         x = layout.flatten(variables)
         g = layout.flatten(held.variables(static.hide_like(updates, structure)))
         f = jnp.asarray(0 if value is None else value).astype(x.dtype)

@@ -18,7 +18,7 @@ from jaxqn._inputs import method_choice
 from jaxqn._inputs.options import read_criteria
 from jaxqn._methods import DenseMethod
 from jaxqn._runtime.host_solver import HostSolver
-from jaxqn._solver.iteration import Start
+from jaxqn._solver.driver import Start
 from jaxqn._solver.state import Setup
 
 # With more relative noise than this, differences are too rough for the short probes of float64.
@@ -202,8 +202,8 @@ def _reporter(callback: Callable) -> Callable:
 def _start(x0: np.ndarray, box: np.ndarray, criteria: Any, norm: float, dtype: type) -> Start:
     layout = Layout(jax.tree.structure(0), (Leaf(x0.shape, x0.dtype, None),))
     with float64():
-        chosen = method_choice.choose(None, None, layout)
-    setup = Setup(*chosen, layout, float(np.finfo(dtype).eps), norm, has_aux=False, has_grad=True)
+        stepper = method_choice.quasi_newton(method_choice.choose(None, layout), None)
+    setup = Setup(stepper, layout, float(np.finfo(dtype).eps), norm, has_grad=True)
     criteria = criteria._make(
         value if value is None else np.array(value, kind)
         for value, kind in zip(criteria, [float] * 3 + [np.int32] * 2, strict=True)

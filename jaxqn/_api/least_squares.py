@@ -6,7 +6,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxqn._api.minimize import solve
+from jaxqn._api.launch import solve
 from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
 from jaxqn._implicit import Implicit
@@ -35,6 +35,7 @@ def least_squares(
     norm: float = math.inf,
     max_iter: ArrayLike | None = None,
     max_evals: ArrayLike | None = None,
+    check: bool = True,
     has_aux: bool = False,
     covariance: bool | str = False,
     history: bool | int = False,
@@ -72,7 +73,7 @@ def least_squares(
     options = Options.read(
         x0, method=method, line_search=None, bounds=bounds, gtol=gtol, ftol=ftol, xtol=xtol,
         norm=norm, max_iter=max_iter, max_evals=max_evals, has_aux=has_aux, has_grad=False,
-        hess_inv0=None, fixed=fixed, loss=read_loss(loss, f_scale),
+        hess_inv0=None, fixed=fixed, check=check, loss=read_loss(loss, f_scale),
     )  # fmt: skip
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
     return solve(residuals, args, x0, options, reporting, callback)

@@ -14,8 +14,9 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxqn._api.launch import conclude, launch
 from jaxqn._api.minima import Minima, distinct
-from jaxqn._api.minimize import conclude, launch, read_options
+from jaxqn._api.minimize import read_options
 from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import replicated
@@ -31,7 +32,7 @@ from jaxqn._runtime.callback import Iterate, Listener
 from jaxqn._runtime.devices import Spread, choose_spread, free_for, over_devices
 from jaxqn._runtime.progress_bar import ProgressBar, counting
 from jaxqn._solver import loop
-from jaxqn._solver.iteration import Start
+from jaxqn._solver.driver import Start
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState
 

@@ -5,7 +5,8 @@ from typing import Any
 
 from jax import lax
 
-from jaxqn._api.minimize import check_state, read_options
+from jaxqn._api.minimize import read_options
+from jaxqn._api.resume import check_state
 from jaxqn._core.layout import PyTree
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options

@@ -1,4 +1,4 @@
-"""A branch that stays a branch under `vmap`."""
+"""Branches. One that is not taken costs a lone solve nothing, but lanes in lockstep take all."""
 
 from collections.abc import Callable
 
@@ -7,18 +7,21 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxqn._core.arithmetic import Tree, select
+from jaxqn._core.sharding import on_mesh
 
 
-def rarely(condition: Array, rare: Callable[[], Tree], usual: Callable[[], Tree]) -> Tree:
-    """`lax.cond`, for a costly branch that is seldom taken.
+def branch(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    """`lax.cond`, whose branches may return constants on an explicit mesh too."""
+    return lax.cond(condition, lambda: on_mesh(if_true()), lambda: on_mesh(if_false()))
 
-    Under `vmap`, `lax.cond` always runs both branches. This runs `rare` only if a lane needs it.
-    """
+
+def rarely(condition: Array, rare: Callable[[], Tree], usual: Tree) -> Tree:
+    """`rare()` if `condition`, and else `usual`. In lockstep it runs only if a lane needs it."""
 
     def if_needed() -> Tree:
-        return select(_in_this_lane(condition), rare(), usual())
+        return select(_in_this_lane(condition), on_mesh(rare()), usual)
 
-    return lax.cond(_in_any_lane(condition), if_needed, usual)
+    return lax.cond(_in_any_lane(condition), if_needed, lambda: usual)
 
 
 @custom_vmap

@@ -17,6 +17,7 @@ from jaxqn._implicit import hessian
 from jaxqn._implicit.direct import Direct
 from jaxqn._implicit.inverse import weak_curvature
 from jaxqn._implicit.modes import NoDerivative, mode_for
+from jaxqn._least_squares import SumOfSquares
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState
 
@@ -45,7 +46,7 @@ def covariance(state: QNState, objective: Objective, absolute: bool) -> Array:
     state, objective = lax.stop_gradient((state, objective))
     x = state.point.x
     inside = (state.feasible.active(x) == 0) & ~state.fixed.entries(state.setup.layout)
-    invert = _of_residuals if objective.residuals else _of_likelihood
+    invert = _of_residuals if isinstance(objective, SumOfSquares) else _of_likelihood
     free, matrix, shares, blur, variance = invert(state, objective, inside)
 
     variance = 1.0 if absolute else variance
@@ -67,12 +68,9 @@ def _free(state: QNState, inside: Array, stiffness: Array) -> Array:
 
 def _of_residuals(state: QNState, objective: Objective, inside: Array) -> _Inverse:
     """(JᵀJ)⁻¹ by the singular values of J, since JᵀJ itself would lose half the digits."""
-    assert objective.residuals and state.loss
-    x, R, m = state.point.x, state.point.root, objective.residuals.size
-    if R is None or state.loss.name != "linear":
-        R = objective.residuals.curvature_root(
-            objective.constants, state.feasible.off_zero_bounds(x)
-        )
+    assert isinstance(objective, SumOfSquares)
+    x, m = state.point.x, objective.size
+    R = objective.curvature_root(state.feasible.off_zero_bounds(x))
     stiffness = jax.vmap(two_norm, 1)(R)
     free = _free(state, inside, stiffness)
     felt = stiffness > float(jnp.finfo(x.dtype).tiny) ** 0.5  # or its variance would overflow

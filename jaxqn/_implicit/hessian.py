@@ -101,7 +101,7 @@ def invert(
     used = free & ~flat
     inverse = solver.inverse(used, weak)
     known = jnp.where(used, divide(arbitrary(x, 2), solver.stiffness), 0)
-    size = jnp.abs(x) + state.convergence.typical
+    size = jnp.abs(x) + state.progress.typical
     floor = Floor(inverse.relax, jnp.where(used, solver.stiffness, 0), size, jnp.zeros((), x.dtype))
 
     def error(test: Array) -> Array:

@@ -19,8 +19,8 @@ from jaxqn._implicit.nan_tangents import detached_unless, nan_unless, witness_of
 from jaxqn._implicit.options import Implicit
 from jaxqn._implicit.refusal import refused
 from jaxqn._implicit.symmetry import Minimum
-from jaxqn._solver.objective import Objective
-from jaxqn._solver.state import Point, QNState
+from jaxqn._solver.objective import Objective, Point
+from jaxqn._solver.state import QNState
 
 _NO_FIRST = (
     "JAX cannot differentiate fun in the values that you vary ({}). Give the part that it cannot "
@@ -81,8 +81,7 @@ def _minimum_jvp(options: Implicit, primals: Any, tangents: Any) -> tuple[Point,
         # Put off until the backward pass, where it is dropped if only f was asked for.
         moved = lambda: _point_tangent(state, at, objective, change, solved, mode, options)
         dx, dg, d_aux = jax.checkpoint(moved, prevent_cse=False)()
-    root = jax.tree.map(jnp.zeros_like, point.root)  # the solver's own, and never shown
-    return point, Point(dx, df, dg, (df.astype(point.output[0].dtype), d_aux), root)
+    return point, Point(dx, df, dg, (df.astype(point.output[0].dtype), d_aux))
 
 
 def _is_nonzero(tangent: Any) -> bool:

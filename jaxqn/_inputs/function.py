@@ -12,9 +12,9 @@ from jaxqn._core import static
 from jaxqn._core.fixed import Held, NothingFixed
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._inputs.variables import as_floats
+from jaxqn._least_squares import sum_of_squares
 from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import Objective
-from jaxqn._solver.residuals import sum_of_squares
 
 _CAST = (
     "Integers in x0 have become floats, as variables must be. To keep one as it is, such as a "

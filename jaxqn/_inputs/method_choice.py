@@ -1,15 +1,18 @@
 """From the user's `method` and `line_search` to objects that fit the problem."""
 
 import difflib
+from dataclasses import replace
 
 from jaxqn._core.layout import Layout
+from jaxqn._descent import QuasiNewton
+from jaxqn._least_squares import LeastSquares, SumOfSquares
 from jaxqn._line_search import Backtracking, LineSearch, Zoom
-from jaxqn._methods import BY_NAME, LBFGS, SSBFGS, FactoredSSBFGS, LevenbergMarquardt, Method
+from jaxqn._methods import BY_NAME, LBFGS, SSBFGS, FactoredSSBFGS, Method
+from jaxqn._methods.delayed import delayed_if_large
 from jaxqn._methods.lbfgs import rounded_if_long
 from jaxqn._runtime import capacity
-from jaxqn._solver.line_strategy import LineStrategy
-from jaxqn._solver.residuals import Residuals
-from jaxqn._solver.strategy import Strategy
+from jaxqn._solver.objective import Objective
+from jaxqn._solver.state import Stepper
 
 # The dense method needs far fewer evaluations on ill-conditioned fits, and on CUTEst the two tie
 # near n = 100. By 200 it takes six times as long on a cheap function. Beside an objective that
@@ -54,26 +57,33 @@ def check_line_search(line_search: object) -> None:
         )
 
 
-def choose(
-    method: Method | None, line_search: LineSearch | None, layout: Layout, data_size: int = 0
-) -> tuple[Method, Strategy]:
+def choose(method: Method | None, layout: Layout, data_size: int = 0) -> Method:
     method = rounded_if_long(method or automatic(layout, data_size), layout.size, layout.dtype)
     capacity.check(method, layout)
-    if isinstance(method, LevenbergMarquardt):
-        return method, LineStrategy(line_search or Backtracking(), stretches=False)
-    return method, LineStrategy(line_search or Zoom(c2=method.c2))
+    return method
 
 
-def for_residuals(residuals: Residuals | None, layout: Layout) -> Method | None:
-    """Levenberg-Marquardt where the Jacobian is affordable. None leaves the choice by size."""
-    if residuals is None or layout.size > _MOST_COLUMNS:
-        return None
-    fits = capacity.holds_jacobian(residuals.size, layout)
-    return (
-        LevenbergMarquardt()
-        if fits and (residuals.forward or residuals.size <= _MOST_ROWS)
-        else None
-    )
+def quasi_newton(method: Method, line_search: LineSearch | None) -> QuasiNewton:
+    return QuasiNewton(line_search or Zoom(c2=method.c2), method)
+
+
+def stepper_for(
+    objective: Objective, layout: Layout, method: Method | None, line_search: LineSearch | None
+) -> Stepper:
+    if method is None and _affords_jacobian(objective, layout):
+        return LeastSquares(line_search or Backtracking())
+    # Much data may turn "auto" to a dense method, but that needs a flat x.
+    data_size = 0 if layout.intact else sum(constant.size for constant in objective.constants)
+    stepper = quasi_newton(choose(method, layout, data_size), line_search)
+    # Not part of `choose`, since the adapters that call it need H as a plain matrix.
+    return replace(stepper, method=delayed_if_large(stepper.method, layout.size))
+
+
+def _affords_jacobian(objective: Objective, layout: Layout) -> bool:
+    if not isinstance(objective, SumOfSquares) or layout.size > _MOST_COLUMNS:
+        return False
+    fits = capacity.holds_jacobian(objective.size, layout)
+    return fits and (objective.forward or objective.size <= _MOST_ROWS)
 
 
 def automatic(layout: Layout, data_size: int = 0) -> Method:

@@ -67,6 +67,7 @@ class Choices:
     norm: float
     has_aux: bool
     has_grad: bool
+    check: bool
 
 
 @jax.tree_util.register_dataclass
@@ -97,13 +98,21 @@ class Options:
         has_grad: bool,
         hess_inv0: PyTree,
         fixed: Any,
+        check: bool,
         loss: Loss | None = None,
     ) -> "Options":
         method_choice.check_line_search(line_search)
         if not isinstance(norm, numbers.Real | jax.Array) or math.isnan(norm):
             raise ValueError(f"norm must be a number, such as 2 or math.inf, not {norm!r}.")
+        if not isinstance(check, bool | np.bool_):
+            raise TypeError(f"check must be True or False, and cannot be traced, but is {check!r}.")
         choices = Choices(
-            method_choice.named(method), line_search, float(norm), bool(has_aux), bool(has_grad)
+            method_choice.named(method),
+            line_search,
+            float(norm),
+            bool(has_aux),
+            bool(has_grad),
+            bool(check),
         )
         criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals)
         if loss and (has_grad or hess_inv0 is not None):

@@ -17,8 +17,7 @@ from jaxqn._inputs.fixed import Mask, split
 from jaxqn._inputs.options import Options, typed
 from jaxqn._inputs.variables import initial_matrix
 from jaxqn._methods import DenseMethod
-from jaxqn._methods.delayed import delayed_if_large
-from jaxqn._solver.iteration import Start
+from jaxqn._solver.driver import Start
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState, Setup
 
@@ -36,14 +35,12 @@ def prepare(
         objective, (value, aux) = function.trace(
             fun, layout, x, choices.has_aux, choices.has_grad, fixed, loss
         )
-    # Much data may turn "auto" to a dense method, but that needs a flat x.
-    data_size = 0 if layout.intact else sum(constant.size for constant in objective.constants)
-    method = choices.method or method_choice.for_residuals(objective.residuals, layout)
-    method, strategy = method_choice.choose(method, choices.line_search, layout, data_size)
-    # Not part of `choose`, since the adapters that call it need H as a plain matrix.
-    method = delayed_if_large(method, layout.size)
+    stepper = method_choice.stepper_for(objective, layout, choices.method, choices.line_search)
     eps = max(layout.eps, float(jnp.finfo(value.dtype).eps))
-    setup = Setup(method, strategy, layout, eps, choices.norm, choices.has_aux, choices.has_grad)
+    # Squares that underflow would pass for a perfect fit.
+    least_f = float(jnp.finfo(x.dtype).tiny) / eps if loss else 0.0
+    flags = choices.has_aux, choices.has_grad, choices.check
+    setup = Setup(stepper, layout, eps, choices.norm, *flags, least_f)
     # What the result shows if the objective is never evaluated.
     output = jnp.full((), jnp.inf, value.dtype), jax.tree.map(jnp.zeros_like, aux)
     bounds = options.bounds and tuple(map(fixed.of_moving, options.bounds))

@@ -4,7 +4,6 @@ from jaxqn._methods.base import DenseMethod, Memory, Method, Pair
 from jaxqn._methods.broyden import BFGS, SSBFGS, SSBroyden
 from jaxqn._methods.factored import FactoredSSBFGS
 from jaxqn._methods.lbfgs import LBFGS
-from jaxqn._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxqn._methods.memoryless import FRSCG, MMBFGS, MMSR1
 from jaxqn._methods.positive_sr1 import PDSR1
 from jaxqn._methods.rank_one import SR1, PsiSR1
@@ -30,6 +29,6 @@ BY_NAME: dict[str, Method] = {
 
 __all__ = [
     "BFGS", "BY_NAME", "FRSCG", "LBFGS", "MMBFGS", "MMSR1", "PDSR1", "SQNEI", "SQNLC", "SR1",
-    "SSBFGS", "DenseMethod", "FactoredSSBFGS", "LevenbergMarquardt",
+    "SSBFGS", "DenseMethod", "FactoredSSBFGS",
     "Memory", "Method", "Pair", "PsiSR1", "SQNEvIv", "SSBroyden",
 ]  # fmt: skip

@@ -15,12 +15,12 @@ from jaxqn._runtime import batching
 from jaxqn._runtime.callback import Listener
 from jaxqn._runtime.progress_bar import ProgressBar
 from jaxqn._solver import loop
-from jaxqn._solver.iteration import Start
+from jaxqn._solver.driver import Start
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState
 
 # What each run keeps. The rest, H above all, would not fit for a million starts.
-_KEPT = ("status", "nit", "nfev", "nskip", "nrestart")
+_KEPT = ("point", "status", "nit", "nfev", "nskip", "nrestart")
 
 Run = tuple[QNState, loop.History | None]
 
@@ -57,7 +57,7 @@ def run_all(
 
 
 def _kept(states: QNState) -> dict[str, Any]:
-    return {k: getattr(states, k) for k in _KEPT} | {"point": states.point._replace(root=None)}
+    return {k: getattr(states, k) for k in _KEPT}
 
 
 def _rank(status: Array, f: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxqn._core.layout import Layout
 from jaxqn._methods import LBFGS, Method
 from jaxqn._runtime import batching, pool
-from jaxqn._solver.state import Setup
+from jaxqn._solver.state import Estimator, Setup
 
 # The loop holds a method's memory, and the result or an update holds a second copy.
 _COPIES = 2
@@ -43,7 +43,7 @@ def threads(bytes_each: int) -> int:
 
 
 @functools.lru_cache(maxsize=64)  # tracing takes longer than a small solve
-def _method_bytes(method: Method, n: int, dtype: np.dtype) -> int:
+def _method_bytes(method: Estimator, n: int, dtype: np.dtype) -> int:
     x, scalar = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((n,), ()))
     memory = jax.eval_shape(method.start, x, scalar)
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(memory))

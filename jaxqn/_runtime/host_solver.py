@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from jaxqn._core.precision import float64
 from jaxqn._core.status import Status
-from jaxqn._solver import iteration
-from jaxqn._solver.iteration import Start
-from jaxqn._solver.state import Point, QNState
+from jaxqn._solver import driver
+from jaxqn._solver.driver import Start
+from jaxqn._solver.objective import Point
+from jaxqn._solver.state import QNState
 
 # Passing an array to a compiled program costs about as much as copying this many numbers.
 _PACKED_UP_TO = 1024
@@ -57,7 +58,7 @@ def _programs(structure: Any, types: tuple) -> tuple[Callable, Callable, Callabl
     def pack(state: QNState) -> tuple[list[Array], Array]:
         leaves, point = jax.tree.leaves(state), state.point
         large = [leaf for i, leaf in enumerate(leaves) if i not in small]
-        report = _joined([state.status, state.nit, point.f, iteration.ask(state), point.x, point.g])
+        report = _joined([state.status, state.nit, point.f, driver.ask(state), point.x, point.g])
         return [_joined([leaves[i] for i in small]), *large], report
 
     def unpack(packed: list[Any]) -> QNState:
@@ -70,8 +71,8 @@ def _programs(structure: Any, types: tuple) -> tuple[Callable, Callable, Callabl
         def tell(carry: tuple) -> tuple:
             state = unpack(carry[1])
             output = message[0].astype(state.fun.dtype), None
-            trial = Point(iteration.ask(state), message[0], message[1:], output)
-            return False, *pack(iteration.tell(state, trial))
+            trial = Point(driver.ask(state), message[0], message[1:], output)
+            return False, *pack(driver.tell(state, trial))
 
         # XLA makes one kernel of a small loop, even if it runs only once.
         first = ~unpack(packed).done, packed, jnp.zeros(3 * message.size)

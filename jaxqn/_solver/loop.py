@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.reduction import stored
 from jaxqn._core.sharding import on_mesh
 from jaxqn._core.status import Status
-from jaxqn._solver.iteration import ask, tell
+from jaxqn._solver.driver import ask, tell
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState
 
@@ -25,17 +24,11 @@ class History(NamedTuple):
 
 
 def evaluate_once(state: QNState, objective: Objective) -> QNState:
-    x = ask(state)
-    if state.point.root is None or objective.residuals is None:
-        trial = objective(x)
-        return tell(state, trial._replace(g=stored(trial.g)))
-    # Forward mode turns one infinite slope, as of √x at a bound of 0, into NaN in every column.
-    trial = objective.residuals.linearize(objective.constants, state.feasible.off_zero_bounds(x))
-    return tell(state, trial._replace(x=x))
+    return tell(state, state.setup.stepper.evaluate(state, objective, ask(state)))
 
 
 def _entry(state: QNState) -> History:
-    return History(state.point.f, state.convergence.grad_norm, state.convergence.alpha)
+    return History(state.point.f, state.progress.grad_norm, state.progress.alpha)
 
 
 def blank_history(state: QNState, length: int) -> History | None:
@@ -71,6 +64,6 @@ def run(
     state, history = lax.while_loop(lambda carry: ~carry[0].done, body, carry)
     if history:
         reached = jnp.arange(history_length, dtype=first.dtype) <= state.nit - first
-        padding = _entry(state)._replace(step=jnp.zeros_like(state.convergence.alpha))
+        padding = _entry(state)._replace(step=jnp.zeros_like(state.progress.alpha))
         history = jax.tree.map(lambda a, last: jnp.where(reached, a, last), history, padding)
     return state, history

@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,6 @@ from jax import Array
 from jax.extend.core import Jaxpr, jaxpr_as_fun
 
 from jaxqn._core.layout import Layout, PyTree
-from jaxqn._solver.state import Point
-
-if TYPE_CHECKING:
-    from jaxqn._solver.residuals import Residuals
 
 Program = Callable[[Sequence[Array], Any], Any]
 
@@ -33,6 +29,15 @@ _REF = (
 )
 
 
+class Point(NamedTuple):
+    """One evaluation, in the solver's dtype. `output` is (value, aux) as the user gave them."""
+
+    x: Array
+    f: Array
+    g: Array
+    output: Any
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
@@ -41,7 +46,6 @@ class Objective:
     constants: Sequence[Array]
     program: Program = dataclasses.field(metadata={"static": True})
     value_program: Program = dataclasses.field(metadata={"static": True})  # with no gradient
-    residuals: Residuals | None = dataclasses.field(default=None, metadata={"static": True})
 
     @classmethod
     def of(cls, output: Callable, layout: Layout, x: Array) -> tuple[Objective, Any]:

@@ -1,21 +1,63 @@
 """Everything that a solve carries from one evaluation to the next."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import enum
+from collections.abc import Hashable
+from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._bounds import FeasibleSet
+from jaxqn._check import Check
 from jaxqn._core import static
 from jaxqn._core.fixed import Fixed, Held, NothingFixed
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.status import Status
-from jaxqn._methods import Memory, Method
-from jaxqn._solver.check_state import CheckState
+from jaxqn._methods import Memory
 from jaxqn._solver.loss import Loss
-from jaxqn._solver.strategy import Search, Strategy
+from jaxqn._solver.objective import Objective, Point
+from jaxqn._solver.progress import Progress
+from jaxqn._solver.search import Search
+
+
+class Phase(enum.IntEnum):
+    """What the pending trial is."""
+
+    START = 0  # x itself
+    DESCEND = 1  # a step that the stepper has proposed
+    CHECK = 2  # a probe of the check
+
+
+class Estimator(Hashable, Protocol):
+    """What keeps an estimate H of the inverse Hessian in the state's memory, as a `Method` does."""
+
+    @property
+    def preconditions(self) -> bool: ...
+
+    def start(self, x: Array, H0: Array) -> Memory: ...
+
+    def apply(self, memory: Memory, v: Array) -> Array: ...
+
+
+class Stepper(Protocol):
+    """A class of problem: how it evaluates a trial, judges it, learns, and proposes the next."""
+
+    @property
+    def method(self) -> Estimator: ...
+
+    @property
+    def may_crawl(self) -> bool:
+        """Whether a slow run may come from a poor H, which a check would mend."""
+
+    def evaluate(self, state: "QNState", objective: Objective, x: Array) -> Any:
+        """An evaluation of this class's own type, with the fields of a `Point` among its own."""
+
+    def tell(self, state: "QNState", trial: Any) -> tuple["QNState", Array]:
+        """The state with its status and its next trial, and whether the descent has stalled."""
+
+    def follow(self, state: "QNState", s: Array) -> "QNState":
+        """The state that tries the step s, which `state.check` has just found."""
 
 
 @jax.tree_util.register_static
@@ -23,13 +65,18 @@ from jaxqn._solver.strategy import Search, Strategy
 class Setup:
     """What is fixed at compile time."""
 
-    method: Method
-    strategy: Strategy
+    stepper: Stepper
     layout: Layout
     eps: float  # the rounding unit of the coarsest dtype among x's leaves and f
     norm: float
-    has_aux: bool
-    has_grad: bool
+    has_aux: bool = False
+    has_grad: bool = False
+    check: bool = True
+    least_f: float = 0.0  # a nonzero f below this at the start has lost digits to underflow
+
+    @property
+    def method(self) -> Estimator:
+        return self.stepper.method
 
 
 class StoppingCriteria(NamedTuple):
@@ -46,55 +93,6 @@ class StoppingCriteria(NamedTuple):
         given = {name: value for name, value in more._asdict().items() if value is not None}
         budgets = {"max_iter": nit + more.max_iter, "max_evals": nfev + more.max_evals}
         return self._replace(**given | budgets)
-
-
-class Point(NamedTuple):
-    """One evaluation, in the solver's dtype. `output` is (value, aux) as the user gave them."""
-
-    x: Array
-    f: Array
-    g: Array
-    output: Any
-    root: Array | None = None  # for least squares, R of the Jacobian's QR factorisation
-
-
-class Phase(NamedTuple):
-    """What kind of iteration is under way."""
-
-    starting: Array  # there is no direction yet: the trial is x itself
-    restarting: Array  # the direction is not the method's own, and H begins afresh after it
-    newton: Array  # the direction is the step that a check found, and H becomes the check's
-
-    @classmethod
-    def first(cls, restarting: Array | bool) -> "Phase":
-        return cls(jnp.bool_(True), jnp.bool_(restarting), jnp.bool_(False))
-
-
-class ConvergenceState(NamedTuple):
-    """What the stopping tests remember."""
-
-    f_start: Array
-    x_norm_start: Array  # max|x0|
-    typical: Array  # the size that stands in for a component of x near zero
-    f_improved: Array  # f and the gradient norm when either last improved
-    grad_norm_improved: Array
-    steps_without_improvement: Array
-    small_steps: Array  # negligible steps in a row
-    roughness: Array  # how far f rose over the shortest step of the last failed search
-    grad_norm: Array
-    x_norm: Array  # max|x|
-    alpha: Array  # the last accepted step length
-
-    @classmethod
-    def start(cls, x_norm: Array, typical: Array) -> "ConvergenceState":
-        zeros = cls._make([jnp.zeros_like(x_norm)] * len(cls._fields))
-        count = jnp.int32(0)
-        return zeros._replace(
-            x_norm_start=x_norm,
-            typical=typical,
-            steps_without_improvement=count,
-            small_steps=count,
-        )
 
 
 @jax.tree_util.register_dataclass
@@ -117,11 +115,11 @@ class QNState:
     feasible: FeasibleSet = dataclasses.field(repr=False)
     point: Point = dataclasses.field(repr=False)
     memory: Memory = dataclasses.field(repr=False)
-    phase: Phase = dataclasses.field(repr=False)
+    phase: Array = dataclasses.field(repr=False)
     search: Search = dataclasses.field(repr=False)
-    convergence: ConvergenceState = dataclasses.field(repr=False)
-    # There is none where the caller decides when to stop.
-    check: CheckState | None = dataclasses.field(repr=False)
+    progress: Progress = dataclasses.field(repr=False)
+    check: Check | None = dataclasses.field(repr=False)
+    next_check: Array = dataclasses.field(repr=False)  # the `nfev` at which a slow run is checked
     status: Array
     nit: Array
     nfev: Array
@@ -155,10 +153,5 @@ class QNState:
     def done(self) -> Array:
         return self.status != Status.RUNNING.value
 
-    @property
-    def search_ended(self) -> Array:
-        return self.search.accepted | self.search.failed
-
-    @property
-    def checking(self) -> Array:
-        return jnp.bool_(False) if self.check is None else self.check.active
+    def is_in(self, phase: Phase) -> Array:
+        return self.phase == phase.value

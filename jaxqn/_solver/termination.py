@@ -4,14 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._bounds import FeasibleSet
+from jaxqn._core.arithmetic import max_norm
 from jaxqn._core.status import Status
-from jaxqn._solver import gauss_newton, rounding
-from jaxqn._solver.measuring import Measures
-from jaxqn._solver.stall import StepInfo
-from jaxqn._solver.state import QNState
-
-# A check that fails is made again, with the noise measured, until this many have led nowhere.
-_FRUITLESS_CHECKS = 3
+from jaxqn._solver import rounding
+from jaxqn._solver.state import Phase, QNState
 
 
 def _first_that_holds(*cases: tuple[Array | bool, Status]) -> Array:
@@ -25,65 +21,64 @@ def initial_status(feasible: FeasibleSet) -> Array:
     return _first_that_holds((feasible.is_empty(), Status.INVALID_BOUNDS))
 
 
-def check_termination(
-    state: QNState, step: StepInfo, measures: Measures, method_stopped: Array
+def after_step(
+    state: QNState,
+    decrease: Array,
+    length: Array,
+    finite: Array,
+    minimum: Array | bool = False,
+    stopped: Array | bool = False,
 ) -> Array:
-    """The status after a search has ended."""
-    criteria, convergence, f = state.criteria, state.convergence, state.point.f
-    check, eps = state.check, state.setup.eps
-    if check is None:
-        return state.status
-    last_word = check.passed | (check.fruitless + 1 >= _FRUITLESS_CHECKS)
-    stuck = step.stalled & check.stands(f) & last_word
-    minimum = stuck & check.passed
-    unbounded = _unbounded(state, stuck, check.sensitivity)
+    """The status at the start, or after a step of this `decrease` and relative `length`.
 
-    if criteria.gtol is None:
-        converged = (minimum & ~unbounded) | gauss_newton.proves_minimum(state)
-    else:
-        converged = convergence.grad_norm <= criteria.gtol
+    The stepper tells whether x and g are `finite`, whether it has proof of a `minimum`, and
+    whether its method has `stopped`.
+    """
+    criteria, progress, f, eps = state.criteria, state.progress, state.point.f, state.setup.eps
+    starting = state.is_in(Phase.START)
+    converged = minimum if criteria.gtol is None else progress.grad_norm <= criteria.gtol
     if criteria.ftol is not None:
-        converged |= step.moved & (step.decrease <= criteria.ftol * jnp.abs(f))
+        converged |= ~starting & (decrease <= criteria.ftol * jnp.abs(f))
     if criteria.xtol is not None:
-        converged |= step.moved & (step.relative_length <= criteria.xtol)
-
-    # At the start d and s are 0, so these sums are 0 unless g or x holds a NaN or inf.
-    finite = jnp.isfinite(f) & jnp.isfinite(measures.slope + measures.pair.ss)
-    if state.loss:  # squares that underflow would pass for a perfect fit
-        finite &= (f == 0) | (f > float(jnp.finfo(f.dtype).tiny) / eps)
+        converged |= ~starting & (length <= criteria.xtol)
+    finite &= jnp.isfinite(f)
+    if state.setup.least_f:
+        finite &= (progress.f_start == 0) | (progress.f_start > state.setup.least_f)
+    overflowing = f < -eps * float(jnp.finfo(f.dtype).max)
     return _first_that_holds(
-        (state.phase.starting & ~finite, Status.NON_FINITE),
+        (starting & ~finite, Status.NON_FINITE),
         (converged, Status.CONVERGED),
-        (unbounded, Status.UNBOUNDED),
-        (minimum, Status.PRECISION_LIMIT),
-        (stuck, Status.LINE_SEARCH_FAILED),
-        (method_stopped, Status.METHOD_STOPPED),
+        (_sunk(state) & (_grown(state, rounding.far(eps)) | overflowing), Status.UNBOUNDED),
+        (stopped, Status.METHOD_STOPPED),
     )
 
 
-def after_check(state: QNState, nothing_to_try: Array) -> Array:
-    """The status when a check has ended. As a rule the search along its step comes first."""
-    success = Status.CONVERGED if state.criteria.gtol is None else Status.PRECISION_LIMIT
-    return jnp.where(nothing_to_try, success.value, state.status)
-
-
-def _unbounded(state: QNState, stuck: Array, sensitivity: Array) -> Array:
-    """f has sunk well below zero, and x or f has run out of range while it was still falling."""
-    convergence, f, eps = state.convergence, state.point.f, state.setup.eps
-    growth = convergence.x_norm / jnp.maximum(convergence.x_norm_start, 1)
-    overflowing = f < -eps * float(jnp.finfo(f.dtype).max)
+def after_stall(state: QNState, minimum: Array) -> Array:
+    """The status of a solve that can get no further, at a `minimum` or not."""
+    x, f, g, _ = state.point
     # Down an endless valley x runs out of digits first. There gᵢxᵢ is of the order of the
     # whole fall, where at a minimum it is a rounding error of it.
-    falling = 100 * sensitivity > convergence.f_start - f
-    out_of_digits = stuck & (growth > eps**-0.5) & falling
-    sunk = f < jnp.minimum(0, 2 * convergence.f_start)
-    return sunk & ((growth > rounding.far(eps)) | overflowing | out_of_digits)
+    free = jnp.where(state.feasible.binding(x, g), 0, g)
+    falling = 100 * max_norm(free * x) > state.progress.f_start - f
+    return _first_that_holds(
+        (_sunk(state) & _grown(state, state.setup.eps**-0.5) & falling, Status.UNBOUNDED),
+        (minimum, Status.CONVERGED if state.criteria.gtol is None else Status.PRECISION_LIMIT),
+        (True, Status.LINE_SEARCH_FAILED),
+    )
+
+
+def _sunk(state: QNState) -> Array:
+    return state.point.f < jnp.minimum(0, 2 * state.progress.f_start)
+
+
+def _grown(state: QNState, factor: float) -> Array:
+    return state.progress.x_norm > factor * jnp.maximum(state.progress.x_norm_start, 1)
 
 
 def within_budget(state: QNState) -> Array:
     """The status, ending a solve that is running with no budget left."""
     spent = _first_that_holds(
-        ((state.nit >= state.criteria.max_iter) & ~state.checking, Status.MAX_ITER),
+        ((state.nit >= state.criteria.max_iter) & ~state.is_in(Phase.CHECK), Status.MAX_ITER),
         (state.nfev >= state.criteria.max_evals, Status.MAX_EVALS),
     )
     return jnp.where(state.done, state.status, spent)

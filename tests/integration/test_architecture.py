@@ -12,13 +12,15 @@ def test_imports_point_down():
         "_methods": 1,
         "_line_search": 1,
         "_bounds": 1,
-        "_curvature": 1,
+        "_check": 1,
         "_solver": 2,
-        "_implicit": 3,
-        "_runtime": 3,
-        "_inputs": 4,
-        "_api": 5,
-        "_adapters": 6,
+        "_descent": 3,
+        "_least_squares": 3,
+        "_implicit": 4,
+        "_runtime": 4,
+        "_inputs": 5,
+        "_api": 6,
+        "_adapters": 7,
     }
     assert set(layers) == {folder.name for folder in ROOT.glob("jaxqn/_[a-z]*/")}
     for folder, layer in layers.items():

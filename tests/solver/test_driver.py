@@ -6,8 +6,8 @@ import numpy as np
 import scipy.optimize
 
 import jaxqn
-from jaxqn._solver.iteration import ask, tell
-from jaxqn._solver.state import Point
+from jaxqn._solver.driver import ask, tell
+from jaxqn._solver.objective import Point
 from tests.common import close, rosenbrock
 
 

@@ -1,7 +1,7 @@
 """Every number that the solver needs of a trial, from one pass over its vectors."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +9,7 @@ from jax import Array
 from jaxqn._core.arithmetic import two_norm
 from jaxqn._core.reduction import sums_and_max_norms
 from jaxqn._methods import Pair
-from jaxqn._solver.state import Point, QNState
+from jaxqn._solver.state import QNState
 
 
 class Measures(NamedTuple):
@@ -19,7 +19,7 @@ class Measures(NamedTuple):
     x_norm: Array  # max|x|
 
 
-def measure(state: QNState, trial: Point) -> Measures:
+def measure(state: QNState, trial: Any) -> Measures:
     old, feasible, search = state.point, state.feasible, state.search
     old = old._replace(g=feasible.finite_gradient(old.x, old.g))
     trial = trial._replace(g=feasible.finite_gradient(trial.x, trial.g, before=old.g))
@@ -28,7 +28,7 @@ def measure(state: QNState, trial: Point) -> Measures:
     (slope, *products), (grad_norm, x_norm) = sums_and_max_norms(
         (trial.g * search.d, *Pair.terms(old.x, trial.x, g, g_next)), (projected, trial.x)
     )
-    pair = Pair(old.x, trial.x, g, g_next, old.f - trial.f, search.noise, *products)
+    pair = Pair(old.x, trial.x, g, g_next, old.f - trial.f, search.line.noise, *products)
     if (order := state.setup.norm) == 2:
         grad_norm = two_norm(projected)
     elif order != math.inf:

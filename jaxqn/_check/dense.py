@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn._check.calibration import Calibration, Reading
+from jaxqn._check.probe import Base, Probe
 from jaxqn._core.arithmetic import divide, dot, matmul, max_norm, select
 from jaxqn._core.reduction import sums
 from jaxqn._core.sharding import on_mesh
-from jaxqn._curvature.probe import Calibration, Probe, Reading, Site
 
 # A fused sum over more than this squared would break up the one kernel of a small solve.
 _FUSED_UP_TO = 63
@@ -25,7 +26,7 @@ class DenseModel(NamedTuple):
     done: Array
     current: Array  # the row being measured, as a mask
     alone: Array  # its variable is being probed by itself
-    stiffness: Array  # √Aᵢᵢ, as far as it has been seen
+    root_diagonal: Array  # √Aᵢᵢ, as far as it has been seen
     step: Array  # Newton's, with each curvature made positive
     escape: Array  # along the most negative curvature
     gain: Array
@@ -64,31 +65,31 @@ class DenseModel(NamedTuple):
     def proposal(self, passed: Array) -> Array:
         return jnp.where(passed & self.negative, self.escape, self.step)
 
-    def x_rounding(self, site: Site) -> Array:
-        return jnp.sum((self.stiffness * site.resolution) ** 2)
+    def x_rounding(self, base: Base) -> Array:
+        return jnp.sum((self.root_diagonal * base.resolution) ** 2)
 
-    def advance(self, site: Site, probe: Probe, fresh: Array) -> tuple["DenseModel", Array]:
+    def advance(self, base: Base, probe: Probe, fresh: Array) -> tuple["DenseModel", Array]:
         """The model after this probe, or a `fresh` one, and the next probe."""
-        blank = self.blank(site.x)._replace(length=jnp.full_like(site.f, site.first_length))
+        blank = self.blank(base.x)._replace(length=jnp.full_like(base.f, base.first_length))
         blank = on_mesh(blank)
         model, retry, settled = lax.cond(
-            fresh, lambda: (blank, probe.s, fresh), lambda: self._observe(site, probe)
+            fresh, lambda: (blank, probe.s, fresh), lambda: self._observe(base, probe)
         )
-        slopes = _products(model.rows, site.g)
-        current = jnp.where(settled, _next_variable(site, model.done, slopes), model.current)
+        slopes = _products(model.rows, base.g)
+        current = jnp.where(settled, _next_variable(base, model.done, slopes), model.current)
         row = _combination(current, model.rows)
-        row = row * divide(model.length, max_norm(row / site.size))
-        s = jnp.where(settled, jnp.where(dot(row, site.g) > 0, -row, row), retry)
+        row = row * divide(model.length, max_norm(row / base.size))
+        s = jnp.where(settled, jnp.where(dot(row, base.g) > 0, -row, row), retry)
 
         own = _pick(current, s)
-        s = s * jnp.maximum(1, divide(_pick(current, site.shortest), jnp.abs(own)))
-        if site.room:
-            below, above = (_pick(current, room) for room in site.room)
+        s = s * jnp.maximum(1, divide(_pick(current, base.shortest), jnp.abs(own)))
+        if base.room:
+            below, above = (_pick(current, room) for room in base.room)
             ahead, behind = select(own > 0, (above, below), (below, above))
             s = jnp.where((ahead < _pick(current, jnp.abs(s))) & (behind > ahead), -s, s)
         return model._replace(current=current), s
 
-    def _observe(self, site: Site, probe: Probe) -> tuple["DenseModel", Array, Array]:
+    def _observe(self, base: Base, probe: Probe) -> tuple["DenseModel", Array, Array]:
         # Rounding and bounds bend a probe. What it shares with earlier rows is taken off.
         products = _products(self.rows, probe.y)
         shared = jnp.where(self.alone, 0, self.signs * products)
@@ -96,26 +97,26 @@ class DenseModel(NamedTuple):
         overlap, impurity, slope, uncoupled, x_rounding, coupling, clearance, offset = sums(
             shared * products,
             shared**2,
-            p * site.g,
-            jnp.where(self.current, self.stiffness * probe.s, 0) ** 2,
-            (self.stiffness * site.resolution) ** 2,
-            jnp.abs(probe.y) * site.size * site.first_length,
-            jnp.where(self.current, jnp.abs(probe.s) - 2 * site.shortest, 0),
-            jnp.where(self.current, jnp.abs(site.x) - site.first_length * site.size, 0),
+            p * base.g,
+            jnp.where(self.current, self.root_diagonal * probe.s, 0) ** 2,
+            (self.root_diagonal * base.resolution) ** 2,
+            jnp.abs(probe.y) * base.size * base.first_length,
+            jnp.where(self.current, jnp.abs(probe.s) - 2 * base.shortest, 0),
+            jnp.where(self.current, jnp.abs(base.x) - base.first_length * base.size, 0),
         )
         # With no curvature of its own, a variable at 0 may still form a saddle with another.
         # To lengthen its probe until some shows would make the way out lopsided.
-        inert = (jnp.abs(probe.sy) <= site.eps * coupling) & (
-            jnp.abs(probe.sg) <= site.eps**0.5 * coupling
+        inert = (jnp.abs(probe.sy) <= base.eps * coupling) & (
+            jnp.abs(probe.sg) <= base.eps**0.5 * coupling
         )
         inert = (inert & (offset < 0)) | ((probe.sy == 0) & (probe.sg == 0))
         curvature = jnp.where(inert, coupling, probe.sy - overlap)
         impure = impurity > jnp.abs(curvature)
         reading = Reading(curvature, slope, uncoupled, x_rounding, impure, shortest=clearance < 0)
-        calibration, verdict = self.calibration.judge(site, probe, reading)
+        calibration, assessment = self.calibration.judge(base, probe, reading)
 
         def learn() -> DenseModel:
-            scale, negative = divide(1.0, jnp.sqrt(verdict.curvature)), verdict.negative
+            scale, negative = divide(1.0, jnp.sqrt(assessment.curvature)), assessment.negative
             row, descent = scale * p, -scale * slope
             concavity = jnp.where(negative, -probe.sy / (uncoupled - probe.sy), 0)
             # A curvature that never came out pure is too rough to build later rows on.
@@ -124,27 +125,27 @@ class DenseModel(NamedTuple):
             return self._replace(
                 rows=jnp.where(self.current[:, None], row[None], self.rows - jnp.outer(later, row)),
                 signs=jnp.where(self.current, sign, self.signs),
-                stiffness=jnp.hypot(self.stiffness, sign * scale * probe.y),
+                root_diagonal=jnp.hypot(self.root_diagonal, sign * scale * probe.y),
                 step=self.step + descent * row,
                 escape=jnp.where(
-                    concavity > self.concavity, site.escape(probe, x_rounding), self.escape
+                    concavity > self.concavity, base.escape(probe, x_rounding), self.escape
                 ),
                 gain=self.gain + descent**2 / 2,
                 concavity=jnp.maximum(self.concavity, concavity),
-                length=jnp.clip(max_norm(p / site.size), site.first_length, site.first_length**0.5),
+                length=jnp.clip(max_norm(p / base.size), base.first_length, base.first_length**0.5),
             )
 
         # Earlier rows that were far from quadratic can hide this variable, so probe it alone.
-        again = verdict.doubtful & ~self.alone & jnp.any(self.signs != 0)
-        settled = verdict.settled & ~again
-        model = lax.cond(verdict.settled & ~verdict.flat, learn, lambda: self)._replace(
+        again = assessment.doubtful & ~self.alone & jnp.any(self.signs != 0)
+        settled = assessment.settled & ~again
+        model = lax.cond(assessment.settled & ~assessment.flat, learn, lambda: self)._replace(
             done=self.done | (self.current & settled),
             alone=again | (self.alone & ~settled),
             calibration=calibration,
         )
-        model = model._replace(gain=jnp.where(verdict.lost & settled, jnp.inf, model.gain))
-        retry = verdict.factor * jnp.where(verdict.factor < 1, probe.s, p)
-        own = jnp.where(site.g > 0, -site.first_length, site.first_length) * site.size
+        model = model._replace(gain=jnp.where(assessment.lost & settled, jnp.inf, model.gain))
+        retry = assessment.factor * jnp.where(assessment.factor < 1, probe.s, p)
+        own = jnp.where(base.g > 0, -base.first_length, base.first_length) * base.size
         return model, jnp.where(again, jnp.where(self.current, own, 0), retry), settled
 
     def factor(self, scales: Array) -> Array:
@@ -152,11 +153,11 @@ class DenseModel(NamedTuple):
         return jnp.where(self.signs[:, None] == 0, jnp.diag(scales), self.rows)
 
 
-def _next_variable(site: Site, done: Array, slopes: Array) -> Array:
+def _next_variable(base: Base, done: Array, slopes: Array) -> Array:
     """As a mask. One at a bound comes last, and only if the others' moves do not press it there."""
     rank = jnp.where(done, 0, 2)
-    if site.room:
-        below, above = (room > 0 for room in site.room)
+    if base.room:
+        below, above = (room > 0 for room in base.room)
         may_leave = (below & (slopes >= 0)) | (above & (slopes <= 0))
         rank = jnp.where(below & above, rank, jnp.where(may_leave & ~done, 1, 0))
     return (jnp.arange(rank.size) == jnp.argmax(rank)) & (rank > 0)

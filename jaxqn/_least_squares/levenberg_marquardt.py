@@ -4,7 +4,6 @@ The Hessian is JᵀJ + S. The first part is known at each point, as RᵀR. SR1 l
 S = Σrᵢ∇²rᵢ. The trust region is a ball in x / size, and R and S are held in those variables.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,9 +12,9 @@ from jax import Array
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, dot, epsilon, sqrt
 from jaxqn._core.reduction import sums
-from jaxqn._methods import trust_region
-from jaxqn._methods.base import Method, Pair
-from jaxqn._methods.sizes import Sizes
+from jaxqn._least_squares import trust_region
+from jaxqn._least_squares.sizes import Sizes
+from jaxqn._methods import Pair
 
 # These did best on NIST's regressions from shaken starts. See `benchmarks.least_squares`.
 _FIRST_RADIUS = 0.15  # of each variable's size
@@ -55,60 +54,54 @@ class Model(NamedTuple):
     shaken: Array
     at_minimum: Array
 
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class LevenbergMarquardt(Method):
-    """After `update`, the solver calls `linearize` with the Jacobian's factor at the new point."""
-
-    def start(self, x: Array, H0: Array) -> Model:
+    @classmethod
+    def start(cls, x: Array) -> "Model":
         v, A = jnp.zeros_like(x), jnp.zeros((x.size, x.size), x.dtype)
         zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
         radius, unknown = zero + _FIRST_RADIUS * x.size**0.5, zero + jnp.inf
-        return Model(
+        return cls(
             Sizes.unknown(x), v, A, A, radius, v, v, no, no, v, A, unknown, unknown, zero, no, no
         )
 
-    def update(self, memory: Model, pair: Pair, retried: Array | bool = False) -> Model:
+    def update(self, pair: Pair, retried: Array | bool = False) -> "Model":
         """Judge the step: set the radius, and choose the model that predicted it better."""
-        s = divide(pair.s, memory.sizes.now)
-        Rs, Ss = (jnp.sum(A * s[None], axis=1) for A in (memory.R, memory.S))
+        s = divide(pair.s, self.sizes.now)
+        Rs, Ss = (jnp.sum(A * s[None], axis=1) for A in (self.R, self.S))
         ss, sRRs, sSs = sums(s * s, Rs * Rs, s * Ss)
         measured = jnp.abs(pair.decrease) > pair.noise
         actual = jnp.where(measured, pair.decrease, -pair.sg - pair.sy / 2)
         plain = -pair.sg - sRRs / 2
         structured = plain - sSs / 2
-        predicted, length = jnp.where(memory.with_secant, structured, plain), jnp.sqrt(ss)
+        predicted, length = jnp.where(self.with_secant, structured, plain), jnp.sqrt(ss)
 
         radius = jnp.where(actual > _GOOD * predicted, 2 * length, 0)
-        radius = jnp.where(retried, _AFTER_RETRY * length, jnp.maximum(memory.radius, radius))
+        radius = jnp.where(retried, _AFTER_RETRY * length, jnp.maximum(self.radius, radius))
         radius = jnp.where(actual < _POOR * predicted, length / 2, radius)
         # A step that only chased rounding errors cannot judge the model, and a longer one might.
         radius = jnp.where(
-            predicted <= memory.x_rounding, jnp.maximum(memory.radius, 2 * length), radius
+            predicted <= self.x_rounding, jnp.maximum(self.radius, 2 * length), radius
         )
         better = jnp.abs(actual - structured) < jnp.abs(actual - plain)
-        return memory._replace(
-            sizes=memory.sizes.after(pair.s, memory.damped),
+        return self._replace(
+            sizes=self.sizes.after(pair.s, self.damped),
             radius=radius,
-            with_secant=better & (actual < _SLOW * memory.f),
+            with_secant=better & (actual < _SLOW * self.f),
             s=s,
-            y=pair.y * memory.sizes.now - jnp.sum(memory.R * Rs[:, None], axis=0) / 2,
+            y=pair.y * self.sizes.now - jnp.sum(self.R * Rs[:, None], axis=0) / 2,
         )
 
-    def linearize(
-        self, memory: Model, x: Array, f: Array, g: Array, R: Array, free: Array
-    ) -> Model:
+    def linearize(self, x: Array, f: Array, g: Array, R: Array, free: Array) -> "Model":
         """The model at a new point, with its step in the `free` variables."""
-        before, column_norms = memory.sizes.now, _column_norms(R)
-        S = _secant_update(memory.S, memory.s, memory.y, R * before[None])
-        sizes = memory.sizes.at(x, sqrt(2 * f), column_norms)
+        before, column_norms = self.sizes.now, _column_norms(R)
+        S = _secant_update(self.S, self.s, self.y, R * before[None])
+        sizes = self.sizes.at(x, sqrt(2 * f), column_norms)
         size, growth = sizes.now, divide(sizes.now, before)
         R, S = R * size[None], S * jnp.outer(growth, growth)
 
         moving = jnp.where((free & (column_norms > 0))[None], R, 0)
         norms = jnp.sum(moving * moving, axis=0)
         step = trust_region.solve(
-            moving, S, jnp.where(free, g * size, 0), memory.radius, memory.with_secant
+            moving, S, jnp.where(free, g * size, 0), self.radius, self.with_secant
         )
         regular = ~step.singular & jnp.all((norms > 0) | ~free)
         x_rounding = epsilon(x) ** 2 * dot(norms, divide(x, size) ** 2)
@@ -118,14 +111,14 @@ class LevenbergMarquardt(Method):
         settled = lambda now, before: (now <= x_rounding) & (now >= before / 4)
         still = jnp.all(jnp.abs(size * step.d) <= epsilon(x) * jnp.abs(x)) & (step.damping == 0)
         no_gain = step.gain <= min(epsilon(x), _LEAST_GAIN) * f
-        stationary = regular & (no_gain | still | settled(step.gain, memory.gain))
-        no_saddle = memory.shaken | (f <= 16 * x_rounding)
+        stationary = regular & (no_gain | still | settled(step.gain, self.gain))
+        no_saddle = self.shaken | (f <= 16 * x_rounding)
         return Model(
             sizes,
             column_norms,
             R,
             S,
-            memory.radius,
+            self.radius,
             jnp.zeros_like(x),
             jnp.zeros_like(x),
             step.with_secant,
@@ -135,19 +128,16 @@ class LevenbergMarquardt(Method):
             step.gain,
             f,
             x_rounding,
-            (memory.shaken & regular & (step.damping == 0)) | shaken,
-            (stationary & no_saddle) | (f == 0) | (settled(f, memory.f) & (step.damping == 0)),
+            (self.shaken & regular & (step.damping == 0)) | shaken,
+            (stationary & no_saddle) | (f == 0) | (settled(f, self.f) & (step.damping == 0)),
         )
 
-    def leads_astray(self, memory: Model, R: Array) -> Array:
+    def leads_astray(self, R: Array) -> Array:
         """Whether a trial with this factor should be turned down, however low f is there."""
-        return memory.damped & jnp.any(_column_norms(R) < _COLLAPSE * memory.column_norms)
+        return self.damped & jnp.any(_column_norms(R) < _COLLAPSE * self.column_norms)
 
-    def direction(self, memory: Model, g: Array) -> Array:
-        return memory.d
-
-    def apply(self, memory: Model, v: Array) -> Array:
-        factor = memory.factor * memory.sizes.now[None]
+    def apply(self, v: Array) -> Array:
+        factor = self.factor * self.sizes.now[None]
         return jnp.sum(factor * jnp.sum(factor * v[None], axis=1)[:, None], axis=0)
 
 

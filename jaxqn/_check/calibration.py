@@ -1,111 +1,18 @@
-"""One probe, and the search for a length at which it shows the curvature."""
+"""The search for a length at which a probe shows the curvature."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._check.probe import CLEARANCE, Base, Probe
 from jaxqn._core.arithmetic import barrier, divide
-from jaxqn._core.reduction import sums
-
-# A gain of up to this many roundings of f is not worth having.
-_ROUNDINGS = 16.0
-
-# A probe is this many times as long as anything that rounding can do.
-_CLEARANCE = 30.0
 
 # Past a smooth minimum the slope keeps growing. Past a kink it never reaches this multiple.
 _OVERSHOOT = 16.0
 
-# A gradient from an adaptive integrator agrees with f to about this many digits, and no more.
-_CONSISTENCY = 1e-8
-
 # Enough to correct a guess at the units by twenty orders of magnitude in float32.
 _TRIES = 8
-
-
-class Site(NamedTuple):
-    """The point whose curvature is wanted."""
-
-    x: Array
-    f: Array
-    g: Array
-    bounds: tuple[Array, Array] | None
-    typical: Array  # the size that stands in for a component of x near zero
-    zero: Array  # rounding is taken to act on components of at least this size
-    precisions: Array | float  # the rounding unit of each variable
-    noise: Array  # in f, if it has been measured
-    second_look: Array  # the last check was made here too, and led nowhere
-    eps: float
-
-    # Computed where used, so that XLA need not store them.
-    @property
-    def size(self) -> Array:
-        """A guess at each variable's unit, which only a first probe relies on."""
-        return jnp.abs(self.x) + self.typical
-
-    @property
-    def resolution(self) -> Array:
-        """The least change of each variable that counts."""
-        return self.precisions * (jnp.abs(self.x) + self.zero)
-
-    @property
-    def room(self) -> tuple[Array, Array] | None:
-        """The distances to the lower and the upper bounds."""
-        return self.bounds and (self.x - self.bounds[0], self.bounds[1] - self.x)
-
-    @property
-    def first_length(self) -> float:
-        """A relative step that usually stands clear of rounding, and is still local."""
-        return self.eps**0.4
-
-    @property
-    def shortest(self) -> Array:
-        """The least probe of each variable. One in half precision cannot afford the clearance."""
-        return jnp.minimum(_CLEARANCE * self.resolution, 2 * self.resolution + self.size / 100)
-
-    def escape(self, probe: "Probe", x_rounding: Array) -> Array:
-        """A step along a probe of negative curvature, downhill, that should gain two tolerances."""
-        far = 2 * jnp.sqrt(divide(self.tolerance(x_rounding), jnp.abs(probe.sy)))
-        return jnp.where(probe.sg > 0, -1, 1) * jnp.maximum(far, 1) * probe.s
-
-    def tolerance(self, x_rounding: Array) -> Array:
-        """The gain that rounding explains, if rounding x costs f `x_rounding`."""
-        return _ROUNDINGS * (self.eps * jnp.abs(self.f) + x_rounding) + 2 * self.noise
-
-    def lenient(self, x_rounding: Array) -> Array:
-        """The gain that may be left where searches have failed to collect it."""
-        return jnp.maximum(self.tolerance(4 * x_rounding), _CONSISTENCY * jnp.abs(self.f))
-
-
-class Probe(NamedTuple):
-    """A step s from x, with the change y of the gradient and the `change` of f."""
-
-    x: Array
-    x_next: Array
-    g: Array
-    g_next: Array
-    change: Array
-    sy: Array
-    sg: Array
-
-    @classmethod
-    def of(cls, x: Array, x_next: Array, g: Array, g_next: Array, change: Array) -> "Probe":
-        s = x_next - x
-        return cls(x, x_next, g, g_next, change, *sums(s * (g_next - g), s * g))
-
-    @property
-    def s(self) -> Array:
-        return self.x_next - self.x
-
-    @property
-    def y(self) -> Array:
-        return self.g_next - self.g
-
-    @property
-    def misfit(self) -> Array:
-        """How much of the change of f a quadratic does not explain."""
-        return self.change - self.sg - self.sy / 2
 
 
 class Reading(NamedTuple):
@@ -119,7 +26,7 @@ class Reading(NamedTuple):
     shortest: Array | bool = False  # no shorter one would stand clear of the rounding of x
 
 
-class Verdict(NamedTuple):
+class Assessment(NamedTuple):
     settled: Array  # this direction needs no further probe
     flat: Array  # f ignores it, or nothing could be learnt
     lost: Array  # f was not finite at any length
@@ -143,17 +50,17 @@ class Calibration(NamedTuple):
             jnp.zeros_like(like), jnp.full_like(like, jnp.inf), jnp.int32(1), jnp.bool_(False)
         )
 
-    def judge(self, site: Site, probe: Probe, reading: Reading) -> tuple["Calibration", Verdict]:
+    def judge(self, base: Base, probe: Probe, reading: Reading) -> tuple["Calibration", Assessment]:
         """A probe must be long enough to beat rounding, and short enough that f is quadratic."""
-        eps, rounding = site.eps, site.eps * jnp.abs(site.f)
+        eps, rounding = base.eps, base.eps * jnp.abs(base.f)
         size, slope, energy = jnp.abs(reading.curvature), jnp.abs(reading.slope), jnp.abs(probe.sy)
-        tolerance = site.tolerance(reading.x_rounding)
+        tolerance = base.tolerance(reading.x_rounding)
         finite, grown = jnp.isfinite(probe.misfit), self.short > 0
         slope_noise = jnp.sqrt(eps * rounding) * jnp.sqrt(reading.uncoupled)
-        least = rounding + 4 * site.noise + _CLEARANCE * (slope_noise + 3 * reading.x_rounding)
+        least = rounding + 4 * base.noise + CLEARANCE * (slope_noise + 3 * reading.x_rounding)
 
         # Only a probe that overshoots the minimum by far may say that there is little to gain.
-        twice_gain, limit = slope * divide(slope, size), 2 * site.lenient(reading.x_rounding)
+        twice_gain, limit = slope * divide(slope, size), 2 * base.lenient(reading.x_rounding)
         overshooting = _OVERSHOOT**2 * jnp.minimum(twice_gain, limit)
         enough = jnp.maximum(least, jnp.where(twice_gain <= limit, overshooting, 0))
         # A try that ends level has reached a plateau, or hit a minimum. A longer one tells which.
@@ -161,7 +68,7 @@ class Calibration(NamedTuple):
         level &= jnp.abs(probe.change) <= tolerance
         enough = jnp.where(level, jnp.maximum(enough, 2 * energy), enough)
         least, enough, overshooting = barrier((least, enough, overshooting))
-        quadratic = jnp.abs(probe.misfit) <= energy / 50 + 4 * rounding + site.noise
+        quadratic = jnp.abs(probe.misfit) <= energy / 50 + 4 * rounding + base.noise
         plenty = 64 * jnp.maximum(enough, jnp.where(grown, overshooting, 0))
         too_long = ~finite | ~(quadratic | (energy <= plenty) | reading.shortest)
         too_short = ~too_long & (size < enough)
@@ -195,4 +102,4 @@ class Calibration(NamedTuple):
         negative = finite & ~flat & (jnp.maximum(reading.curvature, probe.sy) < -least)
         doubtful = settled & ~unresolved & (flat | ~clear)
         flat, lost, size = flat | ~finite, settled & ~finite, jnp.maximum(size, least)
-        return again, Verdict(settled, flat, lost, doubtful, size, negative, factor)
+        return again, Assessment(settled, flat, lost, doubtful, size, negative, factor)

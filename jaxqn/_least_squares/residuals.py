@@ -16,11 +16,11 @@ from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import (
     CAPTURED_TRACER,
     Objective,
+    Point,
     Program,
     traced,
     with_explicit_constants,
 )
-from jaxqn._solver.state import Point
 
 # Reverse mode takes this many rows of J at a time. Each holds a copy of the intermediate values.
 _ROWS_AT_ONCE = 32
@@ -35,24 +35,33 @@ class _Values(NamedTuple):
     output: tuple[Array, PyTree]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Residuals:
-    """Programs of (constants, x)."""
+class Linearization(NamedTuple):
+    """A `Point`, with R of J = QR."""
 
-    jacobian: Program  # gives Jᵀ and the `_Values`
-    size: int
-    forward: bool  # J takes a pass for each variable, and not one for each residual
+    x: Array
+    f: Array
+    g: Array
+    output: Any
+    matrix: Array
 
-    def linearize(self, constants: Sequence[Array], x: Array) -> Point:
-        """The point with its `root`. Weights ρ′ make the model an upper bound of a robust loss."""
-        columns, values = self.jacobian(constants, x)
-        point = _point(x, columns, values)
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SumOfSquares(Objective):
+    jacobian: Program = dataclasses.field(metadata={"static": True})  # gives Jᵀ and the `_Values`
+    size: int = dataclasses.field(metadata={"static": True})  # of r
+    # J takes a pass for each variable, and not one for each residual.
+    forward: bool = dataclasses.field(metadata={"static": True})
+
+    def linearize(self, x: Array) -> Linearization:
+        """Weights ρ′ make the model an upper bound of a robust loss."""
+        columns, values = self.jacobian(self.constants, x)
         root = _root(columns, values.weights and values.weights[0])
-        return point._replace(root=root.astype(x.dtype))
+        return Linearization(*_point(x, columns, values), root.astype(x.dtype))
 
-    def curvature_root(self, constants: Sequence[Array], x: Array) -> Array:
+    def curvature_root(self, x: Array) -> Array:
         """The factor of JᵀWJ, with the weights that the loss has in the Hessian."""
-        columns, values = self.jacobian(constants, x)
+        columns, values = self.jacobian(self.constants, x)
         return _root(columns, values.weights and jnp.maximum(values.weights[1], 0)).astype(x.dtype)
 
 
@@ -90,11 +99,13 @@ def sum_of_squares(
             return lambda constants, x: _point(x, *jacobian(constants, x))
         return backward
 
-    objective = Objective(
+    objective = SumOfSquares(
         constants,
         lambda constants, x: gradient()(constants, x),
         lambda constants, x: plain(constants, x).output[0].astype(x.dtype),
-        Residuals(jacobian, shapes.r.size, forward),
+        jacobian,
+        shapes.r.size,
+        forward,
     )
     return objective, shapes.output
 

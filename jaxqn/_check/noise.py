@@ -22,9 +22,9 @@ class NoiseMeter(NamedTuple):
     second_largest: Array
 
     @classmethod
-    def start(cls, wanted: Array, like: Array) -> "NoiseMeter":
+    def start(cls, like: Array) -> "NoiseMeter":
         zero = jnp.zeros_like(like)
-        return cls(_PROBES * wanted.astype(jnp.int32), zero, zero, zero)
+        return cls(jnp.int32(_PROBES), zero, zero, zero)
 
     @property
     def running(self) -> Array:

@@ -1,0 +1,110 @@
+"""What every solve shares: compiling it, running it alone or in a batch, and making its result."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxqn._api.result import Result
+from jaxqn._bounds import FeasibleSet
+from jaxqn._core import static
+from jaxqn._core.layout import PyTree
+from jaxqn._core.sharding import mesh_of, sharded_like
+from jaxqn._implicit import covariance, differentiable
+from jaxqn._inputs.options import Options, Reporting
+from jaxqn._inputs.problem import first_argument, prepare
+from jaxqn._runtime import batching, capacity
+from jaxqn._runtime.cache import compiled
+from jaxqn._runtime.callback import Listener, listening
+from jaxqn._runtime.progress_bar import ProgressBar
+from jaxqn._solver import loop
+from jaxqn._solver.driver import Start
+from jaxqn._solver.objective import Objective
+from jaxqn._solver.state import QNState
+
+Output = TypeVar("Output")
+
+
+def solve(
+    fun: Callable,
+    args: Any,
+    x0: PyTree,
+    options: Options,
+    reporting: Reporting,
+    callback: Callable | None,
+) -> Result:
+    inputs = first_argument(x0, options.fixed), x0, options, reporting
+    return launch(_solve_from, fun, args, inputs, reporting, callback)
+
+
+def launch(
+    task: Callable[..., Output],
+    fun: Callable,
+    args: Any,
+    inputs: tuple,
+    reporting: Reporting,
+    callback: Callable | None,
+) -> Output:
+    """Compile and run a whole solve. The task gets a `Listener` or None after the inputs."""
+    order = 2 if reporting.covariance else 1
+    calls_host = callback is not None or reporting.progress_bar
+    call = functools.partial(compiled, task, fun, args, *inputs, order=order, calls_host=calls_host)
+    return listening(callback, call)
+
+
+def _solve_from(
+    fun: Callable, x0: PyTree, options: Options, reporting: Reporting, listener: Listener | None
+) -> Result:
+    start, objective = prepare(fun, x0, options, keep_shape=not reporting.covariance)
+    result = run(Start.state, start, objective, reporting, listener)
+    if static.hides_any(x0) or not mesh_of(x0):
+        return result
+    like = jax.tree.map(lambda a, b: jnp.asarray(a).astype(b.dtype), x0, result.x)
+    x, grad = sharded_like((result.x, result.grad), (like, like), never=result.nfev < 0)
+    return replace(result, x=x, grad=grad)
+
+
+def run(
+    begin: Callable[[Any], QNState],
+    origin: Start | QNState,
+    objective: Objective,
+    reporting: Reporting,
+    listener: Listener | None,
+) -> Result:
+    def iterate(report: Callable | None, origin: Any, objective: Objective, listener: Any) -> Any:
+        wants_stop = listener and listener.wants_stop
+        return loop.run(begin(origin), objective, reporting.history_length, report, wants_stop)
+
+    def batch_reporter(count: int) -> Callable:
+        return ProgressBar(count).count if reporting.progress_bar else lambda _: None
+
+    alone = functools.partial(iterate, ProgressBar().follow if reporting.progress_bar else None)
+    solve = batching.batchable(
+        batching.as_one_kernel(alone, origin.setup.layout.size),
+        functools.partial(iterate, None),
+        1 if listener else capacity.group_size(origin.setup),
+        batch_reporter,
+    )
+    state, history = solve(*lax.stop_gradient((origin, objective)), listener)
+    state = replace(state, fixed=origin.fixed, loss=origin.loss)
+    return conclude(state, history, objective, origin.feasible, reporting)
+
+
+def conclude(
+    state: QNState,
+    history: loop.History | None,
+    objective: Objective,
+    feasible: FeasibleSet,
+    reporting: Reporting,
+) -> Result:
+    """The result of an ended solve, with its derivatives and any covariance."""
+    matrix = None
+    if reporting.covariance:
+        matrix = covariance(state, objective, absolute=reporting.covariance == "absolute")
+    return Result._of(
+        differentiable(state, objective, feasible, reporting.implicit), history, matrix
+    )

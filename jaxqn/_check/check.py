@@ -1,0 +1,120 @@
+"""The check's stages, and its verdict: would a Newton step gain more than rounding explains?"""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._check.dense import DenseModel
+from jaxqn._check.matrix_free import MatrixFreeModel
+from jaxqn._check.noise import NoiseMeter
+from jaxqn._check.probe import Base, Probe
+from jaxqn._core.arithmetic import divide
+from jaxqn._core.lockstep import branch
+
+# A dense model misses nothing, but takes n evaluations or more, and n² numbers.
+_DENSE_UP_TO = 150
+
+# After a check has passed, f may still fall by this many tolerances before another is needed.
+# Beside negative curvature, a fall of one part in this many shows a saddle.
+_POLISH = 8.0
+
+# A check that fails is made again, with the noise measured, until this many have led nowhere.
+_ATTEMPTS = 3
+
+# Noise that was measured at one f says nothing of an f that is lower by this many times the noise.
+_NOISE_RANGE = 1000.0
+
+
+class Stage(enum.IntEnum):
+    UNUSED = 0
+    NOISE = 1  # only after a check that failed
+    CURVATURE = 2
+    FINISHED = 3
+
+
+class Check(NamedTuple):
+    """The check under way, or else the last one."""
+
+    stage: Array
+    model: DenseModel | MatrixFreeModel
+    meter: NoiseMeter
+    repeats: Array  # checks in a row before this one, after which f did not fall
+    f: Array
+    tolerance: Array  # the gain that rounding explains
+    passed: Array
+
+    @classmethod
+    def unused(cls, x: Array, flat: bool) -> "Check":
+        model = (DenseModel if flat and x.size <= _DENSE_UP_TO else MatrixFreeModel).blank(x)
+        zero, stage = jnp.zeros((), x.dtype), jnp.int32(Stage.UNUSED)
+        return cls(stage, model, NoiseMeter.start(zero), jnp.int32(0), zero, zero, jnp.bool_(False))
+
+    def advance(self, base: Base, probe: Probe) -> tuple["Check", Array]:
+        """The check after this probe, and the next probe. With no check under way, one begins."""
+        measuring = self.stage == Stage.CURVATURE.value
+        check = branch(measuring, lambda: self, lambda: self._prepare(base, probe))
+        base = check._completed(base)
+        model, s = check.model.advance(base, probe, fresh=~measuring)
+        s = jnp.where(check.stage == Stage.NOISE.value, check.meter.probe(base.resolution), s)
+        return check._replace(model=model), s
+
+    @property
+    def measured(self) -> Array:
+        """Whether no further probe is needed, so that the check can `conclude`."""
+        return (self.stage == Stage.CURVATURE.value) & self.model.finished
+
+    def conclude(self, base: Base) -> tuple["Check", Array]:
+        """The check with its verdict, and the step to try: Newton's, or the way off a saddle."""
+        base = self._completed(base)
+        x_rounding = self.model.x_rounding(base)
+        tolerance = base.tolerance(x_rounding)
+        allowed = jnp.where(base.repeated, base.lenient(x_rounding), tolerance)
+        passed = (self.model.gain <= allowed) & (allowed < jnp.inf)
+        check = self._replace(stage=jnp.int32(Stage.FINISHED), tolerance=tolerance, passed=passed)
+        return check, self.model.proposal(passed)
+
+    def _prepare(self, base: Base, probe: Probe) -> "Check":
+        def begin() -> tuple[Check, Array]:
+            repeats = jnp.where(self.stands(base.f), self.repeats + 1, 0)
+            check = self._replace(meter=NoiseMeter.start(base.f), repeats=repeats, f=base.f)
+            return check, self.made & ~self.passed
+
+        def sample_noise() -> tuple[Check, Array]:
+            meter = self.meter.observe(probe.misfit)
+            return self._replace(meter=meter), meter.running
+
+        check, noisy = branch(self.stage == Stage.NOISE.value, sample_noise, begin)
+        return check._replace(stage=jnp.where(noisy, jnp.int32(Stage.NOISE), Stage.CURVATURE.value))
+
+    def _completed(self, base: Base) -> Base:
+        return base._replace(noise=self.meter.noise, repeated=self.repeats > 0)
+
+    def forgotten(self) -> "Check":
+        return self._replace(stage=jnp.int32(Stage.UNUSED))
+
+    @property
+    def made(self) -> Array:
+        return self.stage != Stage.UNUSED.value
+
+    def stands(self, f: Array) -> Array:
+        """Whether f is still, to rounding, where the check was made."""
+        slack = jnp.where(self.model.negative, 1 / _POLISH, jnp.where(self.passed, _POLISH, 1))
+        return self.made & ~(self.f - f > slack * self.tolerance)
+
+    def is_final(self, f: Array) -> Array:
+        """Whether another check at this f could add nothing."""
+        return self.stands(f) & (self.passed | (self.repeats + 1 >= _ATTEMPTS))
+
+    def noise(self, f: Array) -> Array:
+        """The noise in f, as far as it has been measured."""
+        noise = self.meter.noise
+        return jnp.where(self.made & (self.f - f <= _NOISE_RANGE * noise), noise, 0)
+
+    def inverse_hessian(self) -> tuple[Array, Array | None]:
+        """The diagonal 1/Aᵢᵢ, and at small n a matrix F with FᵀF = A⁻¹."""
+        known = self.model.root_diagonal
+        # A variable that f did not feel is taken to be like the one that it felt most.
+        scales = divide(1.0, jnp.where(known > 0, known, jnp.max(known)))
+        return scales**2, self.model.factor(scales)

@@ -1,0 +1,102 @@
+"""The point whose curvature is wanted, and one probe from it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arithmetic import divide
+from jaxqn._core.reduction import sums
+
+# A gain of up to this many roundings of f is not worth having.
+_ROUNDINGS = 16.0
+
+# A probe is this many times as long as anything that rounding can do.
+CLEARANCE = 30.0
+
+# A gradient from an adaptive integrator agrees with f to about this many digits, and no more.
+_CONSISTENCY = 1e-8
+
+
+class Base(NamedTuple):
+    """The base point of the probes, and what rounding can do there."""
+
+    x: Array
+    f: Array
+    g: Array
+    bounds: tuple[Array, Array] | None
+    typical: Array  # the size that stands in for a component of x near zero
+    zero: Array  # rounding is taken to act on components of at least this size
+    precisions: Array | float  # the rounding unit of each variable
+    eps: float
+    noise: Array | float = 0.0  # in f, if it has been measured
+    repeated: Array | bool = False  # the last check was made here too, and led nowhere
+
+    # Computed where used, so that XLA need not store them.
+    @property
+    def size(self) -> Array:
+        """A guess at each variable's unit, which only a first probe relies on."""
+        return jnp.abs(self.x) + self.typical
+
+    @property
+    def resolution(self) -> Array:
+        """The least change of each variable that counts."""
+        return self.precisions * (jnp.abs(self.x) + self.zero)
+
+    @property
+    def room(self) -> tuple[Array, Array] | None:
+        """The distances to the lower and the upper bounds."""
+        return self.bounds and (self.x - self.bounds[0], self.bounds[1] - self.x)
+
+    @property
+    def first_length(self) -> float:
+        """A relative step that usually stands clear of rounding, and is still local."""
+        return self.eps**0.4
+
+    @property
+    def shortest(self) -> Array:
+        """The least probe of each variable. One in half precision cannot afford the clearance."""
+        return jnp.minimum(CLEARANCE * self.resolution, 2 * self.resolution + self.size / 100)
+
+    def escape(self, probe: "Probe", x_rounding: Array) -> Array:
+        """A step along a probe of negative curvature, downhill, that should gain two tolerances."""
+        far = 2 * jnp.sqrt(divide(self.tolerance(x_rounding), jnp.abs(probe.sy)))
+        return jnp.where(probe.sg > 0, -1, 1) * jnp.maximum(far, 1) * probe.s
+
+    def tolerance(self, x_rounding: Array) -> Array:
+        """The gain that rounding explains, if rounding x costs f `x_rounding`."""
+        return _ROUNDINGS * (self.eps * jnp.abs(self.f) + x_rounding) + 2 * self.noise
+
+    def lenient(self, x_rounding: Array) -> Array:
+        """The gain that may be left where searches have failed to collect it."""
+        return jnp.maximum(self.tolerance(4 * x_rounding), _CONSISTENCY * jnp.abs(self.f))
+
+
+class Probe(NamedTuple):
+    """A step s from x, with the change y of the gradient and the `change` of f."""
+
+    x: Array
+    x_next: Array
+    g: Array
+    g_next: Array
+    change: Array
+    sy: Array
+    sg: Array
+
+    @classmethod
+    def of(cls, x: Array, x_next: Array, g: Array, g_next: Array, change: Array) -> "Probe":
+        s = x_next - x
+        return cls(x, x_next, g, g_next, change, *sums(s * (g_next - g), s * g))
+
+    @property
+    def s(self) -> Array:
+        return self.x_next - self.x
+
+    @property
+    def y(self) -> Array:
+        return self.g_next - self.g
+
+    @property
+    def misfit(self) -> Array:
+        """How much of the change of f a quadratic does not explain."""
+        return self.change - self.sg - self.sy / 2

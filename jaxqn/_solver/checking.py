@@ -1,0 +1,75 @@
+"""The driver's phase CHECK, which stands between a stall and a success.
+
+x stays where it is while the check takes its probes. The stepper then tries the step that the
+check has found. If the run stalls again with f no lower, the check's verdict stands.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._bounds import Box
+from jaxqn._check import Base, Probe
+from jaxqn._core.arithmetic import epsilon
+from jaxqn._core.lockstep import branch
+from jaxqn._solver import termination
+from jaxqn._solver.state import Phase, QNState
+
+# A component that tends to 0 counts as 0 below this share of a typical size, or below eps of it.
+_ZERO = 1e-11
+
+# A run this long may be crawling with a poor H. A check then adds a quarter to its cost at most.
+_SLOW, _SLOW_PER_VARIABLE = 60, 5
+
+
+def first_slow_check(n: int) -> Array:
+    return jnp.int32(_SLOW + _SLOW_PER_VARIABLE * min(n, 100))
+
+
+def is_due(state: QNState, stalled: Array, moved: Array) -> Array:
+    """Whether this pass begins a check, or goes on with one."""
+    watched = state.criteria.gtol is None and state.setup.stepper.may_crawl
+    slow = watched and moved & (state.nfev >= state.next_check)
+    return state.is_in(Phase.CHECK) | ((stalled | slow) & ~state.done)
+
+
+def advance(state: QNState, trial: Any, stalled: Array) -> QNState:
+    """The state with its next probe as the trial, or with the check's step, or ended."""
+    assert (last := state.check) is not None
+    base, (x, f, *_) = _base(state), state.point
+    g_next = state.feasible.finite_gradient(trial.x, trial.g)
+    probe = Probe.of(*lax.stop_gradient((x, trial.x, base.g, g_next, trial.f - f)))
+    check, s = last.advance(base, probe)
+    state = replace(state, next_check=jnp.maximum(state.next_check, 2 * state.nfev))
+
+    def go_on() -> tuple[QNState, Array, Array]:
+        probing = replace(state, check=check, search=state.search.aimed_at(s))
+        final = stalled & last.is_final(f)
+        return replace(probing, phase=jnp.int32(Phase.CHECK)), final, last.passed
+
+    def conclude() -> tuple[QNState, Array, Array]:
+        made, s = check.conclude(base)
+        progress = state.progress.after_stall(
+            state.search.bracket.failed, state.search.bracket.hi.change
+        )
+        descending = replace(state, check=made, progress=progress, phase=jnp.int32(Phase.DESCEND))
+        no_step = jnp.all(jnp.abs(s) <= state.setup.eps * jnp.abs(x))
+        return state.setup.stepper.follow(descending, s), made.passed & no_step, made.passed
+
+    state, final, passed = branch(check.measured, conclude, go_on)
+    return replace(
+        state, status=jnp.where(final, termination.after_stall(state, passed), state.status)
+    )
+
+
+def _base(state: QNState) -> Base:
+    (x, f, g, (value, _)), progress, box = state.point, state.progress, state.feasible
+    eps = max(epsilon(x), epsilon(value))
+    # Where f and x tend to 0 together, no rounding ever ends the descent.
+    vanished = jnp.abs(f) < eps**2 * jnp.abs(progress.f_start)
+    zero = jnp.where(vanished, min(1, _ZERO / eps) * progress.typical, 0)
+    bounds = (box.lower, box.upper) if isinstance(box, Box) else None
+    arrays = lax.stop_gradient((x, f, box.finite_gradient(x, g), bounds, progress.typical, zero))
+    return Base(*arrays, state.setup.layout.precisions, eps)

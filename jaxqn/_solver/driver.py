@@ -1,0 +1,115 @@
+"""The solver, driven from outside: `ask` for a trial point, and `tell` its evaluation."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._bounds import FeasibleSet
+from jaxqn._check import Check
+from jaxqn._core.arithmetic import max_norm, select
+from jaxqn._core.fixed import Held, NothingFixed
+from jaxqn._core.lockstep import branch, rarely
+from jaxqn._core.status import Status
+from jaxqn._solver import checking, rounding, termination
+from jaxqn._solver.loss import Loss
+from jaxqn._solver.objective import Point
+from jaxqn._solver.progress import Progress
+from jaxqn._solver.search import Search
+from jaxqn._solver.state import Phase, QNState, Setup, StoppingCriteria
+
+
+def ask(state: QNState) -> Array:
+    """The point at which to evaluate the objective next."""
+    return state.setup.layout.round(state.feasible.project(state.search.trial(state.point.x)))
+
+
+def tell(state: QNState, trial: Any) -> QNState:
+    """The state after the objective was evaluated at `ask(state)`."""
+    state = replace(state, nfev=state.nfev + 1)
+    state = (_tell_checked if state.check else _tell_unchecked)(state, trial)
+    return replace(state, status=termination.within_budget(state))
+
+
+def _tell_checked(before: QNState, trial: Any) -> QNState:
+    descend = lambda: before.setup.stepper.tell(before, trial)
+    state, stalled = branch(before.is_in(Phase.CHECK), lambda: (before, jnp.bool_(False)), descend)
+    due = checking.is_due(state, stalled, moved=state.nit > before.nit)
+    return rarely(due, lambda: checking.advance(state, trial, stalled), state)
+
+
+def _tell_unchecked(before: QNState, trial: Any) -> QNState:
+    """A stall ends the solve, and the stepper's own model says whether that is a minimum."""
+    state, stalled = before.setup.stepper.tell(before, trial)
+
+    def end() -> Array:
+        minimum = before.search.promised_nothing(state.setup.eps) | (state.progress.grad_norm == 0)
+        return termination.after_stall(state, minimum)
+
+    return replace(state, status=branch(stalled & ~state.done, end, lambda: state.status))
+
+
+class Start(NamedTuple):
+    """What a solve begins with. It is smaller than a state, which matters in a batch."""
+
+    setup: Setup
+    criteria: StoppingCriteria
+    feasible: FeasibleSet
+    x: Array
+    H0: Array | None = None
+    output: Any = None  # stands in for the objective's until the first evaluation
+    fixed: Held = NothingFixed()
+    loss: Loss | None = None
+
+    def state(self) -> QNState:
+        setup, criteria, feasible, x, H0, output, fixed, loss = self
+        x = setup.layout.round(feasible.project(x))
+        zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
+        return QNState(
+            setup=setup,
+            criteria=criteria,
+            feasible=feasible,
+            point=Point(x, zero, jnp.zeros_like(x), output),
+            memory=setup.method.start(x, zero + 1 if H0 is None else H0),
+            phase=jnp.int32(Phase.START),
+            search=Search.at_point(x, restarting=H0 is None),
+            progress=Progress.start(x),
+            check=Check.unused(x, flat=not setup.layout.intact) if setup.check else None,
+            next_check=checking.first_slow_check(x.size),
+            status=termination.initial_status(feasible),
+            nit=count,
+            nfev=count,
+            nskip=count,
+            nrestart=count,
+            fixed=fixed,
+            loss=loss,
+        )
+
+
+def reopen(state: QNState, warm_start: Array) -> QNState:
+    """Set a state running again, exactly where its budget or its callback ended it.
+
+    A warm start keeps only x and H, and so does a solve that ended for any other reason.
+    """
+    paused = ~state.done
+    for pause in (Status.MAX_ITER, Status.MAX_EVALS, Status.STOPPED):
+        paused |= state.status == pause.value
+    paused &= ~warm_start
+    state = replace(state, status=termination.initial_status(state.feasible))
+    afresh = replace(
+        state,
+        phase=jnp.int32(Phase.START),
+        search=Search.at_point(state.point.x, restarting=state.nit == 0),
+        progress=state.progress.anew(),
+        check=state.check and state.check.forgotten(),
+    )
+    return select(paused, replace(state, status=termination.within_budget(state)), afresh)
+
+
+def agrees(state: QNState, point: Point) -> Array:
+    """Whether `point`, a new evaluation at x, is the state's own to within rounding."""
+    eps, old = state.setup.eps, state.point
+    g, g_old = (state.feasible.finite_gradient(p.x, p.g) for p in (point, old))
+    same_value = jnp.abs(point.f - old.f) <= rounding.value_noise(old.f, eps)
+    return same_value & (max_norm(g - g_old) <= eps**0.5 * max_norm(g_old))

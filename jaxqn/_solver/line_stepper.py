@@ -1,0 +1,175 @@
+"""What the steppers share that search along a line: judging its trials, and moving to the last."""
+
+import abc
+import dataclasses
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arithmetic import barrier, divide, two_norm
+from jaxqn._core.lockstep import branch
+from jaxqn._line_search import Line, LineSearch, Sample
+from jaxqn._methods import Pair
+from jaxqn._solver import rounding, termination
+from jaxqn._solver.measures import Measures, measure
+from jaxqn._solver.objective import Point
+from jaxqn._solver.progress import SMALL_STEPS
+from jaxqn._solver.search import Direction, Search
+from jaxqn._solver.state import Phase, QNState
+
+# An α of up to this many times the least only shuffles the last bits of x.
+_LAST_BITS = 8
+
+
+class Step(NamedTuple):
+    """The step with which an iteration ended. At the start it has no length."""
+
+    pair: Pair
+    moved: Array
+    reliable: Array  # its pair says something about the curvature
+    decrease: Array
+    length: Array  # the largest relative change in x
+    stalled: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class LineStepper(abc.ABC):
+    line_search: LineSearch
+
+    @abc.abstractmethod
+    def learn(self, state: QNState, trial: Any, step: Step) -> tuple[QNState, Step]:
+        """The state at the accepted trial, with its memory, its status and its next search."""
+
+    def known_noise(self, state: QNState) -> Array:
+        """How far rounding moves f, as far as this class of problem can tell."""
+        return jnp.zeros_like(state.point.f)
+
+    def value(self, state: QNState, trial: Any) -> Array:
+        """f at the trial, or inf to turn the trial down."""
+        return trial.f
+
+    def tell(self, state: QNState, trial: Any) -> tuple[QNState, Array]:
+        measures = measure(state, trial)
+        state = self.judge(state, self.value(state, trial), measures.slope)
+        bracket = state.search.bracket
+        move = lambda: self.move(state, trial, measures)
+        return branch(bracket.accepted, move, lambda: (state, bracket.failed))
+
+    def judge(self, state: QNState, f: Array, slope: Array) -> QNState:
+        """Accept the trial, give up, or choose another."""
+        search = state.search
+        sample = Sample(search.bracket.alpha, f - state.point.f, slope)
+        bracket = self.line_search.advance(search.line, search.bracket, sample)
+        return replace(state, search=search._replace(bracket=bracket))
+
+    def move(
+        self, state: QNState, trial: Any, measures: Measures, failed: Array | None = None
+    ) -> tuple[QNState, Array]:
+        """End the iteration at the trial. One who chooses x may also do so if a search `failed`."""
+        state, step = _assess(state, trial.f, measures)
+        if failed is not None:
+            moved, reliable = step.moved & ~failed, step.reliable & ~failed
+            step = step._replace(moved=moved, reliable=reliable, stalled=step.stalled | failed)
+        state, step = self.learn(state, trial, step)
+        return replace(state, phase=jnp.int32(Phase.DESCEND)), step.stalled
+
+    def follow(self, state: QNState, s: Array) -> QNState:
+        assert (check := state.check) is not None
+        direction = survey(state, state.feasible.inward(state.point.x, s))
+        # The least step rests on a guess at the units of x, which a failed check puts in doubt.
+        doubted = (state.nit == 0) | ~check.passed
+        direction, line, alpha = self.line_along(state, direction, jnp.ones_like(check.f), doubted)
+        # At a saddle the slope is 0, and only the curvature promises a decrease.
+        slope = jnp.where(
+            check.model.negative, jnp.minimum(line.slope, -check.tolerance), line.slope
+        )
+        search = Search.begin(direction, line._replace(slope=slope), alpha, jnp.bool_(True), True)
+        return replace(state, search=search)
+
+    def search_along(
+        self, state: QNState, direction: Direction, alpha: Array, restarting: Array
+    ) -> Search:
+        return Search.begin(*self.line_along(state, direction, alpha, state.nit == 0), restarting)
+
+    def line_along(
+        self, state: QNState, direction: Direction, alpha: Array, units_unknown: Array
+    ) -> tuple[Direction, Line, Array]:
+        """The direction as bounds bend it, what is known of its line, and the first trial."""
+        (x, f, *_), eps = state.point, state.setup.eps
+        d, alpha, max_alpha = state.feasible.feasible_step(x, gradient(state), direction.d, alpha)
+        if d is not direction.d:
+            direction = survey(state, d)
+        _, slope, relative, min_alpha = direction
+        min_alpha = jnp.where(units_unknown, 0, min_alpha)
+        alpha = barrier(jnp.maximum(alpha, 2 * min_alpha))
+        known = self.known_noise(state)
+        noise = state.progress.line_noise(f, -slope * alpha, alpha * relative, eps, known)
+        if state.check:
+            noise = jnp.maximum(noise, 2 * state.check.noise(f))
+        max_alpha = jnp.minimum(max_alpha, divide(rounding.far(eps), relative))
+        return direction, Line(slope, noise, min_alpha, max_alpha), alpha
+
+
+def gradient(state: QNState) -> Array:
+    return state.feasible.finite_gradient(state.point.x, state.point.g)
+
+
+def survey(state: QNState, d: Array) -> Direction:
+    return Direction.of(state.point.x, gradient(state), d, state.progress.typical)
+
+
+def steepest_descent(state: QNState) -> Direction:
+    d = state.feasible.direction(state.point.x, gradient(state), jnp.negative)
+    return survey(state, divide(d, two_norm(d)))
+
+
+def blind_trial(state: QNState, direction: Direction) -> Array:
+    """The α along steepest descent, with no step to go by.
+
+    It moves a unit length or until a variable has changed by its own size, whichever is further;
+    but no further than would take a parabola to f = 0.
+    """
+    unit = jnp.maximum(1, divide(1.0, direction.relative))
+    to_zero = divide(2 * jnp.abs(state.point.f), -direction.slope)
+    return jnp.where(to_zero > 0, jnp.minimum(unit, to_zero), unit)
+
+
+def arrive(state: QNState, trial: Any, step: Step, **findings: Array | bool) -> QNState:
+    """The state at the trial, with its status. The `findings` are `termination.after_step`'s."""
+    point = Point(trial.x, trial.f, trial.g, trial.output)
+    state = replace(state, point=point, nit=state.nit + step.moved.astype(state.nit.dtype))
+    # At the start d and s are 0, so these sums are 0 unless g or x holds a NaN or inf.
+    finite = jnp.isfinite(step.pair.sy + step.pair.ss)
+    status = termination.after_step(state, step.decrease, step.length, finite, **findings)
+    return replace(state, status=status)
+
+
+def _assess(state: QNState, f: Array, measures: Measures) -> tuple[QNState, Step]:
+    search, check, eps, starting = (
+        state.search,
+        state.check,
+        state.setup.eps,
+        state.is_in(Phase.START),
+    )
+    alpha, line, moved = search.bracket.alpha, search.line, ~starting
+    fall, length = state.point.f - f, alpha * search.relative
+    by_slopes = -alpha * (line.slope + measures.slope) / 2
+    decrease = jnp.where(jnp.abs(fall) > line.noise, fall, by_slopes)
+
+    last_bits = alpha <= _LAST_BITS * line.min_alpha
+    passed = check is not None and check.passed & check.stands(f)
+    negligible = last_bits | (length == 0)
+    if state.criteria.gtol is None:
+        negligible |= (decrease <= eps * jnp.abs(f)) & (length <= eps**0.5)
+        negligible |= search.newton & passed & (length <= eps ** (2 / 3))
+    decrease, negligible = barrier((decrease, negligible))
+
+    progress = state.progress.at(f, measures.grad_norm, measures.x_norm, starting)
+    progress = progress.counting(f, moved & negligible, eps)
+    progress = progress._replace(alpha=jnp.where(moved, alpha, progress.alpha))
+    stalled = progress.stalled(state.nit, jnp.where(passed | search.newton, 1, SMALL_STEPS))
+    reliable = moved & ~last_bits & ~(search.newton & negligible)
+    step = Step(measures.pair, moved, barrier(reliable), decrease, length, stalled)
+    return replace(state, progress=progress), step

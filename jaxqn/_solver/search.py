@@ -1,0 +1,77 @@
+"""The pending trial x + αd, and the search along d that it belongs to."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._core.arithmetic import divide, dot, epsilon
+from jaxqn._core.reduction import stored, sums_and_max_norms
+from jaxqn._line_search import Bracket, Line
+
+# A component that tends to zero has no relative precision. It is followed down to this share
+# of a typical size's rounding: enough for a solution far smaller than the start.
+_FLOOR = 1e-4
+
+
+class Direction(NamedTuple):
+    """A direction, and what one pass over it tells."""
+
+    d: Array
+    slope: Array  # gᵀd
+    relative: Array  # the largest relative change in x, at α = 1
+    min_alpha: Array  # the least that moves x
+
+    @classmethod
+    def of(cls, x: Array, g: Array, d: Array, typical: Array) -> "Direction":
+        d = stored(d)
+        changes = tuple(lax.stop_gradient(d / (jnp.abs(x) + k * typical)) for k in (1, _FLOOR))
+        (slope,), (largest, finest) = sums_and_max_norms((g * d,), changes)
+        return cls(d, slope, largest, divide(epsilon(x) / 2, finest))
+
+
+class Search(NamedTuple):
+    d: Array
+    relative: Array  # the largest relative change in x, at α = 1
+    line: Line
+    bracket: Bracket
+    first_alpha: Array
+    restarting: Array  # d is not the method's own, and H begins afresh after it
+    newton: Array  # d is the step that a check found, and H becomes the check's
+
+    @classmethod
+    def begin(
+        cls, direction: Direction, line: Line, alpha: Array, restarting: Array, newton: bool = False
+    ) -> "Search":
+        bracket = Bracket.start(line, alpha)
+        d, _, relative, _ = direction
+        return cls(d, relative, line, bracket, bracket.alpha, restarting, jnp.bool_(newton))
+
+    @classmethod
+    def at_point(cls, x: Array, restarting: Array | bool) -> "Search":
+        """A search whose one trial is x itself, so that the loop also evaluates the start."""
+        zero, one = jnp.zeros((), x.dtype), jnp.ones((), x.dtype)
+        nowhere = Direction(jnp.zeros_like(x), zero, zero, zero)
+        return cls.begin(nowhere, Line(-one, zero, zero, one), one, jnp.bool_(restarting)).accept()
+
+    def trial(self, x: Array) -> Array:
+        return x + self.bracket.alpha * self.d
+
+    def aimed_at(self, s: Array) -> "Search":
+        """With x + s as its trial."""
+        return self._replace(d=s, bracket=self.bracket._replace(alpha=jnp.ones((), s.dtype)))
+
+    def accept(self) -> "Search":
+        """Ended, whatever its trials have shown."""
+        return self._replace(bracket=self.bracket._replace(accepted=jnp.bool_(True)))
+
+    def with_gradient(self, g: Array) -> "Search":
+        """Before its first trial, given that the gradient at x is g after all."""
+        line = self.line._replace(slope=dot(g, self.d))
+        bracket = Bracket.start(line, self.bracket.alpha)._replace(failed=~(line.slope < 0))
+        return self._replace(line=line, bracket=bracket)
+
+    def promised_nothing(self, eps: float) -> Array:
+        """Whether its first trial could gain only rounding, or change only the last half of x."""
+        gain, length = -self.first_alpha * self.line.slope, self.first_alpha * self.relative
+        return (gain <= self.line.noise) | (length <= eps**0.5)
