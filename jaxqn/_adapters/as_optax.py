@@ -231,7 +231,7 @@ def _search(
 
     def try_next(carry: tuple[QNState, Point]) -> tuple[QNState, Point]:
         solver, trial = carry[0], evaluate(driver.ask(carry[0]))
-        return stepper.judge(solver, trial.f, dot(trial.g, solver.search.d)), trial
+        return stepper.judge(solver, trial.f - solver.point.f, dot(trial.g, solver.search.d)), trial
 
     searching = lambda carry: ~carry[0].search.bracket.ended
     solver, trial = lax.while_loop(searching, try_next, (solver, here))

@@ -10,7 +10,7 @@ from jaxqn._check.dense import DenseModel
 from jaxqn._check.matrix_free import MatrixFreeModel
 from jaxqn._check.noise import NoiseMeter
 from jaxqn._check.probe import Base, Probe
-from jaxqn._core.arithmetic import divide
+from jaxqn._core.arithmetic import divide, largest
 from jaxqn._core.lockstep import branch
 
 # A dense model misses nothing, but takes n evaluations or more, and n² numbers.
@@ -116,5 +116,5 @@ class Check(NamedTuple):
         """The diagonal 1/Aᵢᵢ, and at small n a matrix F with FᵀF = A⁻¹."""
         known = self.model.root_diagonal
         # A variable that f did not feel is taken to be like the one that it felt most.
-        scales = divide(1.0, jnp.where(known > 0, known, jnp.max(known)))
+        scales = divide(1.0, jnp.where(known > 0, known, largest(known)))
         return scales**2, self.model.factor(scales)

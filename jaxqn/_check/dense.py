@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from jaxqn._check.calibration import Calibration, Reading
 from jaxqn._check.probe import Base, Probe
-from jaxqn._core.arithmetic import divide, dot, matmul, max_norm, select
-from jaxqn._core.reduction import sums
-from jaxqn._core.sharding import on_mesh
+from jaxqn._core.arithmetic import divide, matmul, select, total
+from jaxqn._core.lockstep import branch
+from jaxqn._core.reduction import sums_and_max_norms
 
 # A fused sum over more than this squared would break up the one kernel of a small solve.
 _FUSED_UP_TO = 63
@@ -24,7 +24,7 @@ class DenseModel(NamedTuple):
     rows: Array  # row k is variable k's direction
     signs: Array  # of each row's curvature; 0 until it is measured, and if it is flat
     done: Array
-    current: Array  # the row being measured, as a mask
+    index: Array  # of the row being measured; n after the last
     alone: Array  # its variable is being probed by itself
     root_diagonal: Array  # √Aᵢᵢ, as far as it has been seen
     step: Array  # Newton's, with each curvature made positive
@@ -36,27 +36,17 @@ class DenseModel(NamedTuple):
 
     @classmethod
     def blank(cls, x: Array) -> "DenseModel":
-        zeros, zero, none = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.zeros(x.shape, bool)
-        rows = jnp.eye(x.size, dtype=x.dtype)
-        calibration = Calibration.start(zero)
-        return cls(
-            rows,
-            zeros,
-            none,
-            none,
-            jnp.bool_(False),
-            zeros,
-            zeros,
-            zeros,
-            zero,
-            zero,
-            zero,
-            calibration,
-        )
+        v, zero, rows = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.eye(x.size, dtype=x.dtype)
+        none, before, no = jnp.zeros(x.shape, bool), jnp.int32(-1), jnp.bool_(False)
+        return cls(rows, v, none, before, no, v, v, v, zero, zero, zero, Calibration.start(zero))
+
+    @property
+    def current(self) -> Array:
+        return lax.iota(jnp.int32, self.done.size) == self.index
 
     @property
     def finished(self) -> Array:
-        return ~jnp.any(self.current)
+        return self.index == self.done.size
 
     @property
     def negative(self) -> Array:
@@ -66,111 +56,119 @@ class DenseModel(NamedTuple):
         return jnp.where(passed & self.negative, self.escape, self.step)
 
     def x_rounding(self, base: Base) -> Array:
-        return jnp.sum((self.root_diagonal * base.resolution) ** 2)
-
-    def advance(self, base: Base, probe: Probe, fresh: Array) -> tuple["DenseModel", Array]:
-        """The model after this probe, or a `fresh` one, and the next probe."""
-        blank = self.blank(base.x)._replace(length=jnp.full_like(base.f, base.first_length))
-        blank = on_mesh(blank)
-        model, retry, settled = lax.cond(
-            fresh, lambda: (blank, probe.s, fresh), lambda: self._observe(base, probe)
-        )
-        slopes = _products(model.rows, base.g)
-        current = jnp.where(settled, _next_variable(base, model.done, slopes), model.current)
-        row = _combination(current, model.rows)
-        row = row * divide(model.length, max_norm(row / base.size))
-        s = jnp.where(settled, jnp.where(dot(row, base.g) > 0, -row, row), retry)
-
-        own = _pick(current, s)
-        s = s * jnp.maximum(1, divide(_pick(current, base.shortest), jnp.abs(own)))
-        if base.room:
-            below, above = (_pick(current, room) for room in base.room)
-            ahead, behind = select(own > 0, (above, below), (below, above))
-            s = jnp.where((ahead < _pick(current, jnp.abs(s))) & (behind > ahead), -s, s)
-        return model._replace(current=current), s
-
-    def _observe(self, base: Base, probe: Probe) -> tuple["DenseModel", Array, Array]:
-        # Rounding and bounds bend a probe. What it shares with earlier rows is taken off.
-        products = _products(self.rows, probe.y)
-        shared = jnp.where(self.alone, 0, self.signs * products)
-        p = probe.s - _combination(shared, self.rows)
-        overlap, impurity, slope, uncoupled, x_rounding, coupling, clearance, offset = sums(
-            shared * products,
-            shared**2,
-            p * base.g,
-            jnp.where(self.current, self.root_diagonal * probe.s, 0) ** 2,
-            (self.root_diagonal * base.resolution) ** 2,
-            jnp.abs(probe.y) * base.size * base.first_length,
-            jnp.where(self.current, jnp.abs(probe.s) - 2 * base.shortest, 0),
-            jnp.where(self.current, jnp.abs(base.x) - base.first_length * base.size, 0),
-        )
-        # With no curvature of its own, a variable at 0 may still form a saddle with another.
-        # To lengthen its probe until some shows would make the way out lopsided.
-        inert = (jnp.abs(probe.sy) <= base.eps * coupling) & (
-            jnp.abs(probe.sg) <= base.eps**0.5 * coupling
-        )
-        inert = (inert & (offset < 0)) | ((probe.sy == 0) & (probe.sg == 0))
-        curvature = jnp.where(inert, coupling, probe.sy - overlap)
-        impure = impurity > jnp.abs(curvature)
-        reading = Reading(curvature, slope, uncoupled, x_rounding, impure, shortest=clearance < 0)
-        calibration, assessment = self.calibration.judge(base, probe, reading)
-
-        def learn() -> DenseModel:
-            scale, negative = divide(1.0, jnp.sqrt(assessment.curvature)), assessment.negative
-            row, descent = scale * p, -scale * slope
-            concavity = jnp.where(negative, -probe.sy / (uncoupled - probe.sy), 0)
-            # A curvature that never came out pure is too rough to build later rows on.
-            sign = jnp.where(impure | self.alone, 0, jnp.where(negative, -1, 1)).astype(row.dtype)
-            later = jnp.where(self.done, 0, sign * scale * products)
-            return self._replace(
-                rows=jnp.where(self.current[:, None], row[None], self.rows - jnp.outer(later, row)),
-                signs=jnp.where(self.current, sign, self.signs),
-                root_diagonal=jnp.hypot(self.root_diagonal, sign * scale * probe.y),
-                step=self.step + descent * row,
-                escape=jnp.where(
-                    concavity > self.concavity, base.escape(probe, x_rounding), self.escape
-                ),
-                gain=self.gain + descent**2 / 2,
-                concavity=jnp.maximum(self.concavity, concavity),
-                length=jnp.clip(max_norm(p / base.size), base.first_length, base.first_length**0.5),
-            )
-
-        # Earlier rows that were far from quadratic can hide this variable, so probe it alone.
-        again = assessment.doubtful & ~self.alone & jnp.any(self.signs != 0)
-        settled = assessment.settled & ~again
-        model = lax.cond(assessment.settled & ~assessment.flat, learn, lambda: self)._replace(
-            done=self.done | (self.current & settled),
-            alone=again | (self.alone & ~settled),
-            calibration=calibration,
-        )
-        model = model._replace(gain=jnp.where(assessment.lost & settled, jnp.inf, model.gain))
-        retry = assessment.factor * jnp.where(assessment.factor < 1, probe.s, p)
-        own = jnp.where(base.g > 0, -base.first_length, base.first_length) * base.size
-        return model, jnp.where(again, jnp.where(self.current, own, 0), retry), settled
+        return total((self.root_diagonal * base.resolution) ** 2)
 
     def factor(self, scales: Array) -> Array:
         """F with FᵀF = A⁻¹. Directions that were flat or held by a bound keep their `scales`."""
         return jnp.where(self.signs[:, None] == 0, jnp.diag(scales), self.rows)
 
+    def advance(self, base: Base, probe: Probe, fresh: Array) -> tuple["DenseModel", Array]:
+        """The model after this probe, or a `fresh` one, and the next probe."""
 
-def _next_variable(base: Base, done: Array, slopes: Array) -> Array:
-    """As a mask. One at a bound comes last, and only if the others' moves do not press it there."""
-    rank = jnp.where(done, 0, 2)
-    if base.room:
-        below, above = (room > 0 for room in base.room)
+        def begin() -> tuple[DenseModel, Array, Array]:
+            length = jnp.full_like(base.f, base.first_length)
+            return self.blank(base.x)._replace(length=length), base.x, fresh
+
+        model, retry, settled = branch(fresh, begin, lambda: self._observe(base, probe))
+        model = model._replace(index=jnp.where(settled, model._next_index(base), model.index))
+        v = jnp.where(settled, _combination(model.current, model.rows), retry)
+        return model, model._multiple(base, v, settled) * v
+
+    def _next_index(self, base: Base) -> Array:
+        """A variable at a bound comes last, and only if the others' moves do not press it there."""
+        if not base.room:
+            return self.index + 1
+        slopes, (below, above) = _products(self.rows, base.g), (room > 0 for room in base.room)
         may_leave = (below & (slopes >= 0)) | (above & (slopes <= 0))
-        rank = jnp.where(below & above, rank, jnp.where(may_leave & ~done, 1, 0))
-    return (jnp.arange(rank.size) == jnp.argmax(rank)) & (rank > 0)
+        rank = jnp.where(self.done, 0, jnp.where(below & above, 2, jnp.where(may_leave, 1, 0)))
+        return jnp.where(jnp.any(rank > 0), jnp.argmax(rank).astype(jnp.int32), rank.size)
 
+    def _multiple(self, base: Base, v: Array, new_row: Array) -> Array:
+        """Of v, for a probe that stands clear of rounding. A new row is also turned downhill."""
+        picked = (jnp.where(self.current, a, 0) for a in (v, base.shortest, *(base.room or ())))
+        (slope, own, shortest, *room), (length,) = sums_and_max_norms(
+            (v * base.g, *picked), (v / base.size,)
+        )
+        multiple = jnp.where(new_row, divide(self.length, length), 1)
+        multiple = jnp.maximum(multiple, divide(shortest, jnp.abs(own)))
+        multiple = jnp.where(new_row & (slope > 0), -multiple, multiple)
+        if not room:
+            return multiple
+        ahead, behind = select(multiple * own > 0, room[::-1], room)
+        return jnp.where((ahead < jnp.abs(multiple * own)) & (behind > ahead), -multiple, multiple)
 
-def _pick(mask: Array, v: Array) -> Array:
-    return jnp.sum(jnp.where(mask, v, 0))
+    def _observe(self, base: Base, probe: Probe) -> tuple["DenseModel", Array, Array]:
+        """The model, the probe to try if this one did not settle its row, and whether it did."""
+        # Rounding and bounds bend a probe. What it shares with earlier rows is taken off.
+        current, products = self.current, _products(self.rows, probe.y)
+        shared = jnp.where(self.alone, 0, self.signs * products)
+        p = probe.s - _combination(shared, self.rows)
+        totals, (length,) = sums_and_max_norms(
+            (
+                shared * products,
+                shared**2,
+                p * base.g,
+                jnp.where(current, self.root_diagonal * probe.s, 0) ** 2,
+                (self.root_diagonal * base.resolution) ** 2,
+                jnp.abs(probe.y) * base.size * base.first_length,
+                jnp.where(current, jnp.abs(probe.s) - 2 * base.shortest, 0),
+                jnp.where(current, jnp.abs(base.x) - base.first_length * base.size, 0),
+                jnp.abs(self.signs),
+            ),
+            (p / base.size,),
+        )
+        overlap, impurity, slope, uncoupled, x_rounding, coupling, clearance, offset, learnt = (
+            totals
+        )
+        # With no curvature of its own, a variable at 0 may still form a saddle with another.
+        # To lengthen its probe until some shows would make the way out lopsided.
+        inert = jnp.abs(probe.sy) <= base.eps * coupling
+        inert &= (jnp.abs(probe.sg) <= base.eps**0.5 * coupling) & (offset < 0)
+        inert |= (probe.sy == 0) & (probe.sg == 0)
+        curvature = jnp.where(inert, coupling, probe.sy - overlap)
+        impure = impurity > jnp.abs(curvature)
+        reading = Reading(curvature, slope, uncoupled, x_rounding, impure, shortest=clearance < 0)
+        calibration, found = self.calibration.judge(base, probe, reading)
+
+        # Earlier rows that were far from quadratic can hide this variable, so probe it alone.
+        again = found.doubtful & ~self.alone & (learnt > 0)
+        settled, learns = found.settled & ~again, found.settled & ~found.flat
+
+        def learn() -> DenseModel:
+            scale = divide(1.0, jnp.sqrt(found.curvature))
+            row, descent = scale * p, -scale * slope
+            concavity = jnp.where(found.negative, -probe.sy / (uncoupled - probe.sy), 0)
+            # A curvature that never came out pure is too rough to build later rows on.
+            sign = jnp.where(impure | self.alone, 0, jnp.where(found.negative, -1, 1))
+            weight = sign.astype(p.dtype) * scale
+            later = jnp.where(self.done, 0, weight * products)
+            escape = base.escape(probe, x_rounding) * probe.s
+            return self._replace(
+                rows=jnp.where(current[:, None], row[None], self.rows - jnp.outer(later, row)),
+                signs=jnp.where(current, sign.astype(p.dtype), self.signs),
+                root_diagonal=jnp.hypot(self.root_diagonal, weight * probe.y),
+                step=self.step + descent * row,
+                escape=jnp.where(concavity > self.concavity, escape, self.escape),
+                gain=self.gain + descent**2 / 2,
+                concavity=jnp.maximum(self.concavity, concavity),
+                length=jnp.clip(length, base.first_length, base.first_length**0.5),
+            )
+
+        skip = lambda: self._replace(gain=jnp.where(found.lost & settled, jnp.inf, self.gain))
+        model = branch(learns, learn, skip)._replace(
+            done=self.done | (current & settled),
+            alone=again | (self.alone & ~settled),
+            calibration=calibration,
+        )
+        own = jnp.where(base.g > 0, -base.first_length, base.first_length) * base.size
+        retry = found.factor * jnp.where(found.factor < 1, probe.s, p)
+        return model, jnp.where(again, jnp.where(current, own, 0), retry), settled
 
 
 def _products(rows: Array, v: Array) -> Array:
-    return jnp.sum(rows * v[None], axis=1) if v.size <= _FUSED_UP_TO else matmul(rows, v)
+    return total(rows * v[None], axis=1) if v.size <= _FUSED_UP_TO else matmul(rows, v)
 
 
 def _combination(weights: Array, rows: Array) -> Array:
     w = weights.astype(rows.dtype)
-    return jnp.sum(w[:, None] * rows, axis=0) if w.size <= _FUSED_UP_TO else matmul(w, rows)
+    return total(w[:, None] * rows) if w.size <= _FUSED_UP_TO else matmul(w, rows)

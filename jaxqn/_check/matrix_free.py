@@ -16,6 +16,7 @@ from jaxqn._check.probe import Base, Probe
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, sqrt
 from jaxqn._core.equilibration import ROUNDS, SAMPLES, is_balanced, with_sample
+from jaxqn._core.lockstep import switch
 from jaxqn._core.reduction import sums, sums_and_max_norms
 from jaxqn._core.sharding import on_mesh
 
@@ -72,7 +73,9 @@ class MatrixFreeModel(NamedTuple):
         def leave() -> tuple[MatrixFreeModel, Array]:
             tolerance, yes = base.tolerance(self.rounding), jnp.bool_(True)
             unseen = jnp.full_like(self.gain, jnp.inf)  # so that only a repeated check can pass
-            step = jnp.where(self.gain > tolerance, self.step, base.escape(probe, self.rounding))
+            step = jnp.where(
+                self.gain > tolerance, self.step, base.escape(probe, self.rounding) * probe.s
+            )
             return model._replace(step=step, gain=unseen, negative=yes, finished=yes), probe.s
 
         stages = (
@@ -85,7 +88,7 @@ class MatrixFreeModel(NamedTuple):
         saddle = assessment.negative & jnp.logical_not(base.repeated)
         stage = jnp.where(saddle, 2, jnp.where(self.scaling, 3, 4))
         stage = jnp.where(fresh, 0, jnp.where(assessment.settled, stage, 1))
-        return lax.switch(stage, [lambda run=run: on_mesh(run()) for run in stages])
+        return switch(stage, *stages)
 
     def _random_probe(self, base: Base) -> Array:
         s = jnp.maximum(self.length / self.root_diagonal, base.shortest)

@@ -59,9 +59,9 @@ class Base(NamedTuple):
         return jnp.minimum(CLEARANCE * self.resolution, 2 * self.resolution + self.size / 100)
 
     def escape(self, probe: "Probe", x_rounding: Array) -> Array:
-        """A step along a probe of negative curvature, downhill, that should gain two tolerances."""
+        """The multiple of a probe of negative curvature that should gain two tolerances."""
         far = 2 * jnp.sqrt(divide(self.tolerance(x_rounding), jnp.abs(probe.sy)))
-        return jnp.where(probe.sg > 0, -1, 1) * jnp.maximum(far, 1) * probe.s
+        return jnp.where(probe.sg > 0, -1, 1) * jnp.maximum(far, 1)
 
     def tolerance(self, x_rounding: Array) -> Array:
         """The gain that rounding explains, if rounding x costs f `x_rounding`."""

@@ -1,5 +1,6 @@
 """Arithmetic that keeps full precision on accelerators and makes no NaN of its own."""
 
+import functools
 from typing import TypeVar
 
 import jax
@@ -7,12 +8,40 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxqn._core.sharding import mesh_of
+
 Tree = TypeVar("Tree")
+
+# With more terms, unrolling a sum takes noticeably longer to compile.
+_TINY = 3
+
+
+def is_tiny(a: Array, axis: int = 0) -> bool:
+    """Whether to reduce along this axis term by term.
+
+    XLA allocates three buffers for each result of a reduction, at every call of a program and
+    even in a branch that is not taken. In a few variables that takes longer than the solve.
+    """
+    return a.ndim > 0 and 0 < a.shape[axis] <= _TINY and not mesh_of(a)
+
+
+def total(a: Array, axis: int = 0) -> Array:
+    """The sum along an axis."""
+    return functools.reduce(lax.add, jnp.unstack(a, axis=axis)) if is_tiny(a, axis) else a.sum(axis)
+
+
+def largest(v: Array) -> Array:
+    return functools.reduce(lax.max, jnp.unstack(v)) if v.ndim == 1 and is_tiny(v) else jnp.max(v)
 
 
 def dot(a: Array, b: Array) -> Array:
     """The inner product of two vectors."""
-    return jnp.sum(a * b)
+    return total(a * b) if a.ndim == 1 else jnp.sum(a * b)
+
+
+def diagonal(A: Array) -> Array:
+    """Of the leading square of A, as a slice. `jnp.diag` takes a gather or a reduction."""
+    return A.ravel()[:: A.shape[1] + 1]
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -22,7 +51,7 @@ def matmul(a: Array, b: Array) -> Array:
 
 def max_norm(v: Array) -> Array:
     """The largest magnitude in v. It serves as a scale, and carries no derivative."""
-    return jnp.max(jnp.abs(lax.stop_gradient(v)))
+    return largest(jnp.abs(lax.stop_gradient(v)))
 
 
 def two_norm(v: Array) -> Array:
@@ -32,17 +61,20 @@ def two_norm(v: Array) -> Array:
 
 
 @jax.custom_jvp
-def divide(a: ArrayLike, b: Array) -> Array:
+def _divide(a: ArrayLike, b: Array) -> Array:
     """a / b, and 0 where b is 0."""
     return jnp.divide(a, jnp.where(b == 0, jnp.inf, b))
 
 
-@divide.defjvp
+@_divide.defjvp
 def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     # JAX's own rule forms b⁻², which overflows as steps shrink near a solution.
     (a, b), (da, db) = primals, tangents
     quotient = divide(a, b)
     return quotient, (da - quotient * db) / jnp.where(b == 0, jnp.inf, b)
+
+
+divide = jax.jit(_divide)  # so that it is traced once
 
 
 def sqrt(a: Array) -> Array:
@@ -57,12 +89,14 @@ def epsilon(like: Array) -> float:
 
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` on two pytrees. A leaf that they share is not copied."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+    def choose(a: Array, b: Array) -> Array:
+        alike = jax.typeof(a) == jax.typeof(b) and not jnp.ndim(condition)
+        return a if a is b else (lax.select if alike else jnp.where)(condition, a, b)  # quicker
+
+    return jax.tree.map(choose, if_true, if_false)
 
 
 def barrier(tree: Tree) -> Tree:
-    """`tree`, computed one time. XLA would repeat its arithmetic for each result that needs it.
-
-    That slows compiling, and past 1000 operations a call on a CPU goes through a thread pool.
-    """
+    """`tree`, computed one time. XLA would repeat its arithmetic for each result that needs it."""
     return lax.optimization_barrier(tree)

@@ -1,20 +1,42 @@
-"""Triangular factors by orthogonalisation, which never forms JᵀJ and so never squares κ(J).
+"""Factorisations for least squares. Those by orthogonalisation never square κ(J), as JᵀJ does.
 
-A call to LAPACK would break up the one kernel of a small solve, so small ones are unrolled.
+A call to LAPACK, or a product of two matrices, would break up the one kernel of a small solve.
 """
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxqn._core.arithmetic import divide, matmul
-from jaxqn._core.reduction import sums
+from jaxqn._core.arithmetic import Tree, barrier, diagonal, divide, matmul
+from jaxqn._core.sharding import on_mesh
 
-# More columns take too long to compile unrolled. With more rows XLA makes no single kernel anyway.
+# With more columns LAPACK is the faster. With more rows XLA makes no single kernel anyway.
 _FEW_COLUMNS, _FEW_ROWS = 10, 4095
 
 # A tall J is factored this many rows at a time, which fit the cache and spare a copy of J.
 _BLOCK = 4096
+
+
+def gram(columns: Array) -> Array:
+    """JᵀJ, from Jᵀ."""
+    n, m = columns.shape
+    if n > _FEW_COLUMNS or m > _FEW_ROWS:
+        return matmul(columns, columns.T)
+    return jnp.stack([matmul(columns, column) for column in columns])
+
+
+def solve_definite(A: Array, b: Array) -> tuple[Array, Array]:
+    """A⁻¹b, and the pivots of A. They are all positive only if A is positive definite."""
+    if len(A) > _FEW_COLUMNS:
+        L = jnp.linalg.cholesky(A)
+        return cho_solve((L, True), b), jnp.diag(L) ** 2
+    M, index = jnp.concatenate([A, b[:, None]], axis=1), jnp.arange(len(A))
+    for k in range(len(A)):  # Gauss and Jordan's elimination
+        M -= jnp.outer(jnp.where(index == k, 0, M[:, k] / M[k, k]), M[k])
+    pivots = diagonal(M)
+    return M[:, -1] / pivots, pivots
 
 
 def triangular_factor(columns: Array) -> Array:
@@ -44,21 +66,28 @@ def _by_blocks(columns: Array, size: int) -> Array:
 
 
 def _gram_schmidt(columns: Array) -> Array:
-    rows = []
-    for k in range(len(columns)):
-        products = matmul(columns, columns[0])
-        shares = products * divide(1.0, products[0])
-        rows.append(jnp.pad(shares * jnp.sqrt(products[0]), (k, 0)))
-        columns = columns[1:] - jnp.outer(shares[1:], columns[0])
-    return jnp.stack(rows)
+    index = jnp.arange(len(columns), dtype=jnp.int32)
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, R = carry
+        products = matmul(rest, column := _row(rest, k))
+        square = _row(products, k)
+        shares = jnp.where(index >= k, products * divide(1.0, square), 0)
+        R = lax.dynamic_update_index_in_dim(
+            R, shares * jnp.sqrt(square), k, 0, allow_negative_indices=False
+        )
+        return rest - jnp.outer(shares, column), R
+
+    first = columns, jnp.zeros((index.size, index.size), columns.dtype)
+    return _rolled(index.size, eliminate, first)[1]
 
 
-def inverse_factor(R: Array, diagonal: Array, S: Array) -> Array:
-    """F with FᵀF = (RᵀR + diag(diagonal) + S)⁻¹. It is not finite unless that is definite."""
+def inverse_factor(R: Array, damping: Array, S: Array) -> Array:
+    """F with FᵀF = (RᵀR + diag(damping) + S)⁻¹. It is not finite unless that is definite."""
     if len(R) <= _FEW_COLUMNS:
-        return _conjugate_directions(R, S + jnp.diag(diagonal))
+        return _conjugate_directions(R, S + jnp.diag(damping))
     identity = jnp.eye(len(R), dtype=R.dtype)
-    damped = jnp.linalg.qr(jnp.concatenate([R, jnp.diag(jnp.sqrt(diagonal))]), mode="r")
+    damped = jnp.linalg.qr(jnp.concatenate([R, jnp.diag(jnp.sqrt(damping))]), mode="r")
     F = solve_triangular(damped, identity, trans="T")
 
     def with_secant_term() -> Array:
@@ -70,14 +99,25 @@ def inverse_factor(R: Array, diagonal: Array, S: Array) -> Array:
 
 def _conjugate_directions(R: Array, S: Array) -> Array:
     """Gram and Schmidt's process on the unit vectors p, each carried with Rp and Sp."""
-    rest, found = [*zip(jnp.eye(len(R), dtype=R.dtype), R.T, S, strict=True)], []
-    while rest:
-        p, Rp, Sp = rest[0]
-        curvature, *products = sums(*(Rq * Rp + q * Sp for q, Rq, _ in rest))
-        found.append(p * lax.rsqrt(curvature))
-        shares = [product * (1 / curvature) for product in products]
-        rest = [
-            (q - c * p, Rq - c * Rp, Sq - c * Sp)
-            for (q, Rq, Sq), c in zip(rest[1:], shares, strict=True)
-        ]
-    return jnp.stack(found)
+    n, index = len(R), jnp.arange(len(R), dtype=jnp.int32)
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        row = _row(rows, k)
+        products = jnp.sum(
+            rows[:, n : 2 * n] * row[None, n : 2 * n] + rows[:, :n] * row[None, 2 * n :], axis=1
+        )
+        curvature = _row(products, k)
+        rest = rows - jnp.outer(jnp.where(index > k, products * (1 / curvature), 0), row)
+        return jnp.where(index[:, None] == k, row[None] * lax.rsqrt(curvature), rest)
+
+    rows = jnp.concatenate([jnp.eye(n, dtype=R.dtype), R.T, S], axis=1)
+    return _rolled(n, eliminate, rows)[:, :n]
+
+
+def _rolled(count: int, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
+    """A loop whose length is hidden, since it would take long to compile unrolled."""
+    return lax.fori_loop(*on_mesh((jnp.int32(0), barrier(jnp.int32(count)))), body, on_mesh(first))
+
+
+def _row(a: Array, k: Array) -> Array:
+    return lax.dynamic_index_in_dim(a, k, keepdims=False, allow_negative_indices=False)

@@ -15,6 +15,10 @@ def branch(condition: Array, if_true: Callable[[], Tree], if_false: Callable[[],
     return lax.cond(condition, lambda: on_mesh(if_true()), lambda: on_mesh(if_false()))
 
 
+def switch(index: Array, *cases: Callable[[], Tree]) -> Tree:
+    return lax.switch(index, [lambda case=case: on_mesh(case()) for case in cases])
+
+
 def rarely(condition: Array, rare: Callable[[], Tree], usual: Tree) -> Tree:
     """`rare()` if `condition`, and else `usual`. In lockstep it runs only if a lane needs it."""
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import barrier, matmul
+from jaxqn._core.arithmetic import barrier, is_tiny, matmul
 from jaxqn._core.sharding import mesh_of
 
 Arrays = tuple[Array, ...]
@@ -35,7 +35,8 @@ def sums_and_max_norms(summed: Arrays, bounded: Arrays) -> tuple[Arrays, Arrays]
     """
     # XLA vectorises a loop with one sum and integer maxima. Magnitudes are ordered as their bits.
     dtype = summed[0].dtype
-    bits = jnp.dtype(f"int{8 * dtype.itemsize}") if len(summed) == 1 else dtype
+    vectorised = len(summed) == 1 and not is_tiny(summed[0])
+    bits = jnp.dtype(f"int{8 * dtype.itemsize}") if vectorised else dtype
     magnitudes = tuple(lax.bitcast_convert_type(jnp.abs(v), bits) for v in bounded)
     totals, largest = _reduce(summed, magnitudes)
     return totals, tuple(lax.bitcast_convert_type(norm, dtype) for norm in largest)
@@ -51,7 +52,10 @@ def _reduce(summed: Arrays, magnitudes: Arrays) -> tuple[Arrays, Arrays]:
     zeros, size = tuple(v.dtype.type(0) for v in vectors), vectors[0].size
     plain = vectors[0].ndim == 1 and not mesh_of(vectors)  # else leave each sum to XLA
     if plain and size <= _LONGEST_ROW:
-        totals = lax.reduce(vectors, zeros, combine, (0,))
+        if is_tiny(vectors[0]):
+            totals = functools.reduce(combine, zip(*map(jnp.unstack, vectors), strict=True))
+        else:
+            totals = lax.reduce(vectors, zeros, combine, (0,))
         return totals[:count], totals[count:]
     if plain and (row := _row_length(size)):
         padded = (jnp.pad(v, (0, -size % row)) if size % row else v for v in vectors)

@@ -16,9 +16,7 @@ from jaxqn._solver.line_stepper import (
     LineStepper,
     Step,
     arrive,
-    blind_trial,
     gradient,
-    steepest_descent,
     survey,
 )
 from jaxqn._solver.objective import Objective, Point
@@ -31,10 +29,6 @@ _STRETCH = 4.0
 # A step that moved x by fewer rounding units than this is no reason to throw H away.
 _RESTART_LENGTH = 1000.0
 
-# A step that gains this many roundings of f, or is this many times the least step, is as a rule
-# followed by negligible ones.
-_NEARLY, _LAST_DIGITS = 16.0, 100.0
-
 
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton(LineStepper):
@@ -46,23 +40,20 @@ class QuasiNewton(LineStepper):
         point = objective(x)
         return point._replace(g=stored(point.g))
 
-    def learn(self, state: QNState, trial: Point, step: Step) -> tuple[QNState, Step]:
-        pair, reliable, restarting = step.pair, step.reliable, state.search.restarting
-        restart = lambda memory: self._restart(state, memory, pair)
+    def learn(self, before: QNState, trial: Point, step: Step) -> tuple[QNState, Array]:
+        pair, reliable, restarting = step.pair, step.reliable, before.search.restarting
+        restart = lambda memory: self._restart(before, memory, pair)
         memory, updated = update.update_hessian(
-            self.method, state.memory, pair, reliable, restarting, restart
+            self.method, before.memory, pair, reliable, restarting, restart
         )
         state = replace(
-            state,
+            before,
             memory=memory,
-            nskip=_count(state.nskip, reliable & ~updated),
-            nrestart=_count(state.nrestart, reliable & restarting & (state.nit > 0)),
+            nskip=_count(before.nskip, reliable & ~updated),
+            nrestart=_count(before.nrestart, reliable & restarting & (before.nit > 0)),
         )
         state = arrive(state, trial, step, stopped=reliable & self.method.wants_stop(pair))
-        search = self._propose(state, step, updated)
-        return replace(state, search=search), step._replace(
-            stalled=step.stalled | _ripe(state, step)
-        )
+        return replace(state, search=self._propose(state, step, updated)), step.stalled
 
     def _restart(self, state: QNState, memory: Memory, pair: Pair) -> Memory:
         plain = lambda: update.restart_from_identity(self.method, memory, pair)
@@ -89,20 +80,19 @@ class QuasiNewton(LineStepper):
             slope=own.slope,
         )
 
-        def afresh() -> tuple[Direction, Array]:
-            direction = steepest_descent(state)
-            alpha = _same_decrease(last, direction)
-            return direction, jnp.where(
-                last.moved & (alpha > 0), alpha, blind_trial(state, direction)
-            )
+        alpha = self._first_trial(last, own)
+        informed, concave = last.moved & (alpha > 0), last.reliable & (pair.sy <= 0)
 
-        def onward() -> tuple[Direction, Array]:
-            alpha = self._first_trial(last, own)
-            return own, jnp.where(last.moved & (alpha > 0), alpha, 1)
+        def unusual() -> tuple[Direction, Array]:
+            direction = branch(restarting, lambda: _steepest_descent(state), lambda: own)
+            first = jnp.where(restarting, _same_decrease(last, direction), alpha)
+            blind = jnp.where(restarting, _blind_trial(state, direction), 1)
+            first = jnp.where(last.moved & (first > 0), first, blind)
+            stretched = divide(_STRETCH * last.length, direction.relative)
+            return direction, jnp.where(concave, jnp.maximum(first, stretched), first)
 
-        direction, alpha = branch(restarting, afresh, onward)
-        stretched = divide(_STRETCH * last.length, direction.relative)
-        alpha = jnp.where(last.reliable & (pair.sy <= 0), jnp.maximum(alpha, stretched), alpha)
+        usual = informed & ~concave & ~restarting
+        direction, alpha = branch(usual, lambda: (own, alpha), unusual)
         return self.search_along(state, direction, alpha, restarting)
 
     def _first_trial(self, last: Step, direction: Direction) -> Array:
@@ -117,19 +107,25 @@ class QuasiNewton(LineStepper):
                 return divide(sqrt(last.pair.ss), two_norm(direction.d))
 
 
+def _steepest_descent(state: QNState) -> Direction:
+    d = state.feasible.direction(state.point.x, gradient(state), jnp.negative)
+    return survey(state, divide(d, two_norm(d)))
+
+
+def _blind_trial(state: QNState, direction: Direction) -> Array:
+    """The α along steepest descent, with no step to go by.
+
+    It moves a unit length or until a variable has changed by its own size, whichever is further;
+    but no further than would take a parabola to f = 0.
+    """
+    unit = jnp.maximum(1, divide(1.0, direction.relative))
+    to_zero = divide(2 * jnp.abs(state.point.f), -direction.slope)
+    return jnp.where(to_zero > 0, jnp.minimum(unit, to_zero), unit)
+
+
 def _same_decrease(last: Step, direction: Direction) -> Array:
     """The α at the bottom of a parabola that repeats the last decrease."""
     return divide(2 * last.decrease, -direction.slope)
-
-
-def _ripe(state: QNState, step: Step) -> Array | bool:
-    """The first check need not wait for a stall: its Newton step does the last iterations' work."""
-    if state.check is None or state.criteria.gtol is not None:
-        return False
-    search = state.search
-    nearly = step.decrease <= _NEARLY * state.setup.eps * jnp.abs(state.point.f)
-    nearly |= search.bracket.alpha <= _LAST_DIGITS * search.line.min_alpha
-    return step.moved & nearly & ~state.check.made
 
 
 def _count(counter: Array, happened: Array) -> Array:

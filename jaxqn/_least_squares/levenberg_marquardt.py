@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arbitrary import arbitrary
-from jaxqn._core.arithmetic import divide, dot, epsilon, sqrt
+from jaxqn._core.arithmetic import divide, epsilon, sqrt
 from jaxqn._core.reduction import sums
-from jaxqn._least_squares import trust_region
+from jaxqn._least_squares import stationarity, trust_region
 from jaxqn._least_squares.sizes import Sizes
 from jaxqn._methods import Pair
 
@@ -28,13 +28,6 @@ _COLLAPSE = 1e-2
 # Nocedal and Wright's bound on the angle in SR1's denominator.
 _LEAST_COSINE = 1e-8
 
-# Descent reaches a saddle only along an exact symmetry. So a step longer than _LONG, in units of
-# the residual that it should leave, is shaken by _SHAKE of that, which the next step undoes.
-_LONG, _SHAKE = 1e-2, 1e-3
-
-# In float32, a gain of eps·f would leave x a standard error away in a fit to a million points.
-_LEAST_GAIN = 1e-10
-
 
 class Model(NamedTuple):
     sizes: Sizes
@@ -46,24 +39,20 @@ class Model(NamedTuple):
     y: Array  # the change of the gradient over it, less the old half of what JᵀJ explains
     with_secant: Array
     damped: Array  # the radius limits the next step
-    d: Array  # the next step, in the user's units
     factor: Array  # F with FᵀF = the inverse of the model's Hessian
     gain: Array  # of Gauss-Newton's step
     f: Array
     x_rounding: Array  # the square of what rounding x does to r
-    shaken: Array
-    at_minimum: Array
+    perturbed: Array  # a step has been, since the last that the radius limited
 
     @classmethod
     def start(cls, x: Array) -> "Model":
         v, A = jnp.zeros_like(x), jnp.zeros((x.size, x.size), x.dtype)
         zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
         radius, unknown = zero + _FIRST_RADIUS * x.size**0.5, zero + jnp.inf
-        return cls(
-            Sizes.unknown(x), v, A, A, radius, v, v, no, no, v, A, unknown, unknown, zero, no, no
-        )
+        return cls(Sizes.unknown(x), v, A, A, radius, v, v, no, no, A, unknown, unknown, zero, no)
 
-    def update(self, pair: Pair, retried: Array | bool = False) -> "Model":
+    def update(self, pair: Pair, retried: Array, newton: Array) -> "Model":
         """Judge the step: set the radius, and choose the model that predicted it better."""
         s = divide(pair.s, self.sizes.now)
         Rs, Ss = (jnp.sum(A * s[None], axis=1) for A in (self.R, self.S))
@@ -81,6 +70,8 @@ class Model(NamedTuple):
         radius = jnp.where(
             predicted <= self.x_rounding, jnp.maximum(self.radius, 2 * length), radius
         )
+        # A check's step may be of any length, and says nothing against the radius.
+        radius = jnp.where(newton, jnp.maximum(self.radius, radius), radius)
         better = jnp.abs(actual - structured) < jnp.abs(actual - plain)
         return self._replace(
             sizes=self.sizes.after(pair.s, self.damped),
@@ -90,8 +81,10 @@ class Model(NamedTuple):
             y=pair.y * self.sizes.now - jnp.sum(self.R * Rs[:, None], axis=0) / 2,
         )
 
-    def linearize(self, x: Array, f: Array, g: Array, R: Array, free: Array) -> "Model":
-        """The model at a new point, with its step in the `free` variables."""
+    def linearize(
+        self, x: Array, f: Array, g: Array, R: Array, free: Array
+    ) -> tuple["Model", Array, Array]:
+        """The model at a new point, its step in the `free` variables, and if x is a minimum."""
         before, column_norms = self.sizes.now, _column_norms(R)
         S = _secant_update(self.S, self.s, self.y, R * before[None])
         sizes = self.sizes.at(x, sqrt(2 * f), column_norms)
@@ -104,33 +97,30 @@ class Model(NamedTuple):
             moving, S, jnp.where(free, g * size, 0), self.radius, self.with_secant
         )
         regular = ~step.singular & jnp.all((norms > 0) | ~free)
-        x_rounding = epsilon(x) ** 2 * dot(norms, divide(x, size) ** 2)
-        shake, shaken = _shake(step, f, x_rounding, regular)
+        x_rounding = epsilon(x) ** 2 * jnp.sum(norms * divide(x, size) ** 2)
+        perturbation, perturbed = _perturbation(step, f, x_rounding, regular)
 
-        # Rounding has the last word once a step no longer takes three quarters off what is left.
-        settled = lambda now, before: (now <= x_rounding) & (now >= before / 4)
-        still = jnp.all(jnp.abs(size * step.d) <= epsilon(x) * jnp.abs(x)) & (step.damping == 0)
-        no_gain = step.gain <= min(epsilon(x), _LEAST_GAIN) * f
-        stationary = regular & (no_gain | still | settled(step.gain, self.gain))
-        no_saddle = self.shaken | (f <= 16 * x_rounding)
-        return Model(
-            sizes,
-            column_norms,
-            R,
-            S,
-            self.radius,
-            jnp.zeros_like(x),
-            jnp.zeros_like(x),
-            step.with_secant,
-            step.damping > 0,
-            size * (step.d + shake),
-            step.factor,
-            step.gain,
-            f,
-            x_rounding,
-            (self.shaken & regular & (step.damping == 0)) | shaken,
-            (stationary & no_saddle) | (f == 0) | (settled(f, self.f) & (step.damping == 0)),
+        undamped = step.damping == 0
+        still = jnp.all(jnp.abs(size * step.d) <= epsilon(x) * jnp.abs(x)) & undamped
+        stationary = regular & stationarity.holds(f, step.gain, self.gain, x_rounding, still)
+        no_saddle = self.perturbed | (f <= 16 * x_rounding)
+        exact = (f == 0) | (stationarity.is_rounding(f, self.f, x_rounding) & undamped)
+        model = self._replace(
+            sizes=sizes,
+            column_norms=column_norms,
+            R=R,
+            S=S,
+            s=jnp.zeros_like(x),
+            y=jnp.zeros_like(x),
+            with_secant=step.with_secant,
+            damped=step.damping > 0,
+            factor=step.factor,
+            gain=step.gain,
+            f=f,
+            x_rounding=x_rounding,
+            perturbed=(self.perturbed & regular & undamped) | perturbed,
         )
+        return model, size * (step.d + perturbation), (stationary & no_saddle) | exact
 
     def leads_astray(self, R: Array) -> Array:
         """Whether a trial with this factor should be turned down, however low f is there."""
@@ -159,12 +149,12 @@ def _secant_update(S: Array, s: Array, y: Array, R: Array) -> Array:
     return sizing * S + jnp.where(usable, jnp.outer(v, divide(v, vs)), 0)
 
 
-def _shake(step: trust_region.Step, f: Array, x_rounding: Array, regular: Array) -> tuple:
+def _perturbation(step: trust_region.Step, f: Array, x_rounding: Array, regular: Array) -> tuple:
     """A small change of the step in an arbitrary direction, and whether rounding will keep it."""
     left = jnp.maximum(f - step.gain, 0)
-    wanted = regular & (step.damping == 0) & (step.gain > _LONG**2 * left)
-    length = jnp.where(wanted, _SHAKE * jnp.sqrt(left), 0)
-    shake = length * jnp.sum(step.factor * arbitrary(step.d, 0)[:, None], axis=0)
+    wanted = regular & (step.damping == 0) & (step.gain > stationarity.LONG**2 * left)
+    length = jnp.where(wanted, stationarity.PERTURBATION * jnp.sqrt(left), 0)
+    change = length * jnp.sum(step.factor * arbitrary(step.d, 0)[:, None], axis=0)
     # Along a weak direction that could be far.
-    short = dot(shake, shake) <= dot(step.d, step.d)
-    return jnp.where(short, shake, 0), short & (length**2 > 100 * x_rounding)
+    short = jnp.sum(change**2 - step.d**2) <= 0
+    return jnp.where(short, change, 0), short & stationarity.survives(length, x_rounding)

@@ -1,4 +1,4 @@
-"""A sum of squares as an objective, which also gives the triangular factor of its Jacobian J."""
+"""A sum of squares as an objective, which also gives JᵀJ or R of J = QR, for its Jacobian J."""
 
 import dataclasses
 import functools
@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import matmul
-from jaxqn._core.factors import triangular_factor
+from jaxqn._core.arithmetic import barrier, matmul
+from jaxqn._core.factors import gram, triangular_factor
 from jaxqn._core.layout import Layout, PyTree
+from jaxqn._core.lockstep import branch, rarely
 from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import (
     CAPTURED_TRACER,
@@ -36,13 +37,17 @@ class _Values(NamedTuple):
 
 
 class Linearization(NamedTuple):
-    """A `Point`, with R of J = QR."""
+    """A `Point`, with a `matrix` that is JᵀJ or else R of J = QR."""
 
     x: Array
     f: Array
     g: Array
     output: Any
     matrix: Array
+
+    @property
+    def point(self) -> Point:
+        return Point(*self[:4])
 
 
 @jax.tree_util.register_dataclass
@@ -53,16 +58,21 @@ class SumOfSquares(Objective):
     # J takes a pass for each variable, and not one for each residual.
     forward: bool = dataclasses.field(metadata={"static": True})
 
-    def linearize(self, x: Array) -> Linearization:
-        """Weights ρ′ make the model an upper bound of a robust loss."""
+    def linearize(self, x: Array, squared: Array) -> Linearization:
+        """With JᵀJ if `squared`. Weights ρ′ make the model an upper bound of a robust loss."""
         columns, values = self.jacobian(self.constants, x)
-        root = _root(columns, values.weights and values.weights[0])
-        return Linearization(*_point(x, columns, values), root.astype(x.dtype))
+        columns = barrier(columns)
+        weighted = lambda: _weighted(columns, values.weights and values.weights[0])
+        blank = lambda: jnp.zeros((x.size, x.size), columns.dtype)
+        matrix = branch(squared, lambda: gram(weighted()), blank)
+        matrix = rarely(~squared, lambda: triangular_factor(weighted()), matrix)
+        return Linearization(*_point(x, columns, values), matrix.astype(x.dtype))
 
     def curvature_root(self, x: Array) -> Array:
         """The factor of JᵀWJ, with the weights that the loss has in the Hessian."""
         columns, values = self.jacobian(self.constants, x)
-        return _root(columns, values.weights and jnp.maximum(values.weights[1], 0)).astype(x.dtype)
+        weights = values.weights and jnp.maximum(values.weights[1], 0)
+        return triangular_factor(_weighted(columns, weights)).astype(x.dtype)
 
 
 def sum_of_squares(
@@ -120,9 +130,9 @@ def _values(residuals: PyTree, aux: PyTree, loss: Loss) -> _Values:
         modulus = lambda a: both(a, jnp.real(a * jnp.conj(a)))
         half = lambda a: both(a, jnp.full(a.shape, 0.5 if jnp.iscomplexobj(a) else 1.0))
         squares, shares = (layout.flatten(jax.tree.map(f, residuals)) for f in (modulus, half))
-    f = jnp.sum(shares * loss.terms(squares)) / 2
     # Only residuals of 0 give f = 0, so that the solver can tell when f has underflowed.
-    f += jnp.where((f == 0) & jnp.any(r != 0), jnp.finfo(f.dtype).tiny, 0)
+    least = jnp.where(r != 0, 2 * jnp.finfo(r.dtype).tiny, 0)
+    f = jnp.sum(shares * loss.terms(squares) + least) / 2
     return _Values(r, loss.weights(squares), (f, aux))
 
 
@@ -161,5 +171,5 @@ def _point(x: Array, columns: Array, values: _Values) -> Point:
     return Point(x, values.output[0].astype(x.dtype), g.astype(x.dtype), values.output)
 
 
-def _root(columns: Array, weights: Array | None) -> Array:
-    return triangular_factor(columns if weights is None else columns * jnp.sqrt(weights)[None])
+def _weighted(columns: Array, weights: Array | None) -> Array:
+    return columns if weights is None else columns * jnp.sqrt(weights)[None]

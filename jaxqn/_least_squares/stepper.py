@@ -1,32 +1,33 @@
-"""One iteration of a fit: linearise at the accepted trial, and backtrack along the model's step."""
+"""A fit: plain Gauss-Newton while it is easy, and Levenberg-Marquardt from then on."""
 
 import dataclasses
 from dataclasses import replace
-from typing import ClassVar, cast
+from typing import ClassVar, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._core.arithmetic import select
-from jaxqn._core.lockstep import branch
+from jaxqn._core.lockstep import branch, rarely, switch
+from jaxqn._least_squares import gauss_newton
+from jaxqn._least_squares.gauss_newton import NormalEquations
 from jaxqn._least_squares.levenberg_marquardt import Model
 from jaxqn._least_squares.residuals import Linearization, SumOfSquares
-from jaxqn._solver.line_stepper import (
-    LineStepper,
-    Step,
-    arrive,
-    blind_trial,
-    gradient,
-    steepest_descent,
-    survey,
-)
+from jaxqn._solver.line_stepper import LineStepper, Step, arrive, gradient, survey
+from jaxqn._solver.measures import Measures
 from jaxqn._solver.objective import Objective
-from jaxqn._solver.search import Direction
 from jaxqn._solver.state import Phase, QNState
+
+
+class Fit(NamedTuple):
+    easy: Array
+    equations: NormalEquations  # while it is easy
+    model: Model  # afterwards
 
 
 @dataclasses.dataclass(frozen=True)
 class LeastSquares(LineStepper):
+    """A hard fit backtracks along the step of its model."""
+
     may_crawl: ClassVar[bool] = False
     preconditions: ClassVar[bool] = False
 
@@ -34,52 +35,58 @@ class LeastSquares(LineStepper):
     def method(self) -> "LeastSquares":
         return self
 
-    def start(self, x: Array, H0: Array) -> Model:
-        return Model.start(x)
+    def start(self, x: Array, H0: Array) -> Fit:
+        return Fit(jnp.bool_(True), NormalEquations.start(x), Model.start(x))
 
-    def apply(self, memory: Model, v: Array) -> Array:
-        return memory.apply(v)
+    def apply(self, memory: Fit, v: Array) -> Array:
+        return jnp.where(memory.easy, memory.equations.apply(v), memory.model.apply(v))
 
     def evaluate(self, state: QNState, objective: Objective, x: Array) -> Linearization:
         # Forward mode turns one infinite slope, as of √x at a bound of 0, into NaN in every column.
         inside = state.feasible.off_zero_bounds(x)
-        return cast(SumOfSquares, objective).linearize(inside)._replace(x=x)
+        return cast(SumOfSquares, objective).linearize(inside, state.memory.easy)._replace(x=x)
+
+    def tell(self, state: QNState, trial: Linearization) -> tuple[QNState, Array]:
+        fit, careful = state.memory, super().tell
+
+        def easily() -> QNState:
+            after, equations, easy = gauss_newton.tell(
+                state, fit.equations, trial, _free(state, trial)
+            )
+            return replace(after, memory=Fit(easy, equations, fit.model))
+
+        after = branch(fit.easy, easily, lambda: state)
+        hard = ~fit.easy & ~state.is_in(Phase.CHECK)
+        return rarely(hard, lambda: careful(after, trial), (after, jnp.bool_(False)))
 
     def known_noise(self, state: QNState) -> Array:
-        return jnp.sqrt(2 * state.point.f) * jnp.sqrt(state.memory.x_rounding)
+        return jnp.sqrt(2 * state.point.f) * jnp.sqrt(state.memory.model.x_rounding)
 
-    def value(self, state: QNState, trial: Linearization) -> Array:
+    def rise(self, state: QNState, trial: Linearization, measures: Measures) -> Array:
         search = state.search
         own = (search.bracket.trials == 0) & ~search.restarting & ~state.is_in(Phase.START)
         # A column may well vanish at a bound, as the rate of a decay does when its size is 0.
         lands = jnp.any((state.feasible.active(trial.x) != 0) & (trial.x != state.point.x))
-        return jnp.where(own & ~lands & state.memory.leads_astray(trial.matrix), jnp.inf, trial.f)
+        astray = own & ~lands & state.memory.model.leads_astray(trial.matrix)
+        return jnp.where(astray, jnp.inf, super().rise(state, trial, measures))
 
-    def learn(self, state: QNState, trial: Linearization, step: Step) -> tuple[QNState, Step]:
-        old, search = state.memory, state.search
+    def learn(self, state: QNState, trial: Linearization, step: Step) -> tuple[QNState, Array]:
+        old, search = state.memory.model, state.search
+        updated = lambda: old.update(step.pair, search.bracket.trials > 0, search.newton)
+        cases = lambda: Model.start(trial.x), lambda: old, updated
+        model = switch(step.moved.astype(jnp.int32) + step.reliable.astype(jnp.int32), *cases)
+        model, d, minimum = model.linearize(
+            trial.x, trial.f, trial.g, trial.matrix, _free(state, trial)
+        )
+        state = replace(state, memory=state.memory._replace(model=model))
+        state = arrive(state, trial, step, minimum=minimum)
 
-        def updated() -> Model:
-            model = old.update(step.pair, retried=search.bracket.trials > 0)
-            # A check's step may be of any length, and says nothing against the radius.
-            larger = jnp.maximum(old.radius, model.radius)
-            return model._replace(radius=jnp.where(search.restarting, larger, model.radius))
+        direction = survey(state, state.feasible.direction(trial.x, gradient(state), lambda _: d))
+        search = self.search_along(state, direction, jnp.ones_like(trial.f), jnp.bool_(False))
+        descends = (direction.slope < 0) & (direction.slope > -jnp.inf)
+        return replace(state, search=search), step.stalled | ~descends
 
-        model = branch(step.reliable, updated, lambda: old)
-        model = select(step.moved, model, Model.start(trial.x))
-        pressed = state.feasible.binding(trial.x, trial.g) & (trial.g != 0)
-        free = ~(pressed | state.fixed.entries(state.setup.layout))
-        model = model.linearize(trial.x, trial.f, trial.g, trial.matrix, free)
-        state = arrive(replace(state, memory=model), trial, step, minimum=model.at_minimum)
 
-        own = survey(state, state.feasible.direction(trial.x, gradient(state), lambda _: model.d))
-        restarting = ~((own.slope < 0) & (own.slope > -jnp.inf))
-
-        def afresh() -> tuple[Direction, Array]:
-            direction = steepest_descent(state)
-            alpha = -2 * step.decrease / direction.slope
-            return direction, jnp.where(
-                step.moved & (alpha > 0), alpha, blind_trial(state, direction)
-            )
-
-        direction, alpha = branch(restarting, afresh, lambda: (own, jnp.ones_like(trial.f)))
-        return replace(state, search=self.search_along(state, direction, alpha, restarting)), step
+def _free(state: QNState, trial: Linearization) -> Array:
+    pressed = state.feasible.binding(trial.x, trial.g) & (trial.g != 0)
+    return ~(pressed | state.fixed.entries(state.setup.layout))

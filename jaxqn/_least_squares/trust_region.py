@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import divide, dot, epsilon
+from jaxqn._core.arithmetic import divide, epsilon
 from jaxqn._core.factors import inverse_factor
 from jaxqn._core.sharding import on_mesh
 
@@ -47,8 +47,8 @@ def solve(R: Array, S: Array, g: Array, radius: Array, with_secant: Array) -> St
         F = inverse_factor(R, diagonal, jnp.where(secant & ~unused[None] & ~unused[:, None], S, 0))
         F = jnp.where(unused[None], 0, F)
         w = _times(F, g)
-        d = -_times(F.T, w)
-        length = jnp.sqrt(dot(d, d))
+        d = _times(F.T, -w)
+        length = jnp.sqrt(jnp.sum(d * d))
 
         cancellation = jnp.sum(F * F * norms[None])
         singular = first & ~(cancellation * rounding**2 < 1)
@@ -59,10 +59,10 @@ def solve(R: Array, S: Array, g: Array, radius: Array, with_secant: Array) -> St
         return Step(
             d,
             F,
-            last.damping + jnp.where(too_long, divide(length / radius - 1, dot(q, q)), 0),
+            last.damping + jnp.where(too_long, divide(length / radius - 1, jnp.sum(q * q)), 0),
             last.with_secant & ~indefinite,
             last.singular | singular,
-            jnp.where(first, dot(w, w) / 2, last.gain),
+            jnp.where(first, jnp.sum(w * w) / 2, last.gain),
             last.passes + 1,
             ~(again | too_long) | (last.passes + 1 >= _MOST_PASSES),
         )

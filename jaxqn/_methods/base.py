@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import divide, matmul
+from jaxqn._core.arithmetic import divide, matmul, total
 
 Memory = Any  # what a method remembers of past steps: any pytree of arrays that stands for H
 FirstTrial = Literal["unit", "capped", "decrease", "length"]
@@ -113,7 +113,7 @@ class Method(abc.ABC):
 
     def direction(self, memory: Memory, g: Array) -> Array:
         """The search direction. By default, −Hg."""
-        return -self.apply(memory, g)
+        return self.apply(memory, -g)
 
     def direction_after(self, memory: Memory, g: Array, updated: Array) -> Array:
         """`direction`, for a method that can reuse work from `update`.
@@ -171,11 +171,11 @@ class DenseMethod(Method):
             return self.restart(memory, diagonal)
         # FᵀF as a product, or a sum of 16³ terms, would break up the one kernel of a small solve.
         if len(factor) < 16:
-            return self.start(diagonal, jnp.sum(factor[:, :, None] * factor[:, None, :], axis=0))
+            return self.start(diagonal, total(factor[:, :, None] * factor[:, None, :]))
         add_row = lambda H, row: (H + jnp.outer(row, row), None)
         return self.start(diagonal, lax.scan(add_row, jnp.zeros_like(factor), factor)[0])
 
 
 def times(H: Array, v: Array) -> Array:
     """Hv for a symmetric H. Up to n = 16, a fused sum beats XLA's matrix product by a sixth."""
-    return jnp.sum(H * v[:, None], axis=0) if v.size <= 16 else matmul(H, v)
+    return total(H * v[:, None]) if v.size <= 16 else matmul(H, v)

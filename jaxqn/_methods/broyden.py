@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import divide, dot, epsilon, sqrt
+from jaxqn._core.reduction import sums
 from jaxqn._methods.base import CubicSecant, DenseMethod, FirstTrial, Pair, times
 
 
@@ -32,10 +33,10 @@ def _bfgs(
 
     `factor` acts as a factor on y would. No division waits for another, which small solves feel.
     """
-    sy = dot(s, y)
-    weight = 1 / factor + growth * divide(dot(y, Hy), sy)
-    u = weight / 2 * divide(s, sy) - growth * divide(Hy, sy)
-    return Correction(growth, ((s, u),))
+    sy, yHy = sums(s * y, y * Hy)
+    rho = divide(1.0, sy)
+    weight = 1 / factor + growth * (yHy * rho)
+    return Correction(growth, ((s, weight / 2 * rho * s - growth * rho * Hy),))
 
 
 def _b(pair: Pair, gHg: Array) -> Array:

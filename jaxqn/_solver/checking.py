@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxqn._bounds import Box
 from jaxqn._check import Base, Probe
-from jaxqn._core.arithmetic import epsilon
+from jaxqn._core.arithmetic import epsilon, largest
 from jaxqn._core.lockstep import branch
 from jaxqn._solver import termination
 from jaxqn._solver.state import Phase, QNState
@@ -42,7 +42,11 @@ def advance(state: QNState, trial: Any, stalled: Array) -> QNState:
     g_next = state.feasible.finite_gradient(trial.x, trial.g)
     probe = Probe.of(*lax.stop_gradient((x, trial.x, base.g, g_next, trial.f - f)))
     check, s = last.advance(base, probe)
-    state = replace(state, next_check=jnp.maximum(state.next_check, 2 * state.nfev))
+    bracket = state.search.bracket
+    progress = state.progress.after_stall(stalled & bracket.failed, bracket.hi.change)
+    state = replace(
+        state, progress=progress, next_check=jnp.maximum(state.next_check, 2 * state.nfev)
+    )
 
     def go_on() -> tuple[QNState, Array, Array]:
         probing = replace(state, check=check, search=state.search.aimed_at(s))
@@ -51,11 +55,8 @@ def advance(state: QNState, trial: Any, stalled: Array) -> QNState:
 
     def conclude() -> tuple[QNState, Array, Array]:
         made, s = check.conclude(base)
-        progress = state.progress.after_stall(
-            state.search.bracket.failed, state.search.bracket.hi.change
-        )
-        descending = replace(state, check=made, progress=progress, phase=jnp.int32(Phase.DESCEND))
-        no_step = jnp.all(jnp.abs(s) <= state.setup.eps * jnp.abs(x))
+        descending = replace(state, check=made, phase=jnp.int32(Phase.DESCEND))
+        no_step = ~largest(~(jnp.abs(s) <= state.setup.eps * jnp.abs(x)))
         return state.setup.stepper.follow(descending, s), made.passed & no_step, made.passed
 
     state, final, passed = branch(check.measured, conclude, go_on)

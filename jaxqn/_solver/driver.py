@@ -25,28 +25,21 @@ def ask(state: QNState) -> Array:
     return state.setup.layout.round(state.feasible.project(state.search.trial(state.point.x)))
 
 
-def tell(state: QNState, trial: Any) -> QNState:
-    """The state after the objective was evaluated at `ask(state)`."""
-    state = replace(state, nfev=state.nfev + 1)
-    state = (_tell_checked if state.check else _tell_unchecked)(state, trial)
+def tell(before: QNState, trial: Any) -> QNState:
+    """The state after the objective was evaluated at `ask(before)`."""
+    state, stalled = before.setup.stepper.tell(replace(before, nfev=before.nfev + 1), trial)
+    if state.check:
+        due = checking.is_due(state, stalled, moved=state.nit > before.nit)
+        state = rarely(due, lambda: checking.advance(state, trial, stalled), state)
+    else:
+        state = _ended_if(stalled, state, before.search)
     return replace(state, status=termination.within_budget(state))
 
 
-def _tell_checked(before: QNState, trial: Any) -> QNState:
-    descend = lambda: before.setup.stepper.tell(before, trial)
-    state, stalled = branch(before.is_in(Phase.CHECK), lambda: (before, jnp.bool_(False)), descend)
-    due = checking.is_due(state, stalled, moved=state.nit > before.nit)
-    return rarely(due, lambda: checking.advance(state, trial, stalled), state)
-
-
-def _tell_unchecked(before: QNState, trial: Any) -> QNState:
-    """A stall ends the solve, and the stepper's own model says whether that is a minimum."""
-    state, stalled = before.setup.stepper.tell(before, trial)
-
-    def end() -> Array:
-        minimum = before.search.promised_nothing(state.setup.eps) | (state.progress.grad_norm == 0)
-        return termination.after_stall(state, minimum)
-
+def _ended_if(stalled: Array, state: QNState, last: Search) -> QNState:
+    """With no check, the stepper's own model says whether a stall is at a minimum."""
+    minimum = lambda: last.promised_nothing(state.setup.eps) | (state.progress.grad_norm == 0)
+    end = lambda: termination.after_stall(state, minimum())
     return replace(state, status=branch(stalled & ~state.done, end, lambda: state.status))
 
 

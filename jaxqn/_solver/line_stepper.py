@@ -8,19 +8,23 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._core.arithmetic import barrier, divide, two_norm
+from jaxqn._core.arithmetic import divide
 from jaxqn._core.lockstep import branch
 from jaxqn._line_search import Line, LineSearch, Sample
 from jaxqn._methods import Pair
 from jaxqn._solver import rounding, termination
 from jaxqn._solver.measures import Measures, measure
 from jaxqn._solver.objective import Point
-from jaxqn._solver.progress import SMALL_STEPS
+from jaxqn._solver.progress import SMALL_STEPS, Progress
 from jaxqn._solver.search import Direction, Search
 from jaxqn._solver.state import Phase, QNState
 
 # An α of up to this many times the least only shuffles the last bits of x.
 _LAST_BITS = 8
+
+# A step that gains this many roundings of f, or is this many times the least step, is as a rule
+# followed by negligible ones.
+_NEARLY, _LAST_DIGITS = 16.0, 100.0
 
 
 class Step(NamedTuple):
@@ -39,28 +43,30 @@ class LineStepper(abc.ABC):
     line_search: LineSearch
 
     @abc.abstractmethod
-    def learn(self, state: QNState, trial: Any, step: Step) -> tuple[QNState, Step]:
+    def learn(self, state: QNState, trial: Any, step: Step) -> tuple[QNState, Array]:
         """The state at the accepted trial, with its memory, its status and its next search."""
 
     def known_noise(self, state: QNState) -> Array:
         """How far rounding moves f, as far as this class of problem can tell."""
         return jnp.zeros_like(state.point.f)
 
-    def value(self, state: QNState, trial: Any) -> Array:
-        """f at the trial, or inf to turn the trial down."""
-        return trial.f
+    def rise(self, state: QNState, trial: Any, measures: Measures) -> Array:
+        """Of f at the trial, or inf to turn the trial down."""
+        return -measures.pair.decrease
 
     def tell(self, state: QNState, trial: Any) -> tuple[QNState, Array]:
         measures = measure(state, trial)
-        state = self.judge(state, self.value(state, trial), measures.slope)
-        bracket = state.search.bracket
+        state = self.judge(state, self.rise(state, trial, measures), measures.slope)
+        bracket, descending = state.search.bracket, ~state.is_in(Phase.CHECK)
         move = lambda: self.move(state, trial, measures)
-        return branch(bracket.accepted, move, lambda: (state, bracket.failed))
+        return branch(
+            descending & bracket.accepted, move, lambda: (state, descending & bracket.failed)
+        )
 
-    def judge(self, state: QNState, f: Array, slope: Array) -> QNState:
+    def judge(self, state: QNState, rise: Array, slope: Array) -> QNState:
         """Accept the trial, give up, or choose another."""
         search = state.search
-        sample = Sample(search.bracket.alpha, f - state.point.f, slope)
+        sample = Sample(search.bracket.alpha, rise, slope)
         bracket = self.line_search.advance(search.line, search.bracket, sample)
         return replace(state, search=search._replace(bracket=bracket))
 
@@ -68,12 +74,11 @@ class LineStepper(abc.ABC):
         self, state: QNState, trial: Any, measures: Measures, failed: Array | None = None
     ) -> tuple[QNState, Array]:
         """End the iteration at the trial. One who chooses x may also do so if a search `failed`."""
-        state, step = _assess(state, trial.f, measures)
+        progress, step = _assess(state, trial.f, measures)
         if failed is not None:
             moved, reliable = step.moved & ~failed, step.reliable & ~failed
             step = step._replace(moved=moved, reliable=reliable, stalled=step.stalled | failed)
-        state, step = self.learn(state, trial, step)
-        return replace(state, phase=jnp.int32(Phase.DESCEND)), step.stalled
+        return self.learn(replace(state, progress=progress), trial, step)
 
     def follow(self, state: QNState, s: Array) -> QNState:
         assert (check := state.check) is not None
@@ -101,9 +106,9 @@ class LineStepper(abc.ABC):
         d, alpha, max_alpha = state.feasible.feasible_step(x, gradient(state), direction.d, alpha)
         if d is not direction.d:
             direction = survey(state, d)
-        _, slope, relative, min_alpha = direction
-        min_alpha = jnp.where(units_unknown, 0, min_alpha)
-        alpha = barrier(jnp.maximum(alpha, 2 * min_alpha))
+        _, slope, relative, _ = direction
+        min_alpha = jnp.where(units_unknown, 0, direction.min_alpha)
+        alpha = jnp.maximum(alpha, 2 * min_alpha)
         known = self.known_noise(state)
         noise = state.progress.line_noise(f, -slope * alpha, alpha * relative, eps, known)
         if state.check:
@@ -120,41 +125,49 @@ def survey(state: QNState, d: Array) -> Direction:
     return Direction.of(state.point.x, gradient(state), d, state.progress.typical)
 
 
-def steepest_descent(state: QNState) -> Direction:
-    d = state.feasible.direction(state.point.x, gradient(state), jnp.negative)
-    return survey(state, divide(d, two_norm(d)))
-
-
-def blind_trial(state: QNState, direction: Direction) -> Array:
-    """The α along steepest descent, with no step to go by.
-
-    It moves a unit length or until a variable has changed by its own size, whichever is further;
-    but no further than would take a parabola to f = 0.
-    """
-    unit = jnp.maximum(1, divide(1.0, direction.relative))
-    to_zero = divide(2 * jnp.abs(state.point.f), -direction.slope)
-    return jnp.where(to_zero > 0, jnp.minimum(unit, to_zero), unit)
-
-
-def arrive(state: QNState, trial: Any, step: Step, **findings: Array | bool) -> QNState:
-    """The state at the trial, with its status. The `findings` are `termination.after_step`'s."""
+def arrive(
+    state: QNState,
+    trial: Any,
+    step: Step,
+    minimum: Array | bool = False,
+    stopped: Array | bool = False,
+) -> QNState:
+    """The state at the trial, with its status."""
     point = Point(trial.x, trial.f, trial.g, trial.output)
     state = replace(state, point=point, nit=state.nit + step.moved.astype(state.nit.dtype))
-    # At the start d and s are 0, so these sums are 0 unless g or x holds a NaN or inf.
-    finite = jnp.isfinite(step.pair.sy + step.pair.ss)
-    status = termination.after_step(state, step.decrease, step.length, finite, **findings)
-    return replace(state, status=status)
+    # At the start s is 0, so these sums are 0 unless g or x holds a NaN or inf.
+    first = termination.at_start(state, jnp.isfinite(step.pair.sy + step.pair.ss), minimum)
+    later = termination.after_step(state, step.decrease, step.length, minimum, stopped)
+    status = jnp.where(state.is_in(Phase.START), first, later)
+    return replace(state, status=status, phase=jnp.int32(Phase.DESCEND))
 
 
-def _assess(state: QNState, f: Array, measures: Measures) -> tuple[QNState, Step]:
-    search, check, eps, starting = (
-        state.search,
-        state.check,
-        state.setup.eps,
-        state.is_in(Phase.START),
-    )
-    alpha, line, moved = search.bracket.alpha, search.line, ~starting
-    fall, length = state.point.f - f, alpha * search.relative
+def _assess(state: QNState, f: Array, measures: Measures) -> tuple[Progress, Step]:
+    """An ordinary step lowers f by far more than rounding could, and needs no closer look."""
+    search, old, yes = state.search, state.progress, jnp.bool_(True)
+    alpha, fall = search.bracket.alpha, measures.pair.decrease
+    length = alpha * search.relative
+    ordinary = (fall > search.line.noise) & old.is_lowered_by(f, state.setup.eps)
+    ordinary &= (alpha > _LAST_DIGITS * search.line.min_alpha) & (measures.grad_norm > 0)
+    ordinary &= ~(search.restarting | state.is_in(Phase.START)) & (old.x_norm > 0)
+    progress = old._replace(grad_norm=measures.grad_norm, x_norm=measures.x_norm)
+
+    def plainly() -> tuple[Progress, tuple]:
+        return progress.improved(f)._replace(alpha=alpha), (yes, yes, fall, ~yes)
+
+    def closely() -> tuple[Progress, tuple]:
+        return _assess_closely(state, f, measures, progress)
+
+    progress, (moved, reliable, decrease, stalled) = branch(ordinary, plainly, closely)
+    return progress, Step(measures.pair, moved, reliable, decrease, length, stalled)
+
+
+def _assess_closely(
+    state: QNState, f: Array, measures: Measures, progress: Progress
+) -> tuple[Progress, tuple]:
+    search, check, eps = state.search, state.check, state.setup.eps
+    alpha, line, moved = search.bracket.alpha, search.line, ~state.is_in(Phase.START)
+    fall, length = measures.pair.decrease, alpha * search.relative
     by_slopes = -alpha * (line.slope + measures.slope) / 2
     decrease = jnp.where(jnp.abs(fall) > line.noise, fall, by_slopes)
 
@@ -164,12 +177,13 @@ def _assess(state: QNState, f: Array, measures: Measures) -> tuple[QNState, Step
     if state.criteria.gtol is None:
         negligible |= (decrease <= eps * jnp.abs(f)) & (length <= eps**0.5)
         negligible |= search.newton & passed & (length <= eps ** (2 / 3))
-    decrease, negligible = barrier((decrease, negligible))
 
-    progress = state.progress.at(f, measures.grad_norm, measures.x_norm, starting)
+    progress = progress.started_at(f, ~moved).with_units(state.progress.x_norm)
     progress = progress.counting(f, moved & negligible, eps)
     progress = progress._replace(alpha=jnp.where(moved, alpha, progress.alpha))
     stalled = progress.stalled(state.nit, jnp.where(passed | search.newton, 1, SMALL_STEPS))
-    reliable = moved & ~last_bits & ~(search.newton & negligible)
-    step = Step(measures.pair, moved, barrier(reliable), decrease, length, stalled)
-    return replace(state, progress=progress), step
+    if check and state.criteria.gtol is None and state.setup.stepper.may_crawl:
+        # The first check need not wait: its Newton step does the work of the last iterations.
+        nearly = (decrease <= _NEARLY * eps * jnp.abs(f)) | (alpha <= _LAST_DIGITS * line.min_alpha)
+        stalled |= moved & nearly & ~check.made
+    return progress, (moved, moved & ~last_bits & ~(search.newton & negligible), decrease, stalled)

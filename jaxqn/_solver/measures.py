@@ -29,8 +29,10 @@ def measure(state: QNState, trial: Any) -> Measures:
         (trial.g * search.d, *Pair.terms(old.x, trial.x, g, g_next)), (projected, trial.x)
     )
     pair = Pair(old.x, trial.x, g, g_next, old.f - trial.f, search.line.noise, *products)
-    if (order := state.setup.norm) == 2:
-        grad_norm = two_norm(projected)
-    elif order != math.inf:
-        grad_norm = jnp.linalg.norm(projected.ravel(), order)
-    return Measures(pair, slope, grad_norm, x_norm)
+    return Measures(pair, slope, in_norm(projected, grad_norm, state.setup.norm), x_norm)
+
+
+def in_norm(v: Array, max_norm: Array, order: float) -> Array:
+    if order == math.inf:
+        return max_norm
+    return two_norm(v) if order == 2 else jnp.linalg.norm(v.ravel(), order)

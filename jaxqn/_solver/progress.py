@@ -50,19 +50,30 @@ class Progress(NamedTuple):
         unknown = jnp.full_like(self.f_start, jnp.inf)
         return self._replace(f_start=-unknown, f_improved=unknown)
 
-    def at(self, f: Array, grad_norm: Array, x_norm: Array, starting: Array) -> "Progress":
-        # A start at zero says nothing of the units of x. The first step does.
-        first_hint = (self.x_norm_start == 0) & (self.x_norm == 0) & (x_norm > 0)
+    def started_at(self, f: Array, starting: Array) -> "Progress":
+        """A start that takes over from an earlier one leaves `f_start` as it is."""
         return self._replace(
-            f_start=jnp.where(starting, jnp.maximum(self.f_start, f), self.f_start),
-            typical=jnp.where(first_hint, jnp.minimum(x_norm, 1), self.typical),
-            grad_norm=grad_norm,
-            x_norm=x_norm,
+            f_start=jnp.where(starting, jnp.maximum(self.f_start, f), self.f_start)
         )
 
+    def with_units(self, last_x_norm: Array) -> "Progress":
+        """A start at zero says nothing of the units of x. The first step does."""
+        first_hint = (self.x_norm_start == 0) & (last_x_norm == 0) & (self.x_norm > 0)
+        return self._replace(
+            typical=jnp.where(first_hint, jnp.minimum(self.x_norm, 1), self.typical)
+        )
+
+    def is_lowered_by(self, f: Array, eps: float) -> Array:
+        return f < self.f_improved - rounding.value_noise(f, eps)
+
+    def improved(self, f: Array) -> "Progress":
+        zero = jnp.int32(0)
+        counts = {"steps_without_improvement": zero, "small_steps": zero}
+        return self._replace(f_improved=f, grad_norm_improved=self.grad_norm, **counts)
+
     def counting(self, f: Array, negligible: Array, eps: float) -> "Progress":
-        """With the counts that make a stall, once it is `at` a point of this value."""
-        lower = f < self.f_improved - rounding.value_noise(f, eps)
+        """With the counts that make a stall."""
+        lower = self.is_lowered_by(f, eps)
         improved = lower | (self.grad_norm < self.grad_norm_improved / 2)
         return self._replace(
             f_improved=jnp.where(lower, f, self.f_improved),
@@ -90,7 +101,7 @@ class Progress(NamedTuple):
         of relative length 1 would add, and at most about f at the start. A search that failed
         has measured the noise too.
         """
-        terms = divide(divide(gain, length), length)
+        terms = divide(gain, length * length)
         cancelled = jnp.minimum(jnp.maximum(eps * terms, self.roughness), eps * abs(self.f_start))
         noise = jnp.maximum(jnp.maximum(rounding.value_noise(f, eps), _FEW * cancelled), known)
         # Whatever the noise, never climb above the start.

@@ -3,11 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn._core.arithmetic import largest
+
 
 def typical_size(x: Array) -> Array:
     """The start's hint at the units of x: its smallest nonzero magnitude, at most 1."""
     sizes = jnp.abs(lax.stop_gradient(x))
-    return jnp.min(jnp.where(sizes > 0, sizes, 1), initial=1)
+    return -largest(-jnp.where((sizes > 0) & (sizes < 1), sizes, 1))
 
 
 def value_noise(f: Array, eps: float) -> Array:

@@ -20,14 +20,19 @@ class Direction(NamedTuple):
     d: Array
     slope: Array  # gᵀd
     relative: Array  # the largest relative change in x, at α = 1
-    min_alpha: Array  # the least that moves x
+    finest: Array  # the same, with a far smaller size for a component near zero
 
     @classmethod
     def of(cls, x: Array, g: Array, d: Array, typical: Array) -> "Direction":
         d = stored(d)
         changes = tuple(lax.stop_gradient(d / (jnp.abs(x) + k * typical)) for k in (1, _FLOOR))
         (slope,), (largest, finest) = sums_and_max_norms((g * d,), changes)
-        return cls(d, slope, largest, divide(epsilon(x) / 2, finest))
+        return cls(d, slope, largest, finest)
+
+    @property
+    def min_alpha(self) -> Array:
+        """The least that moves x."""
+        return divide(epsilon(self.d) / 2, self.finest)
 
 
 class Search(NamedTuple):

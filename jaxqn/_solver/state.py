@@ -54,7 +54,10 @@ class Stepper(Protocol):
         """An evaluation of this class's own type, with the fields of a `Point` among its own."""
 
     def tell(self, state: "QNState", trial: Any) -> tuple["QNState", Array]:
-        """The state with its status and its next trial, and whether the descent has stalled."""
+        """The state with its status and its next trial, and whether the descent has stalled.
+
+        It does not move in the phase CHECK.
+        """
 
     def follow(self, state: "QNState", s: Array) -> "QNState":
         """The state that tries the step s, which `state.check` has just found."""

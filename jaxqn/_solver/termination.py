@@ -21,36 +21,40 @@ def initial_status(feasible: FeasibleSet) -> Array:
     return _first_that_holds((feasible.is_empty(), Status.INVALID_BOUNDS))
 
 
+def at_start(state: QNState, finite: Array, minimum: Array | bool) -> Array:
+    """The stepper tells whether x and g are `finite`, and whether it has proof of a `minimum`."""
+    finite &= jnp.isfinite(state.point.f)
+    if least := state.setup.least_f:
+        finite &= (state.progress.f_start == 0) | (state.progress.f_start > least)
+    converged = _is_stationary(state, minimum)
+    return _first_that_holds((~finite, Status.NON_FINITE), (converged, Status.CONVERGED))
+
+
 def after_step(
     state: QNState,
     decrease: Array,
     length: Array,
-    finite: Array,
-    minimum: Array | bool = False,
+    minimum: Array | bool,
     stopped: Array | bool = False,
 ) -> Array:
-    """The status at the start, or after a step of this `decrease` and relative `length`.
-
-    The stepper tells whether x and g are `finite`, whether it has proof of a `minimum`, and
-    whether its method has `stopped`.
-    """
-    criteria, progress, f, eps = state.criteria, state.progress, state.point.f, state.setup.eps
-    starting = state.is_in(Phase.START)
-    converged = minimum if criteria.gtol is None else progress.grad_norm <= criteria.gtol
+    """After a step of this `decrease` and relative `length`, at which the method has `stopped`."""
+    criteria, f, eps = state.criteria, state.point.f, state.setup.eps
+    converged = _is_stationary(state, minimum)
     if criteria.ftol is not None:
-        converged |= ~starting & (decrease <= criteria.ftol * jnp.abs(f))
+        converged |= decrease <= criteria.ftol * jnp.abs(f)
     if criteria.xtol is not None:
-        converged |= ~starting & (length <= criteria.xtol)
-    finite &= jnp.isfinite(f)
-    if state.setup.least_f:
-        finite &= (progress.f_start == 0) | (progress.f_start > state.setup.least_f)
+        converged |= length <= criteria.xtol
     overflowing = f < -eps * float(jnp.finfo(f.dtype).max)
     return _first_that_holds(
-        (starting & ~finite, Status.NON_FINITE),
         (converged, Status.CONVERGED),
         (_sunk(state) & (_grown(state, rounding.far(eps)) | overflowing), Status.UNBOUNDED),
         (stopped, Status.METHOD_STOPPED),
     )
+
+
+def _is_stationary(state: QNState, minimum: Array | bool) -> Array | bool:
+    gtol = state.criteria.gtol
+    return minimum if gtol is None else state.progress.grad_norm <= gtol
 
 
 def after_stall(state: QNState, minimum: Array) -> Array:

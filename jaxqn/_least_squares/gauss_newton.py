@@ -1,0 +1,160 @@
+"""Plain Gauss-Newton steps, d = −(JᵀJ)⁻¹g, for as long as a fit stays easy.
+
+It is easy while JᵀJ is well conditioned, each step does what the linear model predicts, and the
+predicted gain keeps falling. There is no safeguard: at the first doubt the fit is handed over.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arbitrary import arbitrary
+from jaxqn._core.arithmetic import diagonal, divide, epsilon
+from jaxqn._core.factors import solve_definite
+from jaxqn._core.lockstep import switch
+from jaxqn._core.reduction import sums_and_max_norms
+from jaxqn._least_squares import stationarity
+from jaxqn._least_squares.residuals import Linearization
+from jaxqn._solver import rounding, termination
+from jaxqn._solver.line_stepper import gradient
+from jaxqn._solver.measures import in_norm
+from jaxqn._solver.state import Phase, QNState
+
+# The decrease may differ from the prediction by this share. It is also about the rate at which
+# Gauss-Newton converges, so a fit whose residuals bend much goes to the method that learns that.
+_MISMATCH = 0.25
+
+# A step that changes a column of J by more than this factor has left the linear model behind, even
+# if the variables that enter linearly have made f fall as predicted.
+_COLUMN_CHANGE = 10.0
+
+# Nothing has tested the model before the first step, so it may move a variable by this many sizes.
+_FIRST_REACH = 3.0
+
+
+class NormalEquations(NamedTuple):
+    """Those at the last accepted point."""
+
+    A: Array  # JᵀJ
+    gain: Array  # what their step should take off f
+    x_rounding: Array  # the square of what rounding x does to r
+
+    @classmethod
+    def start(cls, x: Array) -> "NormalEquations":
+        zero = jnp.zeros((), x.dtype)
+        return cls(jnp.zeros((x.size, x.size), x.dtype), zero, zero)
+
+    def apply(self, v: Array) -> Array:
+        """(JᵀJ)⁻¹v, in the variables that r depends on."""
+        return _solve(self.A, v, diagonal(self.A) > 0)[0]
+
+
+class _Survey(NamedTuple):
+    """What one pass over the variables tells of a trial, and of the step from it."""
+
+    equations: NormalEquations
+    regular: Array  # JᵀJ is well conditioned
+    steady: Array  # no column of J has changed much
+    inside: Array  # the step stays within the bounds
+    still: Array  # it would not change x
+    grad_norm: Array
+    length: Array  # the largest relative change in x, on the way to the trial
+
+
+def tell(
+    state: QNState, last: NormalEquations, trial: Linearization, free: Array
+) -> tuple[QNState, NormalEquations, Array]:
+    """The state and the equations after this trial, and whether the fit is still easy."""
+    f, starting = trial.f, state.is_in(Phase.START)
+    d, pivots = _solve(trial.matrix, -trial.g, free)
+    found = _survey(state, last, trial, free, d, pivots)
+    now, fall = found.equations, state.point.f - f
+    noise = rounding.value_noise(f, state.setup.eps) + jnp.sqrt(2 * f) * jnp.sqrt(last.x_rounding)
+    stationary = found.regular & stationarity.holds(
+        f, now.gain, last.gain, now.x_rounding, found.still
+    )
+    arrived = replace(
+        state, point=trial.point, progress=state.progress._replace(grad_norm=found.grad_norm)
+    )
+
+    def begin() -> tuple[QNState, NormalEquations, Array]:
+        begun = replace(arrived, progress=arrived.progress.started_at(f, starting))
+        finite = jnp.all(jnp.isfinite(trial.x) & jnp.isfinite(gradient(begun)))
+        minimum = (f == 0) | (stationary & (not state.setup.check))
+        step, sound = _first_step(trial, d, free, now, perturb=state.setup.check)
+        status = termination.at_start(begun, finite, minimum)
+        return _aimed(
+            replace(begun, status=status), step, sound & found.regular & found.inside, now
+        )
+
+    def accept() -> tuple[QNState, NormalEquations, Array]:
+        progress = arrived.progress._replace(alpha=jnp.ones_like(f))
+        moved = replace(arrived, progress=progress, nit=state.nit + 1)
+        decrease = jnp.where(fall > noise, fall, last.gain)
+        status = termination.after_step(moved, decrease, found.length, stationary | (f == 0))
+        easy = found.regular & found.inside & (now.gain < last.gain / 2)
+        return _aimed(replace(moved, status=status), d, easy, now)
+
+    reject = lambda: _aimed(state, d, jnp.bool_(False), last)
+    as_predicted = found.steady & (jnp.abs(fall - last.gain) <= _MISMATCH * last.gain + noise)
+    return switch(jnp.where(starting, 2, as_predicted.astype(jnp.int32)), reject, accept, begin)
+
+
+def _aimed(
+    state: QNState, d: Array, easy: Array, equations: NormalEquations
+) -> tuple[QNState, NormalEquations, Array]:
+    """If the fit is not `easy`, the method that takes over begins by evaluating x again."""
+    phase = jnp.where(easy, jnp.int32(Phase.DESCEND), Phase.START.value)
+    search = state.search._replace(d=jnp.where(easy, d, 0))
+    return replace(state, phase=phase, search=search), equations, easy | state.done
+
+
+def _solve(A: Array, b: Array, free: Array) -> tuple[Array, Array]:
+    identity = jnp.eye(b.size, dtype=A.dtype)
+    return solve_definite(jnp.where(free[:, None] & free[None], A, identity), jnp.where(free, b, 0))
+
+
+def _survey(
+    state: QNState,
+    last: NormalEquations,
+    trial: Linearization,
+    free: Array,
+    d: Array,
+    pivots: Array,
+) -> _Survey:
+    (x, _, g, _, A), eps = trial, state.setup.eps
+    squares, before = diagonal(A), diagonal(last.A)  # of the columns' norms
+    # Squaring J costs as many digits as the pivots have lost. Half must be left.
+    regular = ~free | (pivots > eps**0.5 * squares + float(jnp.finfo(x.dtype).tiny) / eps)
+    steady = jnp.maximum(squares, before) <= _COLUMN_CHANGE**2 * jnp.minimum(squares, before)
+    still = jnp.abs(d) <= epsilon(x) * jnp.abs(x)
+    tests = regular, steady & jnp.isfinite(g), ~state.feasible.blocks(x, d), still
+    terms = (jnp.where(free, a, 0) for a in (-g * d / 2, epsilon(x) ** 2 * squares * x * x))
+    projected = state.feasible.projected_gradient(x, g)
+    change = state.search.d / (jnp.abs(state.point.x) + state.progress.typical)
+    (gain, x_rounding, *failures), (grad_norm, length) = sums_and_max_norms(
+        (*terms, *((~test).astype(x.dtype) for test in tests)), (projected, change)
+    )
+    regular, steady, inside, still = (count == 0 for count in failures)
+    grad_norm = in_norm(projected, grad_norm, state.setup.norm)
+    return _Survey(
+        NormalEquations(A, gain, x_rounding), regular, steady, inside, still, grad_norm, length
+    )
+
+
+def _first_step(
+    trial: Linearization, d: Array, free: Array, now: NormalEquations, perturb: bool
+) -> tuple[Array, Array]:
+    """The step, and whether it is short enough to be safe, and long enough to break a symmetry."""
+    x, f, norms = trial.x, trial.f, jnp.sqrt(diagonal(now.A))
+    # A variable at 0 has the size at which it alone would change r by ‖r‖.
+    near = jnp.all(
+        jnp.abs(d) <= _FIRST_REACH * jnp.where(x == 0, divide(jnp.sqrt(2 * f), norms), jnp.abs(x))
+    )
+    if not perturb:
+        return d, near
+    length = stationarity.PERTURBATION * jnp.sqrt(now.gain)
+    long = (now.gain > stationarity.LONG**2 * f) & stationarity.survives(length, now.x_rounding)
+    return d + jnp.where(free, divide(length * arbitrary(d, 0), norms), 0), near & long
