@@ -24,7 +24,7 @@ class DenseModel(NamedTuple):
     rows: Array  # row k is variable k's direction
     signs: Array  # of each row's curvature; 0 until it is measured, and if it is flat
     done: Array
-    index: Array  # of the row being measured; n after the last
+    variable: Array  # the one whose row is being measured; n after the last
     alone: Array  # its variable is being probed by itself
     root_diagonal: Array  # √Aᵢᵢ, as far as it has been seen
     step: Array  # Newton's, with each curvature made positive
@@ -42,11 +42,11 @@ class DenseModel(NamedTuple):
 
     @property
     def current(self) -> Array:
-        return lax.iota(jnp.int32, self.done.size) == self.index
+        return lax.iota(jnp.int32, self.done.size) == self.variable
 
     @property
     def finished(self) -> Array:
-        return self.index == self.done.size
+        return self.variable == self.done.size
 
     @property
     def negative(self) -> Array:
@@ -70,14 +70,16 @@ class DenseModel(NamedTuple):
             return self.blank(base.x)._replace(length=length), base.x, fresh
 
         model, retry, settled = branch(fresh, begin, lambda: self._observe(base, probe))
-        model = model._replace(index=jnp.where(settled, model._next_index(base), model.index))
+        model = model._replace(
+            variable=jnp.where(settled, model._next_variable(base), model.variable)
+        )
         v = jnp.where(settled, _combination(model.current, model.rows), retry)
         return model, model._multiple(base, v, settled) * v
 
-    def _next_index(self, base: Base) -> Array:
+    def _next_variable(self, base: Base) -> Array:
         """A variable at a bound comes last, and only if the others' moves do not press it there."""
         if not base.room:
-            return self.index + 1
+            return self.variable + 1
         slopes, (below, above) = _products(self.rows, base.g), (room > 0 for room in base.room)
         may_leave = (below & (slopes >= 0)) | (above & (slopes <= 0))
         rank = jnp.where(self.done, 0, jnp.where(below & above, 2, jnp.where(may_leave, 1, 0)))

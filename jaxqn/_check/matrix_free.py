@@ -15,10 +15,10 @@ from jaxqn._check.calibration import Assessment, Calibration, Reading
 from jaxqn._check.probe import Base, Probe
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, sqrt
-from jaxqn._core.equilibration import ROUNDS, SAMPLES, is_balanced, with_sample
 from jaxqn._core.lockstep import switch
 from jaxqn._core.reduction import sums, sums_and_max_norms
 from jaxqn._core.sharding import on_mesh
+from jaxqn._hessian.equilibration import ROUNDS, SAMPLES, is_balanced, with_sample
 
 # With 30, a valley between two of 200 variables is often missed. See `benchmarks.disguised`.
 _ITERATIONS = 200

@@ -1,7 +1,13 @@
 """Numbers with no pattern that a problem is likely to share, and the same in every run."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+# Up to this many numbers from a known seed are a constant of the program.
+_TABULATED = 1000
 
 
 def arbitrary(like: Array, seed: Array | int) -> Array:
@@ -9,9 +15,12 @@ def arbitrary(like: Array, seed: Array | int) -> Array:
 
     A hash of each index compiles far faster than `jax.random` does.
     """
-    bits = jnp.arange(like.size, dtype=jnp.uint32).reshape(like.shape)
-    bits += (jnp.asarray(seed).astype(jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
+    known = isinstance(seed, int) and like.size <= _TABULATED
+    xp: Any = np if known else jnp
+    bits = xp.arange(like.size, dtype=xp.uint32)
+    bits += (xp.reshape(xp.asarray(seed), 1).astype(xp.uint32) + 1) * np.uint32(0x9E3779B9)
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # MurmurHash3's
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+        bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
     size = 0.7 + 0.6 / 2**16 * ((bits >> 15) % 2**16).astype(like.dtype)
-    return jnp.where(bits >> 31 == 0, jnp.ones_like(like), -1) * size
+    signed = xp.where(bits >> 31 == 0, size, -size).reshape(like.shape)
+    return jnp.ones_like(like) * signed  # to shard it alike

@@ -54,6 +54,11 @@ def max_norm(v: Array) -> Array:
     return largest(jnp.abs(lax.stop_gradient(v)))
 
 
+def norm(v: Array) -> Array:
+    """‖v‖, for a v whose squares are in range."""
+    return jnp.sqrt(jnp.sum(v * v))
+
+
 def two_norm(v: Array) -> Array:
     """‖v‖, even where vᵀv would overflow or underflow."""
     size = max_norm(v)

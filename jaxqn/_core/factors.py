@@ -116,7 +116,8 @@ def _conjugate_directions(R: Array, S: Array) -> Array:
 
 def _rolled(count: int, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
     """A loop whose length is hidden, since it would take long to compile unrolled."""
-    return lax.fori_loop(*on_mesh((jnp.int32(0), barrier(jnp.int32(count)))), body, on_mesh(first))
+    start, stop, first = on_mesh((jnp.int32(0), barrier(jnp.int32(count)), first))
+    return lax.fori_loop(start, stop, body, first)
 
 
 def _row(a: Array, k: Array) -> Array:

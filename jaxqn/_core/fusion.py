@@ -13,7 +13,7 @@ from jaxqn._core.arithmetic import Tree
 from jaxqn._core.sharding import mesh_of
 
 
-def together(tree: Tree, since: Tree | None = None) -> Tree:
+def together(tree: Tree, since: object = None) -> Tree:
     """`tree`, with its scalars computed by one fusion, but for those it has had `since`."""
     leaves, structure = jax.tree.flatten(tree)
     old = {id(leaf) for leaf in jax.tree.leaves(since)}
@@ -24,7 +24,7 @@ def together(tree: Tree, since: Tree | None = None) -> Tree:
     if len(new) < 2 or mesh_of(new):
         return tree
     fused = dict(zip(new, _identity(tuple(new.values())), strict=True))
-    return structure.unflatten([fused.get(id(leaf), leaf) for leaf in leaves])
+    return jax.tree.unflatten(structure, [fused.get(id(leaf), leaf) for leaf in leaves])
 
 
 @jax.custom_jvp

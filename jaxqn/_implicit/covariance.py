@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import divide, matmul, max_norm, two_norm
+from jaxqn._core.arithmetic import divide, max_norm, two_norm
 from jaxqn._core.status import succeeded
-from jaxqn._implicit import hessian
-from jaxqn._implicit.direct import Direct
-from jaxqn._implicit.inverse import weak_curvature
+from jaxqn._hessian.direct import Direct, Spectrum
+from jaxqn._hessian.inverse import weak_curvature
+from jaxqn._implicit import regularity
 from jaxqn._implicit.modes import NoDerivative, mode_for
 from jaxqn._least_squares import SumOfSquares
 from jaxqn._solver.objective import Objective
@@ -29,7 +29,7 @@ _NO_SECOND = (
 # Rounding leaves a singular value of this many eps where there is none, and more in a long sum.
 _ROUNDINGS = 8.0
 
-# However blurred the weak directions are, a variable with this share in them is undetermined.
+# However uncertain the weak directions are, a variable with this share in them is undetermined.
 _PLAIN_SHARE = 1e-2
 
 
@@ -37,7 +37,7 @@ class _Inverse(NamedTuple):
     free: Array  # the variables that are neither fixed nor at a bound
     matrix: Array  # without the weak directions
     shares: Array  # of each scaled variable in those
-    blur: Array  # the share that rounding explains
+    uncertainty: Array  # the share that rounding explains
     variance: Array | float = 1.0  # s², of one residual
 
 
@@ -47,23 +47,25 @@ def covariance(state: QNState, objective: Objective, absolute: bool) -> Array:
     x = state.point.x
     inside = (state.feasible.active(x) == 0) & ~state.fixed.entries(state.setup.layout)
     invert = _of_residuals if isinstance(objective, SumOfSquares) else _of_likelihood
-    free, matrix, shares, blur, variance = invert(state, objective, inside)
+    free, matrix, shares, uncertainty, variance = invert(state, objective, inside)
 
     variance = 1.0 if absolute else variance
-    undetermined = free & ((shares > jnp.minimum(blur, _PLAIN_SHARE)) | (variance == jnp.inf))
+    undetermined = free & (
+        (shares > jnp.minimum(uncertainty, _PLAIN_SHARE)) | (variance == jnp.inf)
+    )
     known = free & ~undetermined
     matrix = jnp.where(known[:, None] & known[None], variance * (matrix + matrix.T) / 2, 0)
     matrix += jnp.diag(jnp.where(undetermined, jnp.inf, 0))
     return jnp.where(succeeded(state.status) & ~jnp.any(jnp.isnan(shares)), matrix, jnp.nan)
 
 
-def _free(state: QNState, inside: Array, stiffness: Array) -> Array:
+def _free(state: QNState, inside: Array, root_diagonal: Array) -> Array:
     """A `gtol` can end the solve as far as that short of a bound."""
     if state.criteria.gtol is None:
         return inside
     x, g = state.point.x, state.point.g
     near = state.feasible.blocks(x, -jnp.sign(g) * state.criteria.gtol)
-    return inside & (~near | hessian.free_variables(state, x, stiffness))
+    return inside & (~near | regularity.free_variables(state, x, root_diagonal))
 
 
 def _of_residuals(state: QNState, objective: Objective, inside: Array) -> _Inverse:
@@ -71,19 +73,16 @@ def _of_residuals(state: QNState, objective: Objective, inside: Array) -> _Inver
     assert isinstance(objective, SumOfSquares)
     x, m = state.point.x, objective.size
     R = objective.curvature_root(state.feasible.off_zero_bounds(x))
-    stiffness = jax.vmap(two_norm, 1)(R)
-    free = _free(state, inside, stiffness)
-    felt = stiffness > float(jnp.finfo(x.dtype).tiny) ** 0.5  # or its variance would overflow
-    scale = jnp.where(free & felt, divide(1.0, stiffness), 0)
-    _, values, vectors = jnp.linalg.svd(R * scale[None])
-    rounding = (_ROUNDINGS + m**0.25) * state.setup.eps * values[0]
-    weak = values <= rounding
-    inverse = divide(1.0, jnp.where(weak, 0, values))
-    factor = inverse[:, None] * vectors * scale[None]
-    shares = jnp.sqrt(jnp.sum(jnp.where(weak[:, None], vectors**2, 0), axis=0))
-    freedom = (m - jnp.sum(~weak)).astype(x.dtype)
+    root_diagonal = jax.vmap(two_norm, 1)(R)
+    free = _free(state, inside, root_diagonal)
+    felt = root_diagonal > float(jnp.finfo(x.dtype).tiny) ** 0.5  # or its variance would overflow
+    scale = jnp.where(free & felt, divide(1.0, root_diagonal), 0)
+    rounding = (_ROUNDINGS + m**0.25) * state.setup.eps
+    spectrum = Spectrum.of_factor(R, scale, rounding)
+    freedom = (m - jnp.sum(~spectrum.weak)).astype(x.dtype)
     variance = jnp.where(freedom > 0, divide(2 * state.point.f, freedom), jnp.inf)
-    return _Inverse(free, matmul(factor.T, factor), shares, rounding * max_norm(inverse), variance)
+    condition = jnp.sqrt(spectrum.values[0] * max_norm(spectrum.inverse_values(spectrum.weak)))
+    return _Inverse(free, spectrum.inverse(), spectrum.weak_shares, rounding * condition, variance)
 
 
 def _of_likelihood(state: QNState, objective: Objective, inside: Array) -> _Inverse:
@@ -93,22 +92,21 @@ def _of_likelihood(state: QNState, objective: Objective, inside: Array) -> _Inve
         product_at = functools.partial(mode_for(gradient, x).hessian, gradient)
     except NoDerivative as error:
         raise TypeError(_NO_SECOND.format(error)) from error
-    solver = Direct(hessian.restricted(product_at(x), inside), x, eps)
-    free = _free(state, inside, solver.stiffness)
-    found = hessian.steadiness(state, x, free, solver, product_at, exact=1.0)
+    solver = Direct(regularity.restricted(product_at(x), inside), x, eps)
+    free = _free(state, inside, solver.root_diagonal)
+    found = regularity.steadiness(state, x, free, solver, product_at, exact=1.0)
     used = free & ~found.flat
-    scale = jnp.where(used, divide(1.0, solver.stiffness), 0)
+    scale = jnp.where(used, divide(1.0, solver.root_diagonal), 0)
 
     # Each direction is judged by its own unsteadiness, so that one bad variable spoils no other.
     change = lambda v: two_norm(scale * (found.product_nearby(v) - solver.product(v)))
-    directions = solver.spectrum(used, found.weak)[1].T * scale[None]
+    directions = solver.spectrum(used, found.weak).directions.T
     least = jnp.minimum(found.weak, weak_curvature(eps, jax.vmap(change)(directions)))
     solve = solver.inverse(used, least).solve
     matrix = jax.vmap(lambda b: solve(b, jnp.bool_(True)))(jnp.diag(used.astype(x.dtype)))
 
-    values, vectors, weak = solver.spectrum(used, least)
-    shares = jnp.sqrt(jnp.sum(jnp.where(weak[None], vectors**2, 0), axis=1))
-    shares = jnp.where(found.flat, 1, shares)
-    saddle = jnp.any(~weak & ~(values > 0)) | jnp.any(jnp.isnan(scale))
-    blur = max_norm(jnp.where(weak, least, 0)) * max_norm(divide(1.0, jnp.where(weak, 0, values)))
-    return _Inverse(free, matrix, jnp.where(saddle, jnp.nan, shares), blur)
+    spectrum = solver.spectrum(used, least)
+    weak, shares = spectrum.weak, jnp.where(found.flat, 1, spectrum.weak_shares)
+    saddle = jnp.any(~weak & ~(spectrum.values > 0)) | jnp.any(jnp.isnan(scale))
+    uncertainty = max_norm(jnp.where(weak, least, 0)) * max_norm(spectrum.inverse_values(weak))
+    return _Inverse(free, matrix, jnp.where(saddle, jnp.nan, shares), uncertainty)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn._core.layout import Layout, PyTree
-from jaxqn._implicit.inverse import Map
+from jaxqn._hessian.inverse import Map
 
 
 class Mode(NamedTuple):
@@ -76,11 +76,11 @@ def _jvp_by_reverse(fun: Callable, primals: tuple, tangents: tuple) -> tuple[PyT
 
     # A linear solve is JAX's one way to give a linear map its own transpose. For the Jacobian J,
     # the system is (t, y − Jt) = (tangents, 0). Each part of the right side must be linear.
-    never, witness = jnp.bool_(False), total(tangents)
+    never, linear = jnp.bool_(False), total(tangents)
     sides = tangents, jnp.zeros(layout.size, layout.dtype)
     _, y = lax.custom_linear_solve(
         lambda p: (p[0], p[1] - product(p[0])),
-        jax.tree.map(lambda a: jnp.where(never, witness.astype(a.dtype), a), sides),
+        jax.tree.map(lambda a: jnp.where(never, linear.astype(a.dtype), a), sides),
         solve=lambda _, p: (p[0], p[1] + product(p[0])),
         transpose_solve=lambda _, c: (jax.tree.map(jnp.add, c[0], transposed(c[1])), c[1]),
     )

@@ -10,30 +10,30 @@ from jax import Array, lax
 Tree = TypeVar("Tree")
 
 
-def nan_unless(ok: Array, tangent: Array, witness: Array) -> Array:
+def nan_unless(ok: Array, tangent: Array, total: Array) -> Array:
     """The tangent, or NaN. In reverse mode, NaN only where a cotangent asks for it.
 
     Multiplying by NaN would let a failed lane that the user has masked out spoil the others.
-    `witness` is any scalar that is linear in every input tangent; it carries the NaN back.
+    `total` is any scalar that is linear in every input tangent; it carries the NaN back.
     """
     if tangent.dtype == jax.dtypes.float0:
         return tangent
     return lax.custom_linear_solve(
         lambda t: t,
-        jnp.where(ok, tangent, witness.astype(tangent.dtype)),
+        jnp.where(ok, tangent, total.astype(tangent.dtype)),
         solve=lambda _, t: jnp.where(ok, t, jnp.nan),
         transpose_solve=lambda _, t: jnp.where(ok | (t == 0), t, jnp.nan),
     )
 
 
-def witness_of(inputs: list[tuple[Array, Array]], dtype: np.dtype) -> Array:
-    """The `witness` for these (primal, tangent) pairs.
+def tangent_sum(inputs: list[tuple[Array, Array]], dtype: np.dtype) -> Array:
+    """The `total` for these (primal, tangent) pairs.
 
     It depends on the primals too, or the derivative of its NaN would be taken for 0.
     """
-    totals = [[jnp.sum(jnp.real(a)).astype(dtype) for a in pair] for pair in inputs]
+    sums = [[jnp.sum(jnp.real(a)).astype(dtype) for a in pair] for pair in inputs]
     zero = jnp.zeros((), dtype)
-    primal, tangent = (sum((pair[k] for pair in totals), zero) for k in (0, 1))
+    primal, tangent = (sum((pair[k] for pair in sums), zero) for k in (0, 1))
     return _one(primal) * tangent
 
 
@@ -52,12 +52,12 @@ def detached_unless(ok: Array, tree: Tree) -> Tree:
 
 
 @jax.custom_jvp
-def without_derivative(tree: Tree, witness: Array) -> Tree:
-    """`tree`, with NaN for a derivative wherever `witness` is being differentiated."""
+def without_derivative(tree: Tree, total: Array) -> Tree:
+    """`tree`, with NaN for a derivative wherever `total` is being differentiated."""
     return tree
 
 
 @without_derivative.defjvp
 def _(primals: tuple[Tree, Array], tangents: tuple[Tree, Array]) -> tuple[Tree, Tree]:
-    witness = jnp.sum(tangents[1])
-    return primals[0], jax.tree.map(lambda t: nan_unless(jnp.bool_(False), t, witness), tangents[0])
+    total = jnp.sum(tangents[1])
+    return primals[0], jax.tree.map(lambda t: nan_unless(jnp.bool_(False), t, total), tangents[0])

@@ -13,9 +13,9 @@ from jaxqn._bounds import FeasibleSet
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.layout import PyTree
 from jaxqn._core.status import succeeded
-from jaxqn._implicit import hessian
+from jaxqn._implicit import regularity
 from jaxqn._implicit.modes import Mode, NoDerivative, mode_for
-from jaxqn._implicit.nan_tangents import detached_unless, nan_unless, witness_of
+from jaxqn._implicit.nan_tangents import detached_unless, nan_unless, tangent_sum
 from jaxqn._implicit.options import Implicit
 from jaxqn._implicit.refusal import refused
 from jaxqn._implicit.symmetry import Minimum
@@ -39,7 +39,7 @@ class _Change(NamedTuple):
     varying: list[int]
     theta: list[Array]
     bounds: FeasibleSet
-    witness: Array
+    total: Array
 
 
 def differentiable(
@@ -67,15 +67,15 @@ def _minimum_jvp(options: Implicit, primals: Any, tangents: Any) -> tuple[Point,
         varying,
         [tangents[1].constants[i] for i in varying],
         jax.tree.map(lambda t: t if _is_nonzero(t) else jnp.zeros_like(point.x), tangents[2]),
-        witness_of([pair for pair in pairs if _is_nonzero(pair[1])], point.x.dtype),
+        tangent_sum([pair for pair in pairs if _is_nonzero(pair[1])], point.x.dtype),
     )
     at = point._replace(x=feasible.off_infinite_slopes(point.x, point.g))
 
-    df = nan_unless(solved, _value_tangent(at, objective, feasible, change, solved), change.witness)
+    df = nan_unless(solved, _value_tangent(at, objective, feasible, change, solved), change.total)
     try:
         mode = mode_for(objective.varying(varying), at.x, objective.values(varying))
     except NoDerivative as error:
-        refuse = functools.partial(refused, change.witness, _NO_SECOND.format(error))
+        refuse = functools.partial(refused, change.total, _NO_SECOND.format(error))
         dx, dg, d_aux = jax.tree.map(refuse, (point.x, point.g, point.output[1]))
     else:
         # Put off until the backward pass, where it is dropped if only f was asked for.
@@ -125,7 +125,7 @@ def _point_tangent(
     dx_held = jnp.where(free, 0, d_bounds.binding_bound(state.feasible.active(x), at.g))
     pull = mode.jvp(lambda *primals: evaluate(*primals).g, (x, theta), (dx_held, d_theta))[1]
     dx_free = lax.custom_linear_solve(
-        hessian.restricted(mode.hessian(lambda x: evaluate(x, theta).g, x), free),
+        regularity.restricted(mode.hessian(lambda x: evaluate(x, theta).g, x), free),
         jnp.where(free, -pull, 0),
         lambda _, b: solve(b),
         symmetric=True,
@@ -133,7 +133,7 @@ def _point_tangent(
     dx = jnp.where(free, dx_free, dx_held)
     total = mode.jvp(evaluate, (x, theta), (dx, d_theta))[1]
     tangents = dx, jnp.where(free, 0, total.g), total.output[1]
-    return jax.tree.map(lambda t: nan_unless(ok, t, change.witness), tangents)
+    return jax.tree.map(lambda t: nan_unless(ok, t, change.total), tangents)
 
 
 def _inverse(
@@ -143,7 +143,7 @@ def _inverse(
     varying: list[int],
     mode: Mode,
     options: Implicit,
-) -> hessian.Hessian:
+) -> regularity.Hessian:
     theta, evaluate = objective.values(varying), objective.varying(varying)
 
     def response(x: Array, dx: Array, t: Array) -> tuple[Array, Array]:
@@ -152,7 +152,7 @@ def _inverse(
 
     gradient = lambda x: objective(x).g
     minimum = Minimum(x, state.feasible, gradient, response, state.setup.eps)
-    return hessian.invert(state, minimum, functools.partial(mode.hessian, gradient), options)
+    return regularity.invert(state, minimum, functools.partial(mode.hessian, gradient), options)
 
 
 def _arbitrary_change(parameter: Array, seed: int) -> Array:

@@ -1,8 +1,8 @@
 """Whether f ignores a direction v in which it has no curvature to speak of.
 
 If it does, the minima form a valley, straight as for softmax's offset or curved as for a rotation.
-So go along v until the slope stands clear of rounding, and let Newton steps across v find the
-floor again. No slope may be left there, and none may arise when the parameters change.
+So go along v until the slope stands clear of rounding, and minimise across v by Newton
+steps. No slope may be left there, and none may arise when the parameters change.
 """
 
 from collections.abc import Callable
@@ -13,9 +13,11 @@ from jax import Array, lax
 
 from jaxqn._bounds import FeasibleSet
 from jaxqn._core.arbitrary import arbitrary
-from jaxqn._core.arithmetic import divide, dot, two_norm
+from jaxqn._core.arithmetic import barrier, divide, dot
+from jaxqn._core.fusion import together
+from jaxqn._core.reduction import sums
 from jaxqn._core.sharding import on_mesh
-from jaxqn._implicit.inverse import Map
+from jaxqn._hessian.inverse import Map
 
 # Each step out is this much longer than the last. Doubling would repeat the same roundings.
 _GROWTH = 2.1
@@ -24,13 +26,13 @@ _GROWTH = 2.1
 # times in float32. float64 has digits to go further, where a weak slope stands out.
 _CLEAR = 5.6
 
-# The steps back to the floor, and the last ones of them, whose slopes differ only by noise.
+# The steps across v, and the last ones of them, whose slopes differ only by noise.
 _STEPS, _SAMPLES = 9, 5
 
 # A slope that is left counts if it is this many times the range of that noise.
 _SIGNIFICANT = 4.0
 
-# Noise makes steps of up to √eps. If the last is this much longer, the floor was not found.
+# Noise makes steps of up to √eps. If the last is this much longer, they have not converged.
 _ARRIVED = 4.0
 
 
@@ -45,78 +47,74 @@ class Minimum(NamedTuple):
     eps: float
 
 
-class Floor(NamedTuple):
+class Valley(NamedTuple):
     """What is known across the valley."""
 
-    relax: Map  # a Newton step towards the floor, from a gradient
-    stiffness: Array
+    relax: Map  # a Newton step in the strong directions, from a gradient
+    root_diagonal: Array
     size: Array  # of each variable
-    blur: Array  # the angle by which rounding may have turned v
+    uncertainty: Array  # the angle by which rounding may have turned v
 
 
-class _Descent(NamedTuple):
-    """The way to the floor. Each pair holds a quantity, and its change with the parameters."""
+class _Return(NamedTuple):
+    """The way back into the valley. Each pair holds a quantity, and its change with θ."""
 
     point: Array
-    moved: Array  # the entries that the last step changed
-    length: Array  # of that step, in scaled variables
+    step: Array  # the last
     slopes: Array  # along v, at the last few points
     rounding: Array  # of the slope's change
-    left: Array  # the size of the gradient's change
+    left: Array  # the squared size of the gradient's change
     taken: Array
 
 
-def ignores(minimum: Minimum, floor: Floor, v: Array, shortest: Array, longest: Array) -> Array:
+def ignores(minimum: Minimum, valley: Valley, v: Array, shortest: Array, longest: Array) -> Array:
     """Whether f ignores v, judged between these two multiples of it. It does ignore v = 0."""
-    x, feasible, eps, stiffness = minimum.x, minimum.feasible, minimum.eps, floor.stiffness
+    x, feasible, eps, scaling = minimum.x, minimum.feasible, minimum.eps, valley.root_diagonal
     ahead, behind = (jnp.minimum(longest, feasible.max_alpha(x, d) / 2) for d in (v, -v))
-    v = jnp.where(ahead >= behind, v, -v)
-    length, noise = _go_out(minimum, v, shortest, jnp.maximum(ahead, behind))
+    v, wanted = jnp.where(ahead >= behind, v, -v), jnp.any(v != 0)
+    length, noise = _go_out(minimum, v, shortest, jnp.maximum(ahead, behind), wanted)
 
-    def go_back(descent: _Descent) -> _Descent:
+    def go_back(last: _Return) -> _Return:
         # The last bits and t vary, so that each step rounds in its own way.
-        k = descent.taken
-        shaken = descent.point * (1 + jnp.where(descent.moved, 2 * eps * arbitrary(x, k)[None], 0))
-        y, t = feasible.project(shaken[0]), 1 + k.astype(x.dtype) / 7
-        g, dg = minimum.response(y, t * shaken[1], t)
-        dg /= t
-
-        def relax(i: Array, now: _Descent) -> _Descent:
-            step = floor.relax(jnp.where(i == 0, g, dg))
-            return now._replace(
-                point=now.point.at[i].add(-step),
-                moved=now.moved.at[i].set(step != 0),
-                length=now.length.at[i].set(two_norm(stiffness * step)),
-            )
-
-        measured = descent._replace(
-            point=shaken.at[0].set(y),
-            slopes=jnp.concatenate([descent.slopes[1:], jnp.stack([dot(v, g), dot(v, dg)])[None]]),
-            rounding=jnp.maximum(descent.rounding, eps * t * dot(jnp.abs(v), jnp.abs(dg))),
-            left=two_norm(divide(dg, stiffness)),
-            taken=k + 1,
+        k = last.taken
+        point = (last.point - last.step) * (
+            1 + jnp.where(last.step != 0, 2 * eps * arbitrary(x, k)[None], 0)
         )
-        return lax.fori_loop(jnp.int32(0), jnp.int32(2), relax, measured)
+        y, t = feasible.project(point[0]), 1 + k.astype(x.dtype) / 7
+        g, dg = barrier(minimum.response(y, t * point[1], t))
+        both = jnp.stack([g, dg / t])
+        *slopes, rounding, square = sums(
+            v * both[0], v * both[1], eps * t * jnp.abs(v * both[1]), divide(both[1], scaling) ** 2
+        )
+        return _Return(
+            jnp.stack([y, point[1]]),
+            lax.map(valley.relax, both),
+            jnp.concatenate([last.slopes[1:], jnp.stack(slopes)[None]]),
+            jnp.maximum(last.rounding, rounding),
+            square,
+            k + 1,
+        )
 
-    def unsettled(descent: _Descent) -> Array:
-        going = (descent.taken < _STEPS) & jnp.any(descent.slopes != 0)
-        return jnp.where(descent.taken == 0, jnp.any(v != 0), going)
+    def unsettled(last: _Return) -> Array:
+        return jnp.where(last.taken == 0, wanted, (last.taken < _STEPS) & jnp.any(last.slopes != 0))
 
     start, zero = jnp.stack([x + length * v, jnp.zeros_like(x)]), jnp.zeros_like(noise)
-    still, samples = jnp.zeros_like(start, bool), jnp.zeros((_SAMPLES, 2), x.dtype)
-    first = _Descent(start, still, samples[0], samples, zero, zero, jnp.int32(0))
-    point, _, last, slopes, rounding, left, _ = lax.while_loop(unsettled, go_back, on_mesh(first))
-    extent = two_norm(stiffness * (jnp.abs(point[0]) + floor.size))
-    arrived = last[0] <= _ARRIVED * eps**0.5 * extent
+    samples = jnp.zeros((_SAMPLES, 2), x.dtype)
+    first = _Return(start, jnp.zeros_like(start), samples, zero, zero, jnp.int32(0))
+    point, step, slopes, rounding, left, _ = lax.while_loop(unsettled, go_back, on_mesh(first))
+    vectors = step[0], jnp.abs(point[0]) + valley.size, v
+    last, extent, scaled = map(jnp.sqrt, sums(*((scaling * a) ** 2 for a in vectors)))
+    arrived = last <= _ARRIVED * eps**0.5 * extent
     # The steps leave the soft directions alone, and v may lean a little into those.
-    lean = floor.blur * two_norm(stiffness * v)
-    slope = lean * eps * two_norm(stiffness * length * v)
-    change = lean * left
-    noise = jnp.ptp(slopes, axis=0) + jnp.stack([noise + slope, rounding + change])
+    lean = valley.uncertainty * scaled
+    explained = noise + lean * eps * length * scaled, rounding + lean * jnp.sqrt(left)
+    noise = jnp.ptp(slopes, axis=0) + jnp.stack(explained)
     return arrived & jnp.all(jnp.min(jnp.abs(slopes), axis=0) <= _SIGNIFICANT * noise)
 
 
-def _go_out(minimum: Minimum, v: Array, shortest: Array, longest: Array) -> tuple[Array, Array]:
+def _go_out(
+    minimum: Minimum, v: Array, shortest: Array, longest: Array, wanted: Array
+) -> tuple[Array, Array]:
     """The multiple of v at which the slope is real, or else the longest; and the slope's noise."""
 
     def further(carry: tuple) -> tuple:
@@ -129,9 +127,10 @@ def _go_out(minimum: Minimum, v: Array, shortest: Array, longest: Array) -> tupl
             finite & (jnp.abs(slope) <= _CLEAR * minimum.eps**-0.25 * noise) & (length < longest)
         )
         following = jnp.minimum(jnp.maximum(_GROWTH * length, shortest), longest)
-        return following, jnp.where(finite, length, reached / _GROWTH), slope, noise, going
+        reached = jnp.where(finite, length, reached / _GROWTH)
+        return together((following, reached, slope, noise, going))
 
     zero = jnp.zeros_like(shortest)
-    first = on_mesh((zero, zero, zero, zero, jnp.any(v != 0) & (shortest > 0)))
+    first = on_mesh((zero, zero, zero, zero, wanted & (shortest > 0)))
     _, length, _, noise, _ = lax.while_loop(lambda carry: carry[-1], further, first)
     return length, noise

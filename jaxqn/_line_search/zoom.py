@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._core.arithmetic import barrier, select
+from jaxqn._core.arithmetic import select
 from jaxqn._line_search.base import Bracket, Line, LineSearch, Sample, finite_sample
 from jaxqn._line_search.interpolation import minimiser
 
@@ -60,7 +60,7 @@ class Zoom(LineSearch):
             | (trial.slope >= 0)
             | (trial.change > bracket.lo.change + line.noise)
         )
-        too_long, trial = barrier((too_long, finite_sample(trial, line)))
+        trial = finite_sample(trial, line)
         lo = select(too_long, bracket.lo, trial)
         hi = select(too_long, trial, bracket.hi)
         bracketed = hi.alpha > 0
@@ -71,7 +71,7 @@ class Zoom(LineSearch):
         # The longer a search lasts, the bolder its steps, so no scale is many trials away.
         boldness = (1 << jnp.minimum(bracket.trials, 30)).astype(t.dtype)
         t = jnp.where(bracketed, _inside(t, lo.alpha == 0, boldness), _beyond(t, boldness))
-        alpha = barrier(jnp.minimum(a.alpha + t * (b.alpha - a.alpha), line.max_alpha))
+        alpha = jnp.minimum(a.alpha + t * (b.alpha - a.alpha), line.max_alpha)
 
         trials = bracket.trials + 1
         too_close = bracketed & (alpha - lo.alpha <= line.min_alpha)

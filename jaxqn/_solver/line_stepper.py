@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import divide
+from jaxqn._core.fusion import together
 from jaxqn._core.lockstep import branch
 from jaxqn._line_search import Line, LineSearch, Sample
 from jaxqn._methods import Pair
@@ -156,7 +157,7 @@ def _assess(state: QNState, f: Array, measures: Measures) -> tuple[Progress, Ste
         return progress.improved(f)._replace(alpha=alpha), (yes, yes, fall, ~yes)
 
     def closely() -> tuple[Progress, tuple]:
-        return _assess_closely(state, f, measures, progress)
+        return together(_assess_closely(state, f, measures, progress), since=progress)
 
     progress, (moved, reliable, decrease, stalled) = branch(ordinary, plainly, closely)
     return progress, Step(measures.pair, moved, reliable, decrease, length, stalled)

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxqn._curvature import Probe, Site, blank_model
 
+from jaxqn._check import Probe
 from tests.common import positive_definite
 
 N = 12

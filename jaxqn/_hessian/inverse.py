@@ -1,8 +1,4 @@
-"""What the direct and the iterative solve have in common.
-
-Both work in scaled variables, in which the Hessian's diagonal is about 1. A direction is weak if
-its curvature there is so small that rounding could explain it.
-"""
+"""What the direct and the iterative solve have in common."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxqn._core.arithmetic import divide
 from jaxqn._core.reduction import sums
 from jaxqn._core.sharding import on_mesh
-from jaxqn._implicit.inverse import Map
+from jaxqn._hessian.inverse import Map
 
 
 class Solution(NamedTuple):

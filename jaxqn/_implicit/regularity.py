@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._core.arbitrary import arbitrary
-from jaxqn._core.arithmetic import divide, max_norm, two_norm
+from jaxqn._core.arithmetic import barrier, divide, max_norm, norm, two_norm
 from jaxqn._core.sharding import on_mesh
 from jaxqn._core.status import succeeded
-from jaxqn._implicit.direct import Direct
-from jaxqn._implicit.inverse import Map, weak_curvature
-from jaxqn._implicit.iterative import Iterative, Preconditioner
+from jaxqn._hessian.direct import Direct
+from jaxqn._hessian.inverse import Map, weak_curvature
+from jaxqn._hessian.iterative import Iterative, Preconditioner
 from jaxqn._implicit.options import Implicit
-from jaxqn._implicit.symmetry import Floor, Minimum, ignores
+from jaxqn._implicit.symmetry import Minimum, Valley, ignores
 from jaxqn._solver.state import QNState
 
 # Up to here the factorisation costs under a millisecond.
@@ -49,9 +49,9 @@ class Steadiness(NamedTuple):
     product_nearby: Map
 
 
-def free_variables(state: QNState, x: Array, stiffness: Array) -> Array:
+def free_variables(state: QNState, x: Array, root_diagonal: Array) -> Array:
     """Those that no bound holds. A tolerance can end the solve just short of one that does."""
-    g, scale = state.point.g, divide(1.0, stiffness)
+    g, scale = state.point.g, divide(1.0, root_diagonal)
     reach = jnp.where((scale == 0) & (g != 0), -jnp.sign(g) * jnp.inf, -g * scale * scale)
     short = succeeded(state.status) & state.feasible.blocks(x, reach)
     return ~state.feasible.binding(state.point.x, g) & ~short
@@ -70,21 +70,21 @@ def steadiness(
     Such a curvature changes with the last digits of x, and if x is to be `exact`, over the Newton
     step of each variable by itself.
     """
-    eps, scale = state.setup.eps, divide(1.0, solver.stiffness)
-    shake = min(4 * eps, 1e-3) * x * arbitrary(x, 1) - exact * state.point.g * scale * scale
-    nearby = state.feasible.project(x + jnp.where(free, shake, 0))
+    eps, scale = state.setup.eps, divide(1.0, solver.root_diagonal)
+    shift = min(4 * eps, 1e-3) * x * arbitrary(x, 1) - exact * state.point.g * scale * scale
+    nearby = barrier(state.feasible.project(x + jnp.where(free, shift, 0)))
     product_nearby = restricted(product_at(nearby), free)
 
     def without_the_worst(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # A variable whose own curvature changes by c shows in its neighbours' rows by up to √c.
         kept = carry[0]
-        known = jnp.where(kept, scale * arbitrary(x, 2), 0)
+        known = barrier(jnp.where(kept, scale * arbitrary(x, 2), 0))
         change = jnp.where(kept, scale * (product_nearby(known) - solver.product(known)), 0)
         most = max_norm(change)
         worst = jnp.abs(change) >= jnp.maximum(_UNSTEADY, jnp.minimum(most**0.75, most / 2))
         return kept & ~worst, change, jnp.any(worst)
 
-    first = on_mesh((free & (solver.stiffness != 0), jnp.zeros_like(x), jnp.bool_(True)))
+    first = on_mesh((free & (solver.root_diagonal != 0), jnp.zeros_like(x), jnp.bool_(True)))
     kept, change, _ = lax.while_loop(lambda carry: carry[2], without_the_worst, first)
     return Steadiness(free & ~kept, weak_curvature(eps, max_norm(change)), product_nearby)
 
@@ -96,41 +96,41 @@ def invert(
     x, g = minimum.x, state.point.g
     unbound = ~minimum.feasible.binding(state.point.x, g)
     solver = _solver(state, restricted(product_at(x), unbound), options)
-    free = free_variables(state, x, solver.stiffness)
+    free = free_variables(state, x, solver.root_diagonal)
     flat, weak, product_nearby = steadiness(state, x, free, solver, product_at, _exact(state))
     used = free & ~flat
     inverse = solver.inverse(used, weak)
-    known = jnp.where(used, divide(arbitrary(x, 2), solver.stiffness), 0)
-    size = jnp.abs(x) + state.progress.typical
-    floor = Floor(inverse.relax, jnp.where(used, solver.stiffness, 0), size, jnp.zeros((), x.dtype))
+    scaling, size = jnp.where(used, solver.root_diagonal, 0), jnp.abs(x) + state.progress.typical
+    known = divide(arbitrary(x, 2), scaling)
+    push = minimum.response(x, jnp.zeros_like(x), jnp.ones((), x.dtype))[1]
+    reach = norm(scaling * size)
 
     def error(test: Array) -> Array:
-        """How far x is from the minimum, how rounding is amplified, a known answer's error, and
-        the share of the parameters' push that leaving out the weak directions would lose."""
+        """How far x is from the minimum, how rounding is amplified, the share of the parameters'
+        push that leaving out the weak directions would lose, and a known answer's error."""
         sides = (
-            divide(_exact(state) * g, two_norm(floor.stiffness * size)),
-            minimum.eps * floor.stiffness * arbitrary(x, 4),
-            divide(push, two_norm(divide(push, floor.stiffness))),
+            divide(_exact(state) * g, reach),
+            minimum.eps * scaling * arbitrary(x, 4),
+            divide(push, two_norm(divide(push, scaling))),
             product_nearby(known),
         )
         b = jnp.where(used & inverse.delicate, lax.select_n(test, *sides), 0)
         z = inverse.solve(b, test < 3)
-        lost = divide(b - solver.product(z), floor.stiffness)
-        miss = floor.stiffness * (z - jnp.where(test == 3, known, 0))
-        return two_norm(jnp.where(test == 2, lost, miss))
+        lost = divide(b - solver.product(z), scaling)
+        return norm(jnp.where(test == 2, lost, scaling * (z - jnp.where(test == 3, known, 0))))
 
-    push = minimum.response(x, jnp.zeros_like(x), jnp.ones((), x.dtype))[1]
-    distance, blur, lost, miss = lax.map(error, jnp.arange(4, dtype=jnp.int32))
-    floor = floor._replace(blur=blur)
-    flat_ignored, weak_ignored = _ignored(state, _on(free, minimum), floor, flat, inverse.weak)
+    distance, uncertainty, lost, miss = lax.map(error, jnp.arange(4, dtype=jnp.int32))
+    valley = Valley(inverse.relax, scaling, size, uncertainty)
+    flat_ignored, weak_ignored = _ignored(state, _on(free, minimum), valley, flat, inverse.weak)
     weak_ignored &= ~(lost > _LOST * minimum.eps**0.5)
-    # Beside a direction that rounding blurs, there is no telling whether f ignores the weak ones.
-    resolved = jnp.where(weak_ignored, blur, jnp.inf) <= _RESOLVED
-    drop = resolved & jnp.any(inverse.weak != 0)
-    resolved |= (miss <= _RESOLVED) & ~(weak_ignored & jnp.any(inverse.weak != 0))
-    regular = inverse.found & flat_ignored & resolved & (distance <= _RESOLVED)
-    regular &= jnp.all(jnp.isfinite(solver.stiffness))
-    return Hessian(free, lambda b: inverse.solve(jnp.where(used & regular, b, 0), drop), regular)
+    singular = jnp.any(inverse.weak != 0)
+    # Beside a direction that rounding leaves uncertain, f may feel the weak ones after all.
+    dropped = weak_ignored & (uncertainty <= _RESOLVED)
+    kept = (miss <= _RESOLVED) & ~(weak_ignored & singular)
+    regular = inverse.found & flat_ignored & (dropped | kept) & (distance <= _RESOLVED)
+    regular &= jnp.all(jnp.isfinite(solver.root_diagonal))
+    solve = lambda b: inverse.solve(jnp.where(used & regular, b, 0), dropped & singular)
+    return Hessian(free, solve, regular)
 
 
 def restricted(product: Map, keep: Array) -> Map:
@@ -146,7 +146,7 @@ def _solver(state: QNState, product: Map, options: Implicit) -> Direct | Iterati
     if state.memory is not None and setup.method.preconditions:
         # If it is any good, conjugate gradients need fewer iterations with it than the solve did.
         own = Preconditioner(functools.partial(setup.method.apply, state.memory), state.nit)
-    return Iterative(product, x, setup.eps, options, own)
+    return Iterative(product, x, setup.eps, own, options.rtol, options.max_iter)
 
 
 def _exact(state: QNState) -> Array:
@@ -166,20 +166,20 @@ def _on(free: Array, minimum: Minimum) -> Minimum:
 
 
 def _ignored(
-    state: QNState, minimum: Minimum, floor: Floor, flat: Array, weak: Array
+    state: QNState, minimum: Minimum, valley: Valley, flat: Array, weak: Array
 ) -> tuple[Array, Array]:
     """Whether f ignores the flat variables, and whether it ignores the weak directions."""
-    x, eps, stiffness, size = minimum.x, minimum.eps, floor.stiffness, floor.size
+    x, eps, root_diagonal, size = minimum.x, minimum.eps, valley.root_diagonal, valley.size
     # Both have a relative length of about 1 by that guess at the units. The Hessian gives another.
     scale = divide(1.0, max_norm(weak / size))
-    extent = two_norm(stiffness * x) + jnp.sqrt(jnp.abs(state.point.f))
-    measured = jnp.where(extent > 0, divide(extent, scale * two_norm(stiffness * weak)), 1)
+    extent = norm(root_diagonal * x) + jnp.sqrt(jnp.abs(state.point.f))
+    measured = jnp.where(extent > 0, divide(extent, norm(root_diagonal * (scale * weak))), 1)
 
-    def verdict(is_weak: Array) -> Array:
+    def is_ignored(is_weak: Array) -> Array:
         v = jnp.where(is_weak, scale * weak, jnp.where(flat, size * arbitrary(x, 3), 0))
         shortest = eps**0.6 * jnp.where(is_weak, jnp.minimum(measured, 1), 1)  # clear of rounding
         far = jnp.maximum(measured, 1) / (16 * eps**0.5)
-        return ignores(minimum, floor, v, shortest, jnp.where(is_weak, far, _NEARBY))
+        return ignores(minimum, valley, v, shortest, jnp.where(is_weak, far, _NEARBY))
 
-    verdicts = lax.map(verdict, jnp.array([False, True]))
-    return verdicts[0], verdicts[1]
+    ignored = lax.map(is_ignored, jnp.array([False, True]))
+    return ignored[0], ignored[1]

@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core import equilibration
 from jaxqn._core.arbitrary import arbitrary
-from jaxqn._core.arithmetic import divide, dot, max_norm
+from jaxqn._core.arithmetic import divide, dot, max_norm, norm
 from jaxqn._core.reduction import sums_and_max_norms
 from jaxqn._core.sharding import on_mesh
-from jaxqn._implicit.conjugate_gradients import Solution, conjugate_gradients
-from jaxqn._implicit.inverse import Inverse, Map, strong_curvature
-from jaxqn._implicit.options import Implicit
+from jaxqn._hessian import equilibration
+from jaxqn._hessian.conjugate_gradients import Solution, conjugate_gradients
+from jaxqn._hessian.inverse import Inverse, Map, strong_curvature
 
 # The known answer has a part of about 1 along each direction, and less than this once in 4,000.
 _RECOVERED = 3e-4
@@ -52,60 +51,72 @@ class _Trial(NamedTuple):
 
 class Iterative:
     def __init__(
-        self, product: Map, x: Array, eps: float, options: Implicit, own: Preconditioner | None
+        self,
+        product: Map,
+        x: Array,
+        eps: float,
+        own: Preconditioner | None,
+        rtol: float | None = None,
+        max_iter: int | None = None,
     ) -> None:
-        self.product, self.eps, self.options = product, eps, options
+        self.product, self.eps, self.rtol, self.max_iter = product, eps, rtol, max_iter
         self.own = own or Preconditioner(lambda r: r, 0)
         self.budget = min(500 * x.size, 50_000)
-        self.stiffness = _equilibrate(product, x)
+        self.root_diagonal = _equilibrate(product, x)
 
     def inverse(self, used: Array, weak: Array) -> Inverse:
-        stiffness = jnp.where(used, self.stiffness, 0)
-        trial = self._search(stiffness, weak)
+        root_diagonal = jnp.where(used, self.root_diagonal, 0)
+        trial = self._search(root_diagonal, weak)
         singular = ~_recovered(trial.left)
         preconditioned = ~singular & (trial.passes <= 2) & (self.own.patience > 0)
         return Inverse(
             solve=functools.partial(
-                self._solve, self._exact(stiffness, singular), weak, preconditioned, trial.curvature
+                self._solve,
+                self._exact(root_diagonal, singular),
+                weak,
+                preconditioned,
+                trial.curvature,
             ),
-            relax=functools.partial(self._relax, stiffness),
-            weak=jnp.where(singular, divide(trial.left, stiffness), 0),
+            relax=functools.partial(self._relax, root_diagonal),
+            weak=jnp.where(singular, divide(trial.left, root_diagonal), 0),
             delicate=singular | (trial.curvature <= strong_curvature(self.eps)),
             found=trial.converged,
         )
 
-    def _scaled(self, stiffness: Array) -> Map:
-        scale = divide(1.0, stiffness)
-        return lambda u: jnp.where(stiffness > 0, scale * self.product(scale * u), 0)
+    def _scaled(self, root_diagonal: Array) -> Map:
+        scale = divide(1.0, root_diagonal)
+        return lambda u: jnp.where(root_diagonal > 0, scale * self.product(scale * u), 0)
 
-    def _preconditioner(self, stiffness: Array, wanted: Array) -> Map:
-        return lambda r: jnp.where(wanted, stiffness * self.own.apply(stiffness * r), r)
+    def _preconditioner(self, root_diagonal: Array, wanted: Array) -> Map:
+        return lambda r: jnp.where(wanted, root_diagonal * self.own.apply(root_diagonal * r), r)
 
-    def _recover(self, stiffness: Array, u: Array, known: Callable, **keywords: Any) -> Solution:
+    def _recover(
+        self, root_diagonal: Array, u: Array, known: Callable, **keywords: Any
+    ) -> Solution:
         """As much of u as can be told from its product with the Hessian."""
-        A, floor = self._scaled(stiffness), self.eps * _norm(u)
-        enough = lambda z, residual: (residual <= floor) | known(_norm(u - z), residual)
+        A, floor = self._scaled(root_diagonal), self.eps * norm(u)
+        enough = lambda z, residual: (residual <= floor) | known(norm(u - z), residual)
         return conjugate_gradients(A, A(u), enough, **keywords)
 
-    def _search(self, stiffness: Array, weak: Array) -> _Trial:
+    def _search(self, root_diagonal: Array, weak: Array) -> _Trial:
         """Two passes with the preconditioner, and if they fail, two without.
 
         The second of each pair removes the rounding errors of the first.
         """
-        known = jnp.where(stiffness > 0, arbitrary(stiffness, 0), 0)
-        budget = max(self.budget, self.options.max_iter or 0)
+        known = jnp.where(root_diagonal > 0, arbitrary(root_diagonal, 0), 0)
+        budget = max(self.budget, self.max_iter or 0)
 
         def one_pass(trial: _Trial) -> _Trial:
             early, u = trial.passes < 2, jnp.where(trial.passes == 2, known, trial.left)
             z, residual, converged, least = self._recover(
-                stiffness,
+                root_diagonal,
                 u,
                 lambda error, _: error <= _RECOVERED,
                 weak=weak,
                 max_iter=jnp.where(early, self.own.patience, budget),
-                preconditioner=self._preconditioner(stiffness, early),
+                preconditioner=self._preconditioner(root_diagonal, early),
             )
-            ratio = jnp.where(residual > 0, divide(residual, _norm(u - z)), 1)
+            ratio = jnp.where(residual > 0, divide(residual, norm(u - z)), 1)
             curvature = jnp.fmin(trial.curvature, jnp.fmin(least, ratio))
             return _Trial(u - z, curvature, converged, trial.passes + 1)
 
@@ -115,7 +126,7 @@ class Iterative:
 
     def _solve(
         self,
-        stiffness: Array,
+        root_diagonal: Array,
         weak: Array,
         preconditioned: Array,
         curvature: Array,
@@ -123,70 +134,76 @@ class Iterative:
         drop: Array,
     ) -> Array:
         """The answer, or NaN if it was not found."""
-        b = jnp.where(stiffness > 0, divide(b, stiffness), 0)
+        b = jnp.where(root_diagonal > 0, divide(b, root_diagonal), 0)
         size = max_norm(b)
-        b, budget = divide(b, size), self.options.max_iter or self.budget
+        b, budget = divide(b, size), self.max_iter or self.budget
 
         def purify(_: Array, u: Array) -> Array:
             only_weak = lambda error, residual: residual <= weak * error
-            part = self._recover(stiffness, u, only_weak, weak=weak, max_iter=budget)
+            part = self._recover(root_diagonal, u, only_weak, weak=weak, max_iter=budget)
             return jnp.where(part.converged, u - part.z, jnp.nan)
 
         # That part holds rounding errors too, weak or not, so take off only what b shares with it.
         part = lax.fori_loop(0, jnp.where(drop, 2, 0), purify, jnp.where(drop, b, 0))
         b -= jnp.clip(divide(dot(part, b), dot(part, part)), 0, 1) * part
-        floor, wanted = self.eps * _norm(b), (self.options.rtol or 0) * _norm(b)
-        accurate = lambda z, residual: residual <= _ACCURACY * curvature * _norm(z)
+        floor, wanted = self.eps * norm(b), (self.rtol or 0) * norm(b)
+        accurate = lambda z, residual: residual <= _ACCURACY * curvature * norm(z)
         z, residual, converged, _ = conjugate_gradients(
-            self._scaled(stiffness),
+            self._scaled(root_diagonal),
             b,
             lambda z, residual: (
                 (residual <= floor) | ((residual <= wanted) & accurate(z, residual))
             ),
             weak=jnp.where(drop, weak, 0),
             max_iter=budget,
-            preconditioner=self._preconditioner(stiffness, preconditioned),
+            preconditioner=self._preconditioner(root_diagonal, preconditioned),
         )
-        return jnp.where(converged | accurate(z, residual), size * divide(z, stiffness), jnp.nan)
+        return jnp.where(
+            converged | accurate(z, residual), size * divide(z, root_diagonal), jnp.nan
+        )
 
-    def _relax(self, stiffness: Array, b: Array) -> Array:
-        b = divide(b, stiffness)
+    def _relax(self, root_diagonal: Array, b: Array) -> Array:
+        b = divide(b, root_diagonal)
         size = max_norm(b)
         found = conjugate_gradients(
-            self._scaled(stiffness),
+            self._scaled(root_diagonal),
             divide(b, size),
             lambda _, residual: residual <= _ROUGH,
             weak=strong_curvature(self.eps),
             max_iter=self.budget,
         )
-        return size * divide(found.z, stiffness)
+        return size * divide(found.z, root_diagonal)
 
-    def _exact(self, stiffness: Array, wanted: Array) -> Array:
-        """If `wanted`, √Aᵢᵢ times the one factor that keeps it as large as `stiffness`."""
-        if stiffness.size > _EXACT_UP_TO:
-            return stiffness
-        index = jnp.arange(stiffness.size, dtype=jnp.int32).reshape(stiffness.shape)
-        index += jnp.zeros_like(stiffness, jnp.int32)  # to shard it alike
+    def _exact(self, root_diagonal: Array, wanted: Array) -> Array:
+        """If `wanted`, √Aᵢᵢ times the one factor that keeps it as large as `root_diagonal`."""
+        if root_diagonal.size > _EXACT_UP_TO:
+            return root_diagonal
+        index = jnp.arange(root_diagonal.size, dtype=jnp.int32).reshape(root_diagonal.shape)
+        index += jnp.zeros_like(root_diagonal, jnp.int32)  # to shard it alike
 
         def measure(i: Array, diagonal: Array) -> Array:
-            column = self._scaled(stiffness)(jnp.where(index == i, jnp.ones_like(stiffness), 0))
+            column = self._scaled(root_diagonal)(
+                jnp.where(index == i, jnp.ones_like(root_diagonal), 0)
+            )
             return jnp.where(index == i, jnp.abs(column), diagonal)
 
-        count = jnp.where(wanted, stiffness.size, 0).astype(index.dtype)
-        diagonal = lax.fori_loop(0 * count, count, measure, jnp.ones_like(stiffness))
-        used = (stiffness > 0).astype(stiffness.dtype)
-        return stiffness * jnp.sqrt(divide(diagonal * jnp.sum(used), dot(diagonal, used)))
+        count = jnp.where(wanted, root_diagonal.size, 0).astype(index.dtype)
+        diagonal = lax.fori_loop(0 * count, count, measure, jnp.ones_like(root_diagonal))
+        used = (root_diagonal > 0).astype(root_diagonal.dtype)
+        return root_diagonal * jnp.sqrt(divide(diagonal * jnp.sum(used), dot(diagonal, used)))
 
 
 def _equilibrate(product: Map, x: Array) -> Array:
-    """Each variable's stiffness; 0 where its row of the Hessian is 0."""
+    """Each variable's root_diagonal; 0 where its row of the Hessian is 0."""
 
     def one_round(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        stiffness, rows, _, count = carry
+        root_diagonal, rows, _, count = carry
 
         def sample(k: Array, rows: Array) -> Array:
             u = arbitrary(x, k)
-            return equilibration.with_sample(rows, product(u / stiffness) / stiffness / u, k)
+            return equilibration.with_sample(
+                rows, product(u / root_diagonal) / root_diagonal / u, k
+            )
 
         rows = lax.fori_loop(count, count + equilibration.SAMPLES, sample, rows)
         ratio = jnp.where(rows == 0, 1, rows)
@@ -195,17 +212,13 @@ def _equilibrate(product: Map, x: Array) -> Array:
         spread = used * (error - mean)
         (square, n), (worst,) = sums_and_max_norms((spread**2, used), (spread,))
         balanced = equilibration.is_balanced(divide(square, n), worst, x.size)
-        return stiffness * jnp.sqrt(ratio), rows, balanced, count + equilibration.SAMPLES
+        return root_diagonal * jnp.sqrt(ratio), rows, balanced, count + equilibration.SAMPLES
 
     most = equilibration.ROUNDS * equilibration.SAMPLES
     first = on_mesh((jnp.ones_like(x), jnp.zeros_like(x), jnp.bool_(False), jnp.int32(0)))
-    stiffness, rows, _, _ = lax.while_loop(lambda c: ~c[2] & (c[3] < most), one_round, first)
-    return jnp.where(rows == 0, 0, stiffness)
-
-
-def _norm(v: Array) -> Array:
-    return jnp.sqrt(dot(v, v))
+    root_diagonal, rows, _, _ = lax.while_loop(lambda c: ~c[2] & (c[3] < most), one_round, first)
+    return jnp.where(rows == 0, 0, root_diagonal)
 
 
 def _recovered(left: Array) -> Array:
-    return _norm(left) <= _RECOVERED
+    return norm(left) <= _RECOVERED

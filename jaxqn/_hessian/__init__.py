@@ -1,0 +1,10 @@
+"""Solving with a Hessian in scaled variables, in which its diagonal is about 1.
+
+A direction is weak if its curvature there is so small that rounding could explain it.
+"""
+
+from jaxqn._hessian.direct import Direct, Spectrum
+from jaxqn._hessian.inverse import Inverse, Map, weak_curvature
+from jaxqn._hessian.iterative import Iterative, Preconditioner
+
+__all__ = ["Direct", "Inverse", "Iterative", "Map", "Preconditioner", "Spectrum", "weak_curvature"]

@@ -1,0 +1,97 @@
+"""Solving with the Hessian by its eigenvectors, in O(n²) memory."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._core.arbitrary import arbitrary
+from jaxqn._core.arithmetic import barrier, diagonal, divide, matmul, max_norm
+from jaxqn._hessian.inverse import Inverse, Map, strong_curvature
+
+# The first solve and two corrections. A sum of squares gives products that are far more accurate
+# than its matrix, and the corrections recover that.
+_PASSES = 3
+
+# The error of an eigenvalue, in units of eps times the largest.
+_ROUNDING = 4
+
+
+class Spectrum(NamedTuple):
+    """A Hessian in the variables x / scale. A variable with a scale of 0 is left out."""
+
+    scale: Array
+    values: Array
+    vectors: Array  # as columns
+    weak: Array
+
+    @classmethod
+    def of(cls, A: Array, scale: Array, least: Array, eps: float) -> "Spectrum":
+        """Curvatures up to `least` are weak, and so are those that rounding explains."""
+        used = scale != 0
+        scaled = scale[:, None] * A * scale[None]
+        scaled = jnp.where(used[:, None] & used[None], scaled, jnp.eye(len(A), dtype=A.dtype))
+        values, vectors = jnp.linalg.eigh(scaled)
+        weak = jnp.abs(values) <= least + _ROUNDING * eps * max_norm(values)
+        return cls(scale, values, vectors, weak)
+
+    @classmethod
+    def of_factor(cls, R: Array, scale: Array, rounding: float) -> "Spectrum":
+        """Of RᵀR, with twice the digits. `rounding` is a share of the largest singular value."""
+        _, roots, rows = jnp.linalg.svd(R * scale[None])
+        return cls(scale, roots**2, rows.T, roots <= rounding * roots[0])
+
+    @property
+    def directions(self) -> Array:
+        """The eigenvectors, in the user's units."""
+        return self.scale[:, None] * self.vectors
+
+    @property
+    def weak_shares(self) -> Array:
+        """Of each scaled variable, in the weak directions."""
+        return jnp.sqrt(jnp.sum(jnp.where(self.weak[None], self.vectors**2, 0), axis=1))
+
+    def inverse_values(self, left_out: Array) -> Array:
+        return divide(1.0, jnp.where(left_out, 0, self.values))
+
+    def inverse(self) -> Array:
+        """As a matrix, without the weak directions."""
+        return matmul(self.directions * self.inverse_values(self.weak)[None], self.directions.T)
+
+    def solve(self, b: Array, left_out: Array) -> Array:
+        parts = jnp.sum(self.directions * b[:, None], axis=0)
+        return self.combination(divide(parts, jnp.where(left_out, 0, self.values)))
+
+    def combination(self, weights: Array) -> Array:
+        return jnp.sum(self.directions * weights[None], axis=1)
+
+
+class Direct:
+    def __init__(self, product: Map, x: Array, eps: float) -> None:
+        self.product, self.eps = product, eps
+        self.matrix = jax.vmap(product)(jnp.eye(x.size, dtype=x.dtype))
+        self.root_diagonal = jnp.sqrt(jnp.abs(diagonal(self.matrix)))
+
+    def spectrum(self, used: Array, least: Array) -> Spectrum:
+        scale = jnp.where(used, divide(1.0, self.root_diagonal), 0)
+        return Spectrum.of(self.matrix, scale, least, self.eps)
+
+    def inverse(self, used: Array, least: Array) -> Inverse:
+        spectrum = self.spectrum(used, least)
+        weak, zeros = spectrum.weak, jnp.zeros_like(spectrum.scale)
+        soft = weak | (jnp.abs(spectrum.values) <= strong_curvature(self.eps))
+
+        def corrected(left_out: Array, b: Array, z: Array) -> Array:
+            residual = lambda z: barrier(b - jnp.where(used, self.product(z), 0))
+            correct = lambda _, z: z + spectrum.solve(residual(z), left_out)
+            return lax.fori_loop(0, _PASSES, correct, z)
+
+        mixture = spectrum.combination(jnp.where(weak, arbitrary(zeros, 0), 0))
+        return Inverse(
+            solve=lambda b, drop: corrected(weak & drop, b, zeros),
+            relax=lambda b: spectrum.solve(b, soft),
+            weak=corrected(weak, zeros, mixture),
+            delicate=jnp.any(soft),
+            found=jnp.all(jnp.isfinite(spectrum.values)),
+        )
