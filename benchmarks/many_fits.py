@@ -1,8 +1,9 @@
 """2,048 small fits under `vmap`, beside JAX peers under `vmap` and `lax.map`, and a SciPy loop.
 
-Run it on one core, as with `taskset -c 0`. jaxqn has default options. A fit is right if each
-parameter is within a thousandth of a standard error of SciPy's at tight tolerances, or a tenth in
-float32. Each JAX peer gets the loosest tolerance, in decades, at which 99% of its fits are right.
+Run it on one core, as with `taskset -c 0`. A fit is right if each parameter is within a thousandth
+of a standard error of SciPy's at tight tolerances, or a tenth in float32. Each JAX solver gets the
+loosest tolerance, in decades, at which 99% of its fits are right. jaxqn's is `ftol`, and it also
+runs with its default options, which ask for all the digits.
 """
 
 import functools
@@ -20,7 +21,7 @@ from benchmarks import harness, solvers
 U, V = (axis.ravel() for axis in np.mgrid[-3.0:4, -3.0:4])
 T = np.linspace(0, 5, 32)
 RIGHT = {"float64": 1e-3, "float32": 1e-1}
-TOLERANCES = np.logspace(-1, -8, 8)
+TOLERANCES = np.logspace(1, -8, 10)
 
 
 def spot(p, exp=jnp.exp):
@@ -38,6 +39,10 @@ MODELS = {
     "a Gaussian spot on 7 × 7 pixels": (spot, [100, 0.2, -0.2, 1.3, 10], [80, 0, 0, 1, 5], 3),
     "two exponentials at 32 points": (decays, [2, 3, 1, 0.4], [1, 2, 0.5, 0.2], 0.01),
 }
+
+
+def by_jaxqn(residuals, x0, tol):
+    return jaxqn.least_squares(residuals, x0, ftol=tol).x
 
 
 def by_optimistix(solver, residuals, x0, tol):
@@ -65,6 +70,10 @@ PEERS = {
 }
 
 
+SOLVERS = {"jaxqn": by_jaxqn} | PEERS
+OURS = "jaxqn, vmap", "jaxqn by default, vmap"
+
+
 def by_scipy(model, x0, data, **options):
     fit = lambda y: scipy.optimize.leastsq(
         lambda p: model(p, np.exp) - y, np.array(x0, float), full_output=True, **options
@@ -90,9 +99,9 @@ def entrants(title, data, dtype, peers):
     right = lambda x: float(np.mean(np.all(np.abs(x - best) <= RIGHT[dtype] * errors, axis=1)))
     Y, start = jnp.asarray(data, dtype), jnp.asarray(x0, dtype)
 
-    fits = {"jaxqn": lambda y: jaxqn.least_squares(lambda p: model(p) - y, start).x}
-    for name in peers:
-        one = lambda tol, y, name=name: PEERS[name](lambda p: model(p) - y, start, tol)
+    fits = {"jaxqn by default": lambda y: by_jaxqn(lambda p: model(p) - y, start, None)}
+    for name in ["jaxqn", *peers]:
+        one = lambda tol, y, name=name: SOLVERS[name](lambda p: model(p) - y, start, tol)
         every = jax.jit(jax.vmap(one, (None, 0)))
         enough = (tol for tol in TOLERANCES if right(every(tol, Y)) >= 0.99)
         fits[name] = functools.partial(one, float(next(enough, TOLERANCES[-1])))
@@ -116,7 +125,7 @@ def measure(title, data, dtype, peers):
 
 def main():
     flags = harness.options(__doc__)
-    cut, rows = slice(1 if flags.quick else None), []
+    cut, rows, summary = slice(1 if flags.quick else None), [], []
     for dtype in list(RIGHT)[cut]:
         for title in list(MODELS)[cut]:
             data = draw(title, 16 if flags.quick else 2048)
@@ -133,7 +142,17 @@ def main():
                 ]
                 for name, spent in sorted(seconds.items(), key=lambda pair: pair[1])
             ]
+            assert all(right[name] >= 0.99 for name in OURS)
+            best = min((k for k in seconds if k not in OURS and right[k] >= 0.99), key=seconds.get)
+            speeds = [seconds[best] / seconds[name] for name in OURS]
+            summary.append([title, dtype, seconds[OURS[0]] * 1e3, best, *speeds])
     harness.table(["Model", "dtype", "Solver", "ms", "Time / jaxqn's", "Right"], rows)
+    means = [harness.geometric_mean(row[column] for row in summary) for column in (4, 5)]
+    header = ["Model", "dtype", "jaxqn, ms", "The fastest peer", "Its time / jaxqn's"]
+    harness.table(
+        [*header, "The same, with jaxqn's defaults"],
+        [*summary, ["geometric mean", None, None, None, *means]],
+    )
 
 
 if __name__ == "__main__":

@@ -1,12 +1,7 @@
-"""One small solve, to max|g| ≤ 1e-6: run time and compile time beside the peers."""
-
-import functools
-import time
-
-import jax
+"""One small solve, to max|g| ≤ 1e-6: its run time beside the peers."""
 
 import jaxqn
-from benchmarks import contest, fits, harness, solvers
+from benchmarks import contest, harness, solvers
 
 PROBLEMS = [
     ("Ext. Rosenbrock", 2),
@@ -19,18 +14,6 @@ PROBLEMS = [
     ("TRIDIA", 50),
 ]
 PEERS = [*solvers.COMPILED, *solvers.ON_HOST]
-
-
-def compile_seconds(solver, fun, x0):
-    """Tracing, lowering and compiling, with every cache cold. The least of three."""
-    spent = []
-    for _ in range(3):
-        jax.clear_caches()
-        solve = functools.partial(solver, lambda x: fun(x), gtol=1e-6, budget=5000)
-        began = time.perf_counter()
-        jax.jit(solve).lower(x0).compile()
-        spent.append(time.perf_counter() - began)
-    return min(spent)
 
 
 def main():
@@ -59,19 +42,6 @@ def main():
             "Its time / jaxqn's",
         ],
         lines,
-    )
-
-    cases = {
-        "Rosenbrock, n = 2": (problems[0].fun, problems[0].x0),
-        "breast cancer": fits.breast_cancer(),
-    }
-    times = {
-        name: [compile_seconds(s, *case) for s in (solvers.ours, solvers.optax_lbfgs)]
-        for name, case in cases.items()
-    }
-    harness.table(
-        ["Compiling", "jaxqn, s", "optax loop, s", "jaxqn / optax"],
-        [[k, a, b, a / b] for k, (a, b) in times.items()],
     )
 
 

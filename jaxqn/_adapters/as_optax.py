@@ -218,7 +218,9 @@ def _iterate(
 def _move_to(solver: QNState, point: Point) -> QNState:
     """The caller decides when to stop, so a stall only restarts H."""
     stepper, bracket = cast(QuasiNewton, solver.setup.stepper), solver.search.bracket
-    solver, stalled = stepper.move(solver, point, measure(solver, point), failed=bracket.failed)
+    solver, stalled = stepper.move(
+        solver, point, measure(solver, point), jnp.bool_(True), bracket.failed
+    )
     progress = solver.progress.after_stall(bracket.failed, bracket.hi.change)
     return dataclasses.replace(solver, progress=select(stalled, progress, solver.progress))
 

@@ -15,7 +15,7 @@ from jaxqn._methods import Memory, Method, Pair
 from jaxqn._solver.line_stepper import (
     LineStepper,
     Step,
-    arrive,
+    concluded,
     gradient,
     survey,
 )
@@ -40,20 +40,21 @@ class QuasiNewton(LineStepper):
         point = objective(x)
         return point._replace(g=stored(point.g))
 
-    def learn(self, before: QNState, trial: Point, step: Step) -> tuple[QNState, Array]:
-        pair, reliable, restarting = step.pair, step.reliable, before.search.restarting
-        restart = lambda memory: self._restart(before, memory, pair)
+    def learn(self, state: QNState, step: Step) -> tuple[QNState, Array]:
+        pair, reliable, restarting = step.pair, step.reliable, state.search.restarting
+        restart = lambda memory: self._restart(state, memory, pair)
         memory, updated = update.update_hessian(
-            self.method, before.memory, pair, reliable, restarting, restart
+            self.method, state.memory, pair, reliable, restarting, restart
         )
-        state = replace(
-            before,
-            memory=memory,
-            nskip=_count(before.nskip, reliable & ~updated),
-            nrestart=_count(before.nrestart, reliable & restarting & (before.nit > 0)),
-        )
-        state = arrive(state, trial, step, stopped=reliable & self.method.wants_stop(pair))
-        return replace(state, search=self._propose(state, step, updated)), step.stalled
+        nskip = _count(state.nskip, reliable & ~updated)
+        nrestart = _count(state.nrestart, reliable & restarting & (state.nit > 0))
+        return replace(state, memory=memory, nskip=nskip, nrestart=nrestart), updated
+
+    def propose(
+        self, state: QNState, trial: Point, step: Step, updated: Array
+    ) -> tuple[QNState, Array]:
+        state = concluded(state, step, stopped=step.reliable & self.method.wants_stop(step.pair))
+        return replace(state, search=self._next_search(state, step, updated)), step.stalled
 
     def _restart(self, state: QNState, memory: Memory, pair: Pair) -> Memory:
         plain = lambda: update.restart_from_identity(self.method, memory, pair)
@@ -62,7 +63,7 @@ class QuasiNewton(LineStepper):
         measured = lambda: self.method.adopt(memory, *check.inverse_hessian())
         return rarely(state.search.newton, measured, plain())
 
-    def _propose(self, state: QNState, last: Step, updated: Array) -> Search:
+    def _next_search(self, state: QNState, last: Step, updated: Array) -> Search:
         method, pair, search = self.method, last.pair, state.search
         g = gradient(state)
 

@@ -13,6 +13,7 @@ from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, epsilon, sqrt
 from jaxqn._core.reduction import sums
 from jaxqn._least_squares import stationarity, trust_region
+from jaxqn._least_squares.residuals import Linearization
 from jaxqn._least_squares.sizes import Sizes
 from jaxqn._methods import Pair
 
@@ -81,10 +82,9 @@ class Model(NamedTuple):
             y=pair.y * self.sizes.now - jnp.sum(self.R * Rs[:, None], axis=0) / 2,
         )
 
-    def linearize(
-        self, x: Array, f: Array, g: Array, R: Array, free: Array
-    ) -> tuple["Model", Array, Array]:
+    def linearize(self, trial: Linearization, free: Array) -> tuple["Model", Array, Array]:
         """The model at a new point, its step in the `free` variables, and if x is a minimum."""
+        x, f, g, _, R = trial
         before, column_norms = self.sizes.now, _column_norms(R)
         S = _secant_update(self.S, self.s, self.y, R * before[None])
         sizes = self.sizes.at(x, sqrt(2 * f), column_norms)

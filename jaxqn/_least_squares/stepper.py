@@ -12,7 +12,7 @@ from jaxqn._least_squares import gauss_newton
 from jaxqn._least_squares.gauss_newton import NormalEquations
 from jaxqn._least_squares.levenberg_marquardt import Model
 from jaxqn._least_squares.residuals import Linearization, SumOfSquares
-from jaxqn._solver.line_stepper import LineStepper, Step, arrive, gradient, survey
+from jaxqn._solver.line_stepper import LineStepper, Step, concluded, gradient, survey
 from jaxqn._solver.measures import Measures
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import Phase, QNState
@@ -70,17 +70,18 @@ class LeastSquares(LineStepper):
         astray = own & ~lands & state.memory.model.leads_astray(trial.matrix)
         return jnp.where(astray, jnp.inf, super().rise(state, trial, measures))
 
-    def learn(self, state: QNState, trial: Linearization, step: Step) -> tuple[QNState, Array]:
+    def learn(self, state: QNState, step: Step) -> tuple[QNState, Array]:
         old, search = state.memory.model, state.search
         updated = lambda: old.update(step.pair, search.bracket.trials > 0, search.newton)
-        cases = lambda: Model.start(trial.x), lambda: old, updated
-        model = switch(step.moved.astype(jnp.int32) + step.reliable.astype(jnp.int32), *cases)
-        model, d, minimum = model.linearize(
-            trial.x, trial.f, trial.g, trial.matrix, _free(state, trial)
-        )
-        state = replace(state, memory=state.memory._replace(model=model))
-        state = arrive(state, trial, step, minimum=minimum)
+        case = jnp.where(state.is_in(Phase.START), 2, step.reliable.astype(jnp.int32))
+        model = switch(case, lambda: old, updated, lambda: Model.start(state.point.x))
+        return replace(state, memory=state.memory._replace(model=model)), step.reliable
 
+    def propose(
+        self, state: QNState, trial: Linearization, step: Step, updated: Array
+    ) -> tuple[QNState, Array]:
+        model, d, minimum = state.memory.model.linearize(trial, _free(state, trial))
+        state = concluded(replace(state, memory=state.memory._replace(model=model)), step, minimum)
         direction = survey(state, state.feasible.direction(trial.x, gradient(state), lambda _: d))
         search = self.search_along(state, direction, jnp.ones_like(trial.f), jnp.bool_(False))
         descends = (direction.slope < 0) & (direction.slope > -jnp.inf)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._core.arithmetic import divide
+from jaxqn._core.arithmetic import divide, epsilon, select
 from jaxqn._core.fusion import together
-from jaxqn._core.lockstep import branch
+from jaxqn._core.lockstep import branch, switch
 from jaxqn._line_search import Line, LineSearch, Sample
 from jaxqn._methods import Pair
 from jaxqn._solver import rounding, termination
@@ -44,8 +44,14 @@ class LineStepper(abc.ABC):
     line_search: LineSearch
 
     @abc.abstractmethod
-    def learn(self, state: QNState, trial: Any, step: Step) -> tuple[QNState, Array]:
-        """The state at the accepted trial, with its memory, its status and its next search."""
+    def learn(self, state: QNState, step: Step) -> tuple[QNState, Array]:
+        """The state with what a reliable step teaches, and whether its memory was updated."""
+
+    @abc.abstractmethod
+    def propose(
+        self, state: QNState, trial: Any, step: Step, updated: Array
+    ) -> tuple[QNState, Array]:
+        """The state at an accepted trial with its status and its next search, and if it stalled."""
 
     def known_noise(self, state: QNState) -> Array:
         """How far rounding moves f, as far as this class of problem can tell."""
@@ -59,10 +65,8 @@ class LineStepper(abc.ABC):
         measures = measure(state, trial)
         state = self.judge(state, self.rise(state, trial, measures), measures.slope)
         bracket, descending = state.search.bracket, ~state.is_in(Phase.CHECK)
-        move = lambda: self.move(state, trial, measures)
-        return branch(
-            descending & bracket.accepted, move, lambda: (state, descending & bracket.failed)
-        )
+        state, stalled = self.move(state, trial, measures, descending & bracket.accepted)
+        return state, stalled | (descending & bracket.failed)
 
     def judge(self, state: QNState, rise: Array, slope: Array) -> QNState:
         """Accept the trial, give up, or choose another."""
@@ -72,14 +76,27 @@ class LineStepper(abc.ABC):
         return replace(state, search=search._replace(bracket=bracket))
 
     def move(
-        self, state: QNState, trial: Any, measures: Measures, failed: Array | None = None
+        self,
+        state: QNState,
+        trial: Any,
+        measures: Measures,
+        accepted: Array,
+        failed: Array | None = None,
     ) -> tuple[QNState, Array]:
-        """End the iteration at the trial. One who chooses x may also do so if a search `failed`."""
-        progress, step = _assess(state, trial.f, measures)
+        """End the iteration if `accepted`. One who chooses x may do so if the search `failed`."""
+        progress, step = _assess(state, trial.f, measures, accepted)
         if failed is not None:
             moved, reliable = step.moved & ~failed, step.reliable & ~failed
             step = step._replace(moved=moved, reliable=reliable, stalled=step.stalled | failed)
-        return self.learn(replace(state, progress=progress), trial, step)
+        # Memory and point change outside the last branch, or XLA would copy them through it.
+        state, updated = self.learn(replace(state, progress=progress), step)
+        # `updated` implies `accepted`: naming it tells XLA that the old point has been read.
+        point = select(
+            accepted | updated, Point(trial.x, trial.f, trial.g, trial.output), state.point
+        )
+        state = replace(state, point=point)
+        propose = lambda: self.propose(state, trial, step, updated)
+        return branch(accepted, propose, lambda: (state, jnp.bool_(False)))
 
     def follow(self, state: QNState, s: Array) -> QNState:
         assert (check := state.check) is not None
@@ -126,16 +143,11 @@ def survey(state: QNState, d: Array) -> Direction:
     return Direction.of(state.point.x, gradient(state), d, state.progress.typical)
 
 
-def arrive(
-    state: QNState,
-    trial: Any,
-    step: Step,
-    minimum: Array | bool = False,
-    stopped: Array | bool = False,
+def concluded(
+    state: QNState, step: Step, minimum: Array | bool = False, stopped: Array | bool = False
 ) -> QNState:
-    """The state at the trial, with its status."""
-    point = Point(trial.x, trial.f, trial.g, trial.output)
-    state = replace(state, point=point, nit=state.nit + step.moved.astype(state.nit.dtype))
+    """The state with its status, at the end of an iteration."""
+    state = replace(state, nit=state.nit + step.moved.astype(state.nit.dtype))
     # At the start s is 0, so these sums are 0 unless g or x holds a NaN or inf.
     first = termination.at_start(state, jnp.isfinite(step.pair.sy + step.pair.ss), minimum)
     later = termination.after_step(state, step.decrease, step.length, minimum, stopped)
@@ -143,7 +155,7 @@ def arrive(
     return replace(state, status=status, phase=jnp.int32(Phase.DESCEND))
 
 
-def _assess(state: QNState, f: Array, measures: Measures) -> tuple[Progress, Step]:
+def _assess(state: QNState, f: Array, measures: Measures, accepted: Array) -> tuple[Progress, Step]:
     """An ordinary step lowers f by far more than rounding could, and needs no closer look."""
     search, old, yes = state.search, state.progress, jnp.bool_(True)
     alpha, fall = search.bracket.alpha, measures.pair.decrease
@@ -159,7 +171,9 @@ def _assess(state: QNState, f: Array, measures: Measures) -> tuple[Progress, Ste
     def closely() -> tuple[Progress, tuple]:
         return together(_assess_closely(state, f, measures, progress), since=progress)
 
-    progress, (moved, reliable, decrease, stalled) = branch(ordinary, plainly, closely)
+    searching = lambda: (old, (~yes, ~yes, fall, ~yes))
+    case = jnp.where(accepted, jnp.where(ordinary, jnp.int32(1), 2), 0)
+    progress, (moved, reliable, decrease, stalled) = switch(case, searching, plainly, closely)
     return progress, Step(measures.pair, moved, reliable, decrease, length, stalled)
 
 
@@ -187,4 +201,7 @@ def _assess_closely(
         # The first check need not wait: its Newton step does the work of the last iterations.
         nearly = (decrease <= _NEARLY * eps * jnp.abs(f)) | (alpha <= _LAST_DIGITS * line.min_alpha)
         stalled |= moved & nearly & ~check.made
-    return progress, (moved, moved & ~last_bits & ~(search.newton & negligible), decrease, stalled)
+    # Over a step that changes only the last digits of x and none of f, y is mostly rounding.
+    unit = epsilon(f)
+    rounded = last_bits | ((length <= _LAST_DIGITS * unit) & (decrease <= unit * jnp.abs(f)))
+    return progress, (moved, moved & ~rounded & ~(search.newton & negligible), decrease, stalled)

@@ -5,11 +5,11 @@ import pytest
 
 import jaxqn
 from jaxqn._core.lockstep import rarely
-from jaxqn._solver import check
+from jaxqn._solver import checking
 
 
 def square_if_negative(x):
-    return rarely(x < 0, lambda: x**2, lambda: x)
+    return rarely(x < 0, lambda: x**2, x)
 
 
 @pytest.mark.parametrize("x", [-3.0, 3.0, [1.0, 2.0], [-3.0, 2.0], [[1.0, 2.0], [-3.0, 4.0]]])
@@ -23,13 +23,13 @@ def test_each_lane_gets_its_own_branch_and_derivative(x):
 
 
 def test_solves_in_lockstep_pay_for_the_check_only_while_one_needs_it(monkeypatch):
-    passes, advance = [], check._advance
+    passes, advance = [], checking.advance
 
     def counted(*inputs):
         jax.debug.callback(lambda: passes.append(1))
         return advance(*inputs)
 
-    monkeypatch.setattr(check, "_advance", counted)
+    monkeypatch.setattr(checking, "advance", counted)
     rosenbrock = lambda x: (1.5 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
     starts = jnp.array([[-1.2, 1.0], [-1.0, 1.2]])
     solve = jax.jit(lambda starts: jaxqn.multistart(rosenbrock, starts, batch_size=2).runs)

@@ -1,6 +1,7 @@
 """The shape of the package."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
@@ -13,15 +14,15 @@ def test_imports_point_down():
         "_line_search": 1,
         "_bounds": 1,
         "_hessian": 1,
-        "_check": 1.5,
-        "_solver": 2,
-        "_descent": 3,
-        "_least_squares": 3,
-        "_implicit": 4,
-        "_runtime": 4,
-        "_inputs": 5,
-        "_api": 6,
-        "_adapters": 7,
+        "_check": 2,
+        "_solver": 3,
+        "_descent": 4,
+        "_least_squares": 4,
+        "_implicit": 5,
+        "_runtime": 5,
+        "_inputs": 6,
+        "_api": 7,
+        "_adapters": 8,
     }
     assert set(layers) == {folder.name for folder in ROOT.glob("jaxqn/_[a-z]*/")}
     for folder, layer in layers.items():
@@ -30,6 +31,16 @@ def test_imports_point_down():
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxqn."):
                     other = node.module.split(".")[1]
                     assert other == folder or layers[other] < layer, (file.name, node.module)
+
+
+def test_the_drivers_files_import_each_other_in_no_circle():
+    imports = {}
+    for file in ROOT.glob("jaxqn/_solver/*.py"):
+        nodes = [n for n in ast.walk(ast.parse(file.read_text())) if isinstance(n, ast.ImportFrom)]
+        names = {f"{node.module}.{alias.name}" for node in nodes for alias in node.names}
+        imports[file.stem] = {name.split(".")[2] for name in names if "jaxqn._solver." in name}
+    assert "state" in imports["driver"]
+    graphlib.TopologicalSorter(imports).prepare()  # raises at a circle
 
 
 def test_each_folder_has_its_tests():
