@@ -10,7 +10,7 @@ from tests.common import positive_definite
 
 N, EPS = 12, 2.0**-52
 X = np.zeros(N)
-base_of = lambda x, f, g: Base(x, f, g, None, np.float64(1), np.float64(0), EPS, EPS)
+base_of = lambda x, f, g: Base(x, f, g, None, np.float64(1), np.float64(1), EPS, EPS)
 advance = jax.jit(lambda check, point, *ends: check.advance(base_of(*point), Probe.of(*ends)))
 conclude = jax.jit(lambda check, point: check.conclude(base_of(*point)))
 both_models = pytest.mark.parametrize("dense", [True, False])

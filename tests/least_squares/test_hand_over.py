@@ -22,10 +22,10 @@ def jacobian(p):
 
 
 def test_an_easy_fit_takes_the_steps_of_gauss_newton():
-    x = np.array([1.5, 1, 0.5])
+    x = np.array([1.7, 0.8, 0.4])
     for k in range(1, 4):
         x = x - np.linalg.lstsq(jacobian(x), decay(x, Y, np.exp))[0]
-        fit = jaxqn.least_squares(decay, jnp.array([1.5, 1, 0.5]), Y, max_iter=k, check=False)
+        fit = jaxqn.least_squares(decay, jnp.array([1.7, 0.8, 0.4]), Y, max_iter=k, check=False)
         close((fit.x, fit.nfev), (x, k + 1), 1e-10)
         close(fit.hess_inv(), np.linalg.inv(jacobian(x).T @ jacobian(x)), 1e-8)
 
