@@ -58,9 +58,10 @@ def least_squares(
         loss: ρ in f = Σ C²·ρ(|rᵢ|²/C²)/2, as SciPy defines it. "linear" is ρ(z) = z. "soft_l1",
             "huber", "cauchy" and "arctan" give outliers less weight.
         f_scale: C, the size of residual at which a robust loss begins to tell.
-        method: "auto" is Levenberg-Marquardt with an SR1 term for the residuals' curvature. It
-            hands over to the default of `minimize` where the Jacobian J would cost too much, as
-            above 1,000 variables. Any method of `minimize` works on f alone, with no J.
+        method: "auto" is Gauss-Newton while the fit is easy, and then Levenberg-Marquardt with an
+            SR1 term for the residuals' curvature. It is the default of `minimize` where the
+            Jacobian J would cost too much, as above 1,000 variables. Any method of `minimize`
+            works on f alone, with no J.
         covariance: True gives `result.covariance` and `result.stderr`, from s²(JᵀJ)⁻¹, where s²
             is 2f over the degrees of freedom. "absolute" leaves out s², for residuals that are
             already divided by their errors.

@@ -2,7 +2,8 @@
 
 A fusion is a group of operations that XLA compiles as one routine. Each takes some milliseconds to
 compile, and on a CPU it has only one result, unless it is a reduction. So left alone, XLA makes a
-fusion of every scalar, and repeats in each the arithmetic that they share.
+fusion of every scalar, and repeats in each the arithmetic that they share. Fusing them costs
+three buffers each at every call of the program, so it pays only where many share much.
 """
 
 import jax

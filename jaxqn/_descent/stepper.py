@@ -12,13 +12,8 @@ from jaxqn._core.lockstep import branch, rarely
 from jaxqn._core.reduction import stored
 from jaxqn._descent import update
 from jaxqn._methods import Memory, Method, Pair
-from jaxqn._solver.line_stepper import (
-    LineStepper,
-    Step,
-    concluded,
-    gradient,
-    survey,
-)
+from jaxqn._solver.assessment import Step
+from jaxqn._solver.line_stepper import LineStepper, concluded, gradient, survey
 from jaxqn._solver.objective import Objective, Point
 from jaxqn._solver.search import Direction, Search
 from jaxqn._solver.state import QNState

@@ -1,6 +1,6 @@
 """Ruiz's equilibration: units in which the rows of a Hessian A have one size, from products Av.
 
-The test of convergence feeds it differences of gradients, and derivatives feed it exact products.
+The check feeds it differences of gradients, and derivatives feed it exact products.
 A variable's `root_diagonal` is about √Aᵢᵢ, and x times that is x in scaled variables.
 """
 

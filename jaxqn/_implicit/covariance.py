@@ -13,8 +13,7 @@ from jax import Array, lax
 
 from jaxqn._core.arithmetic import divide, max_norm, two_norm
 from jaxqn._core.status import succeeded
-from jaxqn._hessian.direct import Direct, Spectrum
-from jaxqn._hessian.inverse import weak_curvature
+from jaxqn._hessian import Direct, Spectrum, weak_curvature
 from jaxqn._implicit import regularity
 from jaxqn._implicit.modes import NoDerivative, mode_for
 from jaxqn._least_squares import SumOfSquares

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn._core.layout import Layout, PyTree
-from jaxqn._hessian.inverse import Map
+from jaxqn._hessian import Map
 
 
 class Mode(NamedTuple):

@@ -11,9 +11,7 @@ from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import barrier, divide, max_norm, norm, two_norm
 from jaxqn._core.sharding import on_mesh
 from jaxqn._core.status import succeeded
-from jaxqn._hessian.direct import Direct
-from jaxqn._hessian.inverse import Map, weak_curvature
-from jaxqn._hessian.iterative import Iterative, Preconditioner
+from jaxqn._hessian import Direct, Iterative, Map, Preconditioner, weak_curvature
 from jaxqn._implicit.options import Implicit
 from jaxqn._implicit.symmetry import Minimum, Valley, ignores
 from jaxqn._solver.state import QNState

@@ -47,8 +47,9 @@ class NormalEquations(NamedTuple):
         return cls(jnp.zeros((x.size, x.size), x.dtype), zero, zero)
 
     def apply(self, v: Array) -> Array:
-        """(JᵀJ)⁻¹v, in the variables that r depends on."""
-        return _solve(self.A, v, diagonal(self.A) > 0)[0]
+        """(JᵀJ)⁻¹v, in the variables that r depends on. A few roundings keep it finite."""
+        squares = diagonal(self.A)
+        return _solve(self.A + jnp.diag(10 * epsilon(v) * squares), v, squares > 0)[0]
 
 
 class _Survey(NamedTuple):

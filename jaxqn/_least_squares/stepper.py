@@ -12,7 +12,8 @@ from jaxqn._least_squares import gauss_newton
 from jaxqn._least_squares.gauss_newton import NormalEquations
 from jaxqn._least_squares.levenberg_marquardt import Model
 from jaxqn._least_squares.residuals import Linearization, SumOfSquares
-from jaxqn._solver.line_stepper import LineStepper, Step, concluded, gradient, survey
+from jaxqn._solver.assessment import Step
+from jaxqn._solver.line_stepper import LineStepper, concluded, gradient, survey
 from jaxqn._solver.measures import Measures
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import Phase, QNState

@@ -5,13 +5,13 @@ check has found. If the run stalls again with f no lower, the check's verdict st
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._bounds import Box
-from jaxqn._check import Base, Probe
+from jaxqn._check import Base, Check, Probe
 from jaxqn._core.arithmetic import epsilon, largest
 from jaxqn._core.lockstep import branch
 from jaxqn._solver import termination
@@ -37,7 +37,7 @@ def is_due(state: QNState, stalled: Array, moved: Array) -> Array:
 
 def advance(state: QNState, trial: Any, stalled: Array) -> QNState:
     """The state with its next probe as the trial, or with the check's step, or ended."""
-    assert (last := state.check) is not None
+    last = cast(Check, state.check)
     base, (x, f, *_) = _base(state), state.point
     g_next = state.feasible.finite_gradient(trial.x, trial.g)
     probe = Probe.of(*lax.stop_gradient((x, trial.x, base.g, g_next, trial.f - f)))
@@ -48,21 +48,20 @@ def advance(state: QNState, trial: Any, stalled: Array) -> QNState:
         state, progress=progress, next_check=jnp.maximum(state.next_check, 2 * state.nfev)
     )
 
-    def go_on() -> tuple[QNState, Array, Array]:
+    def go_on() -> tuple[QNState, Array]:
         probing = replace(state, check=check, search=state.search.aimed_at(s))
-        final = stalled & last.is_final(f)
-        return replace(probing, phase=jnp.int32(Phase.CHECK)), final, last.passed
+        return replace(probing, phase=jnp.int32(Phase.CHECK)), jnp.bool_(False)
 
-    def conclude() -> tuple[QNState, Array, Array]:
+    def conclude() -> tuple[QNState, Array]:
         made, s = check.conclude(base)
         descending = replace(state, check=made, phase=jnp.int32(Phase.DESCEND))
-        no_step = ~largest(~(jnp.abs(s) <= state.setup.eps * jnp.abs(x)))
-        return state.setup.stepper.follow(descending, s), made.passed & no_step, made.passed
+        no_step = largest(jnp.abs(s) - state.setup.eps * jnp.abs(x)) <= 0
+        return state.setup.stepper.follow(descending, s), made.passed & no_step
 
-    state, final, passed = branch(check.measured, conclude, go_on)
-    return replace(
-        state, status=jnp.where(final, termination.after_stall(state, passed), state.status)
-    )
+    state, perfect = branch(check.measured, conclude, go_on)
+    final = stalled & last.is_final(f)
+    status = termination.after_stall(state, jnp.where(final, last.passed, perfect))
+    return replace(state, status=jnp.where(final | perfect, status, state.status))
 
 
 def _base(state: QNState) -> Base:

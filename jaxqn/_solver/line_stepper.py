@@ -3,40 +3,21 @@
 import abc
 import dataclasses
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._core.arithmetic import divide, epsilon, select
-from jaxqn._core.fusion import together
-from jaxqn._core.lockstep import branch, switch
+from jaxqn._check import Check
+from jaxqn._core.arithmetic import divide, select
+from jaxqn._core.lockstep import branch
 from jaxqn._line_search import Line, LineSearch, Sample
-from jaxqn._methods import Pair
 from jaxqn._solver import rounding, termination
+from jaxqn._solver.assessment import Step, assess
 from jaxqn._solver.measures import Measures, measure
 from jaxqn._solver.objective import Point
-from jaxqn._solver.progress import SMALL_STEPS, Progress
 from jaxqn._solver.search import Direction, Search
 from jaxqn._solver.state import Phase, QNState
-
-# An α of up to this many times the least only shuffles the last bits of x.
-_LAST_BITS = 8
-
-# A step that gains this many roundings of f, or is this many times the least step, is as a rule
-# followed by negligible ones.
-_NEARLY, _LAST_DIGITS = 16.0, 100.0
-
-
-class Step(NamedTuple):
-    """The step with which an iteration ended. At the start it has no length."""
-
-    pair: Pair
-    moved: Array
-    reliable: Array  # its pair says something about the curvature
-    decrease: Array
-    length: Array  # the largest relative change in x
-    stalled: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +65,7 @@ class LineStepper(abc.ABC):
         failed: Array | None = None,
     ) -> tuple[QNState, Array]:
         """End the iteration if `accepted`. One who chooses x may do so if the search `failed`."""
-        progress, step = _assess(state, trial.f, measures, accepted)
+        progress, step = assess(state, trial.f, measures, accepted)
         if failed is not None:
             moved, reliable = step.moved & ~failed, step.reliable & ~failed
             step = step._replace(moved=moved, reliable=reliable, stalled=step.stalled | failed)
@@ -99,7 +80,7 @@ class LineStepper(abc.ABC):
         return branch(accepted, propose, lambda: (state, jnp.bool_(False)))
 
     def follow(self, state: QNState, s: Array) -> QNState:
-        assert (check := state.check) is not None
+        check = cast(Check, state.check)
         direction = survey(state, state.feasible.inward(state.point.x, s))
         # The least step rests on a guess at the units of x, which a failed check puts in doubt.
         doubted = (state.nit == 0) | ~check.passed
@@ -153,55 +134,3 @@ def concluded(
     later = termination.after_step(state, step.decrease, step.length, minimum, stopped)
     status = jnp.where(state.is_in(Phase.START), first, later)
     return replace(state, status=status, phase=jnp.int32(Phase.DESCEND))
-
-
-def _assess(state: QNState, f: Array, measures: Measures, accepted: Array) -> tuple[Progress, Step]:
-    """An ordinary step lowers f by far more than rounding could, and needs no closer look."""
-    search, old, yes = state.search, state.progress, jnp.bool_(True)
-    alpha, fall = search.bracket.alpha, measures.pair.decrease
-    length = alpha * search.relative
-    ordinary = (fall > search.line.noise) & old.is_lowered_by(f, state.setup.eps)
-    ordinary &= (alpha > _LAST_DIGITS * search.line.min_alpha) & (measures.grad_norm > 0)
-    ordinary &= ~(search.restarting | state.is_in(Phase.START)) & (old.x_norm > 0)
-    progress = old._replace(grad_norm=measures.grad_norm, x_norm=measures.x_norm)
-
-    def plainly() -> tuple[Progress, tuple]:
-        return progress.improved(f)._replace(alpha=alpha), (yes, yes, fall, ~yes)
-
-    def closely() -> tuple[Progress, tuple]:
-        return together(_assess_closely(state, f, measures, progress), since=progress)
-
-    searching = lambda: (old, (~yes, ~yes, fall, ~yes))
-    case = jnp.where(accepted, jnp.where(ordinary, jnp.int32(1), 2), 0)
-    progress, (moved, reliable, decrease, stalled) = switch(case, searching, plainly, closely)
-    return progress, Step(measures.pair, moved, reliable, decrease, length, stalled)
-
-
-def _assess_closely(
-    state: QNState, f: Array, measures: Measures, progress: Progress
-) -> tuple[Progress, tuple]:
-    search, check, eps = state.search, state.check, state.setup.eps
-    alpha, line, moved = search.bracket.alpha, search.line, ~state.is_in(Phase.START)
-    fall, length = measures.pair.decrease, alpha * search.relative
-    by_slopes = -alpha * (line.slope + measures.slope) / 2
-    decrease = jnp.where(jnp.abs(fall) > line.noise, fall, by_slopes)
-
-    last_bits = alpha <= _LAST_BITS * line.min_alpha
-    passed = check is not None and check.passed & check.stands(f)
-    negligible = last_bits | (length == 0)
-    if state.criteria.gtol is None:
-        negligible |= (decrease <= eps * jnp.abs(f)) & (length <= eps**0.5)
-        negligible |= search.newton & passed & (length <= eps ** (2 / 3))
-
-    progress = progress.started_at(f, ~moved).with_units(state.progress.x_norm)
-    progress = progress.counting(f, moved & negligible, eps)
-    progress = progress._replace(alpha=jnp.where(moved, alpha, progress.alpha))
-    stalled = progress.stalled(state.nit, jnp.where(passed | search.newton, 1, SMALL_STEPS))
-    if check and state.criteria.gtol is None and state.setup.stepper.may_crawl:
-        # The first check need not wait: its Newton step does the work of the last iterations.
-        nearly = (decrease <= _NEARLY * eps * jnp.abs(f)) | (alpha <= _LAST_DIGITS * line.min_alpha)
-        stalled |= moved & nearly & ~check.made
-    # Over a step that changes only the last digits of x and none of f, y is mostly rounding.
-    unit = epsilon(f)
-    rounded = last_bits | ((length <= _LAST_DIGITS * unit) & (decrease <= unit * jnp.abs(f)))
-    return progress, (moved, moved & ~rounded & ~(search.newton & negligible), decrease, stalled)

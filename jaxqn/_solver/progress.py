@@ -12,9 +12,6 @@ from jax import Array, lax
 from jaxqn._core.arithmetic import divide, max_norm
 from jaxqn._solver import rounding
 
-# Negligible steps in a row that make a stall. One or two happen by chance on the way.
-SMALL_STEPS = 3
-
 # Iterations without improvement that make a stall: this many plus a quarter of those so far,
 # since the gradient of a problem that takes long also takes long to halve.
 _PATIENCE = 20
