@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import diagonal, divide, epsilon
@@ -33,6 +33,10 @@ _COLUMN_CHANGE = 10.0
 # Nothing has tested the model before the first step, so it may move a variable by this many sizes.
 _FIRST_REACH = 3.0
 
+# A perturbation is worth this many of the least gains. So it shows a saddle from which each step
+# moves only 2% further away.
+_VISIBLE = 1e4
+
 
 class NormalEquations(NamedTuple):
     """Those at the last accepted point."""
@@ -40,11 +44,12 @@ class NormalEquations(NamedTuple):
     A: Array  # JᵀJ
     gain: Array  # what their step should take off f
     x_rounding: Array  # the square of what rounding x does to r
+    perturbed: Array  # the last long step was, by more than rounding
 
     @classmethod
     def start(cls, x: Array) -> "NormalEquations":
         zero = jnp.zeros((), x.dtype)
-        return cls(jnp.zeros((x.size, x.size), x.dtype), zero, zero)
+        return cls(jnp.zeros((x.size, x.size), x.dtype), zero, zero, jnp.bool_(False))
 
     def apply(self, v: Array) -> Array:
         """(JᵀJ)⁻¹v, in the variables that r depends on. A few roundings keep it finite."""
@@ -73,9 +78,15 @@ def tell(
     found = _survey(state, last, trial, free, d, pivots)
     now, fall = found.equations, state.point.f - f
     noise = rounding.value_noise(f, state.setup.eps) + jnp.sqrt(2 * f) * jnp.sqrt(last.x_rounding)
-    stationary = found.regular & stationarity.holds(
-        f, now.gain, last.gain, now.x_rounding, found.still
-    )
+    stationary = stationarity.holds(f, now.gain, last.gain, now.x_rounding, found.still)
+    minimum, step = found.regular & stationary, d
+    if state.setup.check:
+        now = now._replace(perturbed=now.perturbed & ~starting)
+        blocked = free & stationarity.beside_bound(state.feasible, trial, jnp.sqrt(diagonal(now.A)))
+        minimum &= stationarity.excludes_saddle(now.perturbed, blocked, f, now.x_rounding)
+        step, now = _perturbed(f, d, jnp.where(free, pivots, jnp.inf), now)
+    minimum |= f == 0
+    easy = found.regular & found.inside & ~stationary
     arrived = replace(
         state, point=trial.point, progress=state.progress._replace(grad_norm=found.grad_norm)
     )
@@ -83,20 +94,15 @@ def tell(
     def begin() -> tuple[QNState, NormalEquations, Array]:
         begun = replace(arrived, progress=arrived.progress.started_at(f, starting))
         finite = jnp.all(jnp.isfinite(trial.x) & jnp.isfinite(gradient(begun)))
-        minimum = (f == 0) | (stationary & (not state.setup.check))
-        step, sound = _first_step(trial, d, free, now, perturb=state.setup.check)
         status = termination.at_start(begun, finite, minimum)
-        return _aimed(
-            replace(begun, status=status), step, sound & found.regular & found.inside, now
-        )
+        return _aimed(replace(begun, status=status), step, easy & _is_near(trial, d), now)
 
     def accept() -> tuple[QNState, NormalEquations, Array]:
         progress = arrived.progress._replace(alpha=jnp.ones_like(f))
         moved = replace(arrived, progress=progress, nit=state.nit + 1)
         decrease = jnp.where(fall > noise, fall, last.gain)
-        status = termination.after_step(moved, decrease, found.length, stationary | (f == 0))
-        easy = found.regular & found.inside & (now.gain < last.gain / 2)
-        return _aimed(replace(moved, status=status), d, easy, now)
+        status = termination.after_step(moved, decrease, found.length, minimum)
+        return _aimed(replace(moved, status=status), step, easy & (now.gain < last.gain / 2), now)
 
     reject = lambda: _aimed(state, d, jnp.bool_(False), last)
     as_predicted = found.steady & (jnp.abs(fall - last.gain) <= _MISMATCH * last.gain + noise)
@@ -141,21 +147,29 @@ def _survey(
     regular, steady, inside, still = (count == 0 for count in failures)
     grad_norm = in_norm(projected, grad_norm, state.setup.norm)
     return _Survey(
-        NormalEquations(A, gain, x_rounding), regular, steady, inside, still, grad_norm, length
+        NormalEquations(A, gain, x_rounding, last.perturbed),
+        regular,
+        steady,
+        inside,
+        still,
+        grad_norm,
+        length,
     )
 
 
-def _first_step(
-    trial: Linearization, d: Array, free: Array, now: NormalEquations, perturb: bool
-) -> tuple[Array, Array]:
-    """The step, and whether it is short enough to be safe, and long enough to break a symmetry."""
-    x, f, norms = trial.x, trial.f, jnp.sqrt(diagonal(now.A))
-    # A variable at 0 has the size at which it alone would change r by ‖r‖.
-    near = jnp.all(
-        jnp.abs(d) <= _FIRST_REACH * jnp.where(x == 0, divide(jnp.sqrt(2 * f), norms), jnp.abs(x))
-    )
-    if not perturb:
-        return d, near
-    length = stationarity.PERTURBATION * jnp.sqrt(now.gain)
-    long = (now.gain > stationarity.LONG**2 * f) & stationarity.survives(length, now.x_rounding)
-    return d + jnp.where(free, divide(length * arbitrary(d, 0), norms), 0), near & long
+def _is_near(trial: Linearization, d: Array) -> Array:
+    """A variable at 0 has the size at which it alone would change r by ‖r‖."""
+    natural = jnp.sqrt(divide(2 * trial.f, diagonal(trial.matrix)))
+    return jnp.all(jnp.abs(d) <= _FIRST_REACH * jnp.where(trial.x == 0, natural, jnp.abs(trial.x)))
+
+
+def _perturbed(
+    f: Array, d: Array, pivots: Array, now: NormalEquations
+) -> tuple[Array, NormalEquations]:
+    """A long step, changed so that r changes along the weakest direction too."""
+    left = jnp.maximum(f - now.gain, 0)
+    long = stationarity.is_long(now.gain, left)
+    length = jnp.sqrt(jnp.where(long, _VISIBLE * stationarity.least_gain(left), 0))
+    change = length * arbitrary(d, 0) * lax.rsqrt(pivots)
+    perturbed = jnp.where(long, stationarity.survives(length, now.x_rounding), now.perturbed)
+    return d + change, now._replace(perturbed=perturbed)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._bounds import FeasibleSet
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, epsilon, sqrt
 from jaxqn._core.reduction import sums
@@ -82,7 +83,9 @@ class Model(NamedTuple):
             y=pair.y * self.sizes.now - jnp.sum(self.R * Rs[:, None], axis=0) / 2,
         )
 
-    def linearize(self, trial: Linearization, free: Array) -> tuple["Model", Array, Array]:
+    def linearize(
+        self, trial: Linearization, free: Array, feasible: FeasibleSet
+    ) -> tuple["Model", Array, Array]:
         """The model at a new point, its step in the `free` variables, and if x is a minimum."""
         x, f, g, _, R = trial
         before, column_norms = self.sizes.now, _column_norms(R)
@@ -103,7 +106,8 @@ class Model(NamedTuple):
         undamped = step.damping == 0
         still = jnp.all(jnp.abs(size * step.d) <= epsilon(x) * jnp.abs(x)) & undamped
         stationary = regular & stationarity.holds(f, step.gain, self.gain, x_rounding, still)
-        no_saddle = self.perturbed | (f <= 16 * x_rounding)
+        blocked = free & stationarity.beside_bound(feasible, trial, column_norms)
+        no_saddle = stationarity.excludes_saddle(self.perturbed, blocked, f, x_rounding)
         exact = (f == 0) | (stationarity.is_rounding(f, self.f, x_rounding) & undamped)
         model = self._replace(
             sizes=sizes,
@@ -152,7 +156,7 @@ def _secant_update(S: Array, s: Array, y: Array, R: Array) -> Array:
 def _perturbation(step: trust_region.Step, f: Array, x_rounding: Array, regular: Array) -> tuple:
     """A small change of the step in an arbitrary direction, and whether rounding will keep it."""
     left = jnp.maximum(f - step.gain, 0)
-    wanted = regular & (step.damping == 0) & (step.gain > stationarity.LONG**2 * left)
+    wanted = regular & (step.damping == 0) & stationarity.is_long(step.gain, left)
     length = jnp.where(wanted, stationarity.PERTURBATION * jnp.sqrt(left), 0)
     change = length * jnp.sum(step.factor * arbitrary(step.d, 0)[:, None], axis=0)
     # Along a weak direction that could be far.

@@ -156,7 +156,9 @@ def _by_columns(evaluate: Callable[[Array], _Values], x: Array) -> tuple[Array, 
     if r.size < _LONG:
         return jax.vmap(push)(identity), values
     # A batch of one, since a `custom_vjp` objects to forward mode only when it is batched or run.
-    return lax.map(lambda v: jax.vmap(push)(v[None])[0], identity), values
+    fill = lambda i, J: lax.dynamic_update_slice_in_dim(J, jax.vmap(push)(identity[i][None]), i, 0)
+    # Copies of r hold the place, since XLA would allocate zeros long before they are needed.
+    return lax.fori_loop(0, x.size, fill, jnp.broadcast_to(r, (x.size, r.size))), values
 
 
 def _by_rows(evaluate: Callable[[Array], _Values], x: Array) -> tuple[Array, _Values]:

@@ -1,29 +1,55 @@
 """When J alone proves a minimum, so that the check of the curvature is not needed.
 
 J must have full rank, and a Gauss-Newton step must have nothing to gain. That leaves a saddle,
-which a descent reaches only along an exact symmetry. So a long step is perturbed.
+which a descent reaches only along an exact symmetry. So each long step is perturbed, and the next
+step undoes that only near a minimum.
 """
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._core.arithmetic import epsilon
+from jaxqn._bounds import FeasibleSet
+from jaxqn._core.arithmetic import divide, epsilon
+from jaxqn._least_squares.residuals import Linearization
 
-# A step that changes r by more than LONG·‖r‖ is perturbed by this share, which the next undoes.
-LONG, PERTURBATION = 1e-2, 1e-3
+# A step is long if it should gain more than this share of the f that it leaves.
+_LONG = 1e-4
+
+# Its perturbation changes r by at most this share of what it leaves.
+PERTURBATION = 1e-3
 
 # In float32, a gain of eps·f would leave x a standard error away in a fit to a million points.
 _LEAST_GAIN = 1e-10
 
 
+def least_gain(f: Array) -> Array:
+    return min(epsilon(f), _LEAST_GAIN) * f
+
+
 def holds(f: Array, gain: Array, last_gain: Array, x_rounding: Array, still: Array) -> Array:
     """Whether nothing is left of this `gain`. The step is `still` if it would not change x."""
-    no_gain = gain <= min(epsilon(f), _LEAST_GAIN) * f
+    no_gain = gain <= least_gain(f)
     return no_gain | still | is_rounding(gain, last_gain, x_rounding)
 
 
 def is_rounding(now: Array, before: Array, x_rounding: Array) -> Array:
     """Rounding has the last word once a step no longer takes three quarters off what is left."""
     return (now <= x_rounding) & (now >= before / 4)
+
+
+def is_long(gain: Array, left: Array) -> Array:
+    return gain > _LONG * left
+
+
+def beside_bound(feasible: FeasibleSet, trial: Linearization, column_norms: Array) -> Array:
+    """The variables that are so near a bound that it may have blocked their perturbation."""
+    reach = divide(PERTURBATION * jnp.sqrt(trial.f), column_norms)
+    return feasible.blocks(trial.x, reach) | feasible.blocks(trial.x, -reach)
+
+
+def excludes_saddle(perturbed: Array, blocked: Array, f: Array, x_rounding: Array) -> Array:
+    """There is no saddle either where the residuals are only a few roundings."""
+    return (perturbed & ~jnp.any(blocked)) | (f <= 16 * x_rounding)
 
 
 def survives(length: Array, x_rounding: Array) -> Array:

@@ -60,6 +60,12 @@ class LeastSquares(LineStepper):
         hard = ~fit.easy & ~state.is_in(Phase.CHECK)
         return rarely(hard, lambda: careful(after, trial), (after, jnp.bool_(False)))
 
+    def promises_nothing(self, state: QNState) -> Array:
+        """A step that the radius or S has cut short says nothing of what is left to gain."""
+        model = state.memory.model
+        whole = ~(model.damped | model.with_secant) & super().promises_nothing(state)
+        return whole | (model.gain <= state.search.line.noise)
+
     def known_noise(self, state: QNState) -> Array:
         return jnp.sqrt(2 * state.point.f) * jnp.sqrt(state.memory.model.x_rounding)
 
@@ -81,7 +87,7 @@ class LeastSquares(LineStepper):
     def propose(
         self, state: QNState, trial: Linearization, step: Step, updated: Array
     ) -> tuple[QNState, Array]:
-        model, d, minimum = state.memory.model.linearize(trial, _free(state, trial))
+        model, d, minimum = state.memory.model.linearize(trial, _free(state, trial), state.feasible)
         state = concluded(replace(state, memory=state.memory._replace(model=model)), step, minimum)
         direction = survey(state, state.feasible.direction(trial.x, gradient(state), lambda _: d))
         search = self.search_along(state, direction, jnp.ones_like(trial.f), jnp.bool_(False))

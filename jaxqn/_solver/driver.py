@@ -32,13 +32,13 @@ def tell(before: QNState, trial: Any) -> QNState:
         due = checking.is_due(state, stalled, moved=state.nit > before.nit)
         state = rarely(due, lambda: checking.advance(state, trial, stalled), state)
     else:
-        state = _ended_if(stalled, state, before.search)
+        state = _ended_if(stalled, state, before)
     return replace(state, status=termination.within_budget(state))
 
 
-def _ended_if(stalled: Array, state: QNState, last: Search) -> QNState:
+def _ended_if(stalled: Array, state: QNState, before: QNState) -> QNState:
     """With no check, the stepper's own model says whether a stall is at a minimum."""
-    minimum = lambda: last.promised_nothing(state.setup.eps) | (state.progress.grad_norm == 0)
+    minimum = lambda: state.setup.stepper.promises_nothing(before) | (state.progress.grad_norm == 0)
     end = lambda: termination.after_stall(state, minimum())
     return replace(state, status=branch(stalled & ~state.done, end, lambda: state.status))
 

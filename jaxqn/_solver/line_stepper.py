@@ -79,6 +79,11 @@ class LineStepper(abc.ABC):
         propose = lambda: self.propose(state, trial, step, updated)
         return branch(accepted, propose, lambda: (state, jnp.bool_(False)))
 
+    def promises_nothing(self, state: QNState) -> Array:
+        """The first trial could gain only rounding, or change only the last half of x's digits."""
+        line, alpha, relative = state.search.line, state.search.first_alpha, state.search.relative
+        return (-alpha * line.slope <= line.noise) | (alpha * relative <= state.setup.eps**0.5)
+
     def follow(self, state: QNState, s: Array) -> QNState:
         check = cast(Check, state.check)
         direction = survey(state, state.feasible.inward(state.point.x, s))

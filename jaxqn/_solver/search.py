@@ -75,8 +75,3 @@ class Search(NamedTuple):
         line = self.line._replace(slope=dot(g, self.d))
         bracket = Bracket.start(line, self.bracket.alpha)._replace(failed=~(line.slope < 0))
         return self._replace(line=line, bracket=bracket)
-
-    def promised_nothing(self, eps: float) -> Array:
-        """Whether its first trial could gain only rounding, or change only the last half of x."""
-        gain, length = -self.first_alpha * self.line.slope, self.first_alpha * self.relative
-        return (gain <= self.line.noise) | (length <= eps**0.5)

@@ -59,6 +59,9 @@ class Stepper(Protocol):
         It does not move in the phase CHECK.
         """
 
+    def promises_nothing(self, state: "QNState") -> Array:
+        """Whether its own model sees no gain from the pending step. It stands in for a check."""
+
     def follow(self, state: "QNState", s: Array) -> "QNState":
         """The state that tries the step s, which `state.check` has just found."""
 

@@ -73,3 +73,17 @@ def test_it_serves_every_entry_point(way):
 def test_check_must_be_a_bool():
     with pytest.raises(TypeError, match="check must be True or False"):
         jaxqn.minimize(rosenbrock, jnp.zeros(2), check="no")
+
+
+@pytest.mark.exhaustive
+@pytest.mark.optimized
+def test_a_fit_whose_radius_has_shrunk_is_no_success_short_of_its_minimum():
+    rng, t = np.random.default_rng(0), np.linspace(0, 6, 40, dtype="float32")
+    y = (np.sin(1.3 * t + 0.4) + 1.5 * rng.normal(size=(3000, 40))).astype("float32")
+    wave = lambda p, y: p[0] * jnp.sin(p[1] * t + p[2]) + p[3] - y
+    x0 = jnp.array([1, 1.2, 0.3, 0.1], "float32")
+    fits = jax.jit(jax.vmap(lambda y: jaxqn.least_squares(wave, x0, y, check=False)))(y)
+    checked = jax.jit(jax.vmap(lambda x, y: jaxqn.least_squares(wave, x, y).fun))(fits.x, y)
+    assert fits.success.mean() > 0.95
+    # A long, nearly flat valley may hide a little more.
+    assert np.mean((fits.fun > (1 + 1e-4) * checked)[fits.success]) < 1e-3

@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import jaxqn
-from tests.common import close
+from tests.common import close, sample
 
 T = np.linspace(0, 4, 30)
 Y = 2 * np.exp(-0.7 * T) + 0.3 + 0.02 * np.sin(np.arange(30.0) ** 2)
@@ -58,3 +58,27 @@ def test_no_untested_step_throws_a_variable_far():
     jax.block_until_ready(jaxqn.least_squares(watched, jnp.ones(3), max_evals=3))
     jax.effects_barrier()
     assert len(seen) == 3 and np.max(np.abs(np.array(seen)[:, 1])) < 4
+
+
+def saddled(x, k, c, w):
+    """At b = 0 and a = 1, f curves downwards in b if 2kc > 1. Far from a = 1 it curves upwards."""
+    a, b = x
+    return jnp.array([a + a**3 - 2, b, k * jnp.exp(-w * (a - 1) ** 2) * b**2 - c])
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("bounded", sample([False, True], False))
+def test_a_symmetric_start_ends_at_no_saddle(bounded, dtype):
+    rng, count = np.random.default_rng(0), 2000
+    k, w = rng.uniform(0.5, 4, count), rng.uniform(0, 12, count)
+    c = 10 ** rng.uniform(0.05, 1, count) / (2 * k)
+    starts = np.c_[1 + 10 ** rng.uniform(-3, 0.6, count), np.zeros(count)]
+    sides = np.where(rng.random((count, 1)) < 0.5, [0, np.inf], [-np.inf, 0])
+
+    def solve(x0, side, *args):
+        bounds = (jnp.array([-np.inf, side[0]]), jnp.array([np.inf, side[1]])) if bounded else None
+        return jaxqn.least_squares(saddled, x0, args, bounds=bounds)
+
+    fits = jax.jit(jax.vmap(solve))(*(a.astype(dtype) for a in (starts, sides, k, c, w)))
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.fun, c / (2 * k) - 1 / (8 * k**2), rtol=1e-3)
