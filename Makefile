@@ -5,16 +5,13 @@ PINS ?=
 FRESH ?= --fresh
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-more test-all lint notebooks benchmarks figures
+.PHONY: demo test test-all lint notebooks benchmarks figures
 
 demo: $(VENV)/.data
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto -m "not exhaustive"
-
-test-more: $(VENV)/.test-all
-	$(BIN)/python -m pytest -q -n auto -m "not lengthy"
 
 test-all: $(VENV)/.test-all
 	$(BIN)/python -m pytest -q -n auto

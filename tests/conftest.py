@@ -34,17 +34,10 @@ def _free_compiled_programs():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Of a test marked `one_quick_case`, all quick cases after the first become exhaustive.
-
-    Exhaustive cases that go through every method or benchmark become lengthy too.
-    """
+    """Of a test marked `one_quick_case`, all quick cases after the first become exhaustive."""
     seen = set()
     for item in items:
         if item.get_closest_marker("one_quick_case") and not item.get_closest_marker("exhaustive"):
             if item.function in seen:
                 item.add_marker(pytest.mark.exhaustive)
             seen.add(item.function)
-        parameters = getattr(getattr(item, "callspec", None), "params", {})
-        repeats = parameters.get("method", "auto") != "auto" or "command" in parameters
-        if repeats and item.get_closest_marker("exhaustive"):
-            item.add_marker(pytest.mark.lengthy)
