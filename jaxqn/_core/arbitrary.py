@@ -6,7 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# Up to this many numbers from a known seed are a constant of the program.
+from jaxqn._core.sharding import mesh_of
+
+# Up to this many numbers from a known seed are a constant of the program. On a mesh a constant
+# could not enter a batched branch.
 _TABULATED = 1000
 
 
@@ -15,7 +18,7 @@ def arbitrary(like: Array, seed: Array | int) -> Array:
 
     A hash of each index compiles far faster than `jax.random` does.
     """
-    known = isinstance(seed, int) and like.size <= _TABULATED
+    known = isinstance(seed, int) and like.size <= _TABULATED and not mesh_of(like)
     xp: Any = np if known else jnp
     bits = xp.arange(like.size, dtype=xp.uint32)
     bits += (xp.reshape(xp.asarray(seed), 1).astype(xp.uint32) + 1) * np.uint32(0x9E3779B9)

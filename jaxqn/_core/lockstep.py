@@ -23,9 +23,9 @@ def rarely(condition: Array, rare: Callable[[], Tree], usual: Tree) -> Tree:
     """`rare()` if `condition`, and else `usual`. In lockstep it runs only if a lane needs it."""
 
     def if_needed() -> Tree:
-        return select(_in_this_lane(condition), on_mesh(rare()), usual)
+        return select(_in_this_lane(condition), rare(), usual)
 
-    return lax.cond(_in_any_lane(condition), if_needed, lambda: usual)
+    return branch(_in_any_lane(condition), if_needed, lambda: usual)
 
 
 @custom_vmap

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqn._core.arithmetic import epsilon
@@ -37,7 +38,7 @@ class Step(NamedTuple):
 
 def assess(state: QNState, f: Array, measures: Measures, accepted: Array) -> tuple[Progress, Step]:
     """An ordinary step lowers f by far more than rounding could, and needs no closer look."""
-    search, old, yes = state.search, state.progress, jnp.bool_(True)
+    search, old = state.search, state.progress
     alpha, fall = search.bracket.alpha, measures.pair.decrease
     length = alpha * search.relative
     ordinary = (fall > search.line.noise) & old.is_lowered_by(f, state.setup.eps)
@@ -46,12 +47,12 @@ def assess(state: QNState, f: Array, measures: Measures, accepted: Array) -> tup
     progress = old._replace(grad_norm=measures.grad_norm, x_norm=measures.x_norm)
 
     def plainly() -> tuple[Progress, tuple]:
-        return progress.improved(f)._replace(alpha=alpha), (yes, yes, fall, ~yes)
+        return progress.improved(f)._replace(alpha=alpha), (np.True_, np.True_, fall, np.False_)
 
     def closely() -> tuple[Progress, tuple]:
         return together(_assess_closely(state, f, measures, progress), since=progress)
 
-    searching = lambda: (old, (~yes, ~yes, fall, ~yes))
+    searching = lambda: (old, (np.False_, np.False_, fall, np.False_))
     case = jnp.where(accepted, jnp.where(ordinary, jnp.int32(1), 2), 0)
     progress, (moved, reliable, decrease, stalled) = switch(case, searching, plainly, closely)
     return progress, Step(measures.pair, moved, reliable, decrease, length, stalled)

@@ -14,6 +14,7 @@ from jaxqn._bounds import Box
 from jaxqn._check import Base, Check, Probe
 from jaxqn._core.arithmetic import epsilon, largest
 from jaxqn._core.lockstep import branch
+from jaxqn._core.sharding import on_mesh
 from jaxqn._solver import termination
 from jaxqn._solver.state import Phase, QNState
 
@@ -43,7 +44,7 @@ def advance(state: QNState, trial: Any, stalled: Array) -> QNState:
     probe = Probe.of(*lax.stop_gradient((x, trial.x, base.g, g_next, trial.f - f)))
     check, s = last.advance(base, probe)
     bracket = state.search.bracket
-    progress = state.progress.after_stall(stalled & bracket.failed, bracket.hi.change)
+    progress = on_mesh(state.progress.after_stall(stalled & bracket.failed, bracket.hi.change))
     state = replace(
         state, progress=progress, next_check=jnp.maximum(state.next_check, 2 * state.nfev)
     )
