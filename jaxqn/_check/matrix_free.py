@@ -9,15 +9,14 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._check.calibration import Assessment, Calibration, Reading
 from jaxqn._check.probe import Base, Probe
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, sqrt
-from jaxqn._core.lockstep import switch
+from jaxqn._core.lockstep import branch, switch
 from jaxqn._core.reduction import sums, sums_and_max_norms
-from jaxqn._core.sharding import on_mesh
 from jaxqn._hessian.equilibration import ROUNDS, SAMPLES, is_balanced, with_sample
 
 # With 30, a valley between two of 200 variables is often missed. See `benchmarks.disguised`.
@@ -109,12 +108,12 @@ class MatrixFreeModel(NamedTuple):
         weighted, square = sums(rows * scaled**2, scaled**2)
         length, probes = sqrt(square / rows.size), self.probes + 1
         model = self._replace(residual=rows, length=length, probes=probes)
-        model, balanced = lax.cond(
+        model, balanced = branch(
             probes % SAMPLES == 0,
             lambda: model._rescaled(base, probe, mean=divide(weighted, square)),
-            lambda: (model, on_mesh(jnp.bool_(False))),
+            lambda: (model, jnp.bool_(False)),
         )
-        return lax.cond(
+        return branch(
             balanced | (probes >= SAMPLES * ROUNDS),
             lambda: model._start_solving(base, probe),
             lambda: (model, model._random_probe(base)),

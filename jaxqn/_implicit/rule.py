@@ -131,8 +131,8 @@ def _point_tangent(
         symmetric=True,
     )
     dx = jnp.where(free, dx_free, dx_held)
-    total = mode.jvp(evaluate, (x, theta), (dx, d_theta))[1]
-    tangents = dx, jnp.where(free, 0, total.g), total.output[1]
+    d_point = mode.jvp(evaluate, (x, theta), (dx, d_theta))[1]
+    tangents = dx, jnp.where(free, 0, d_point.g), d_point.output[1]
     return jax.tree.map(lambda t: nan_unless(ok, t, change.total), tangents)
 
 

@@ -77,7 +77,9 @@ def tell(
     d, pivots = _solve(trial.matrix, -trial.g, free)
     found = _survey(state, last, trial, free, d, pivots)
     now, fall = found.equations, state.point.f - f
-    noise = rounding.value_noise(f, state.setup.eps) + jnp.sqrt(2 * f) * jnp.sqrt(last.x_rounding)
+    noise = rounding.value_noise(f, state.setup.eps) + stationarity.value_rounding(
+        f, last.x_rounding
+    )
     stationary = stationarity.holds(f, now.gain, last.gain, now.x_rounding, found.still)
     minimum, step = found.regular & stationary, d
     if state.setup.check:

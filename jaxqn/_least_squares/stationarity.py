@@ -26,6 +26,11 @@ def least_gain(f: Array) -> Array:
     return min(epsilon(f), _LEAST_GAIN) * f
 
 
+def value_rounding(f: Array, x_rounding: Array) -> Array:
+    """What rounding x does to f: ‖r‖ times what it does to r."""
+    return jnp.sqrt(2 * f) * jnp.sqrt(x_rounding)
+
+
 def holds(f: Array, gain: Array, last_gain: Array, x_rounding: Array, still: Array) -> Array:
     """Whether nothing is left of this `gain`. The step is `still` if it would not change x."""
     no_gain = gain <= least_gain(f)

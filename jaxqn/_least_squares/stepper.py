@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.lockstep import branch, rarely, switch
-from jaxqn._least_squares import gauss_newton
+from jaxqn._least_squares import gauss_newton, stationarity
 from jaxqn._least_squares.gauss_newton import NormalEquations
 from jaxqn._least_squares.levenberg_marquardt import Model
 from jaxqn._least_squares.residuals import Linearization, SumOfSquares
@@ -67,7 +67,7 @@ class LeastSquares(LineStepper):
         return whole | (model.gain <= state.search.line.noise)
 
     def known_noise(self, state: QNState) -> Array:
-        return jnp.sqrt(2 * state.point.f) * jnp.sqrt(state.memory.model.x_rounding)
+        return stationarity.value_rounding(state.point.f, state.memory.model.x_rounding)
 
     def rise(self, state: QNState, trial: Linearization, measures: Measures) -> Array:
         search = state.search

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import divide, epsilon
+from jaxqn._core.arithmetic import divide, epsilon, norm
 from jaxqn._core.factors import inverse_factor
 from jaxqn._core.sharding import on_mesh
 
@@ -48,7 +48,7 @@ def solve(R: Array, S: Array, g: Array, radius: Array, with_secant: Array) -> St
         F = jnp.where(unused[None], 0, F)
         w = _times(F, g)
         d = _times(F.T, -w)
-        length = jnp.sqrt(jnp.sum(d * d))
+        length = norm(d)
 
         cancellation = jnp.sum(F * F * norms[None])
         singular = first & ~(cancellation * rounding**2 < 1)
