@@ -14,7 +14,6 @@ from jax import Array, lax
 from jaxqn._bounds import FeasibleSet
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import barrier, divide, dot
-from jaxqn._core.fusion import together
 from jaxqn._core.reduction import sums
 from jaxqn._core.sharding import on_mesh
 from jaxqn._hessian import Map
@@ -128,7 +127,7 @@ def _go_out(
         )
         following = jnp.minimum(jnp.maximum(_GROWTH * length, shortest), longest)
         reached = jnp.where(finite, length, reached / _GROWTH)
-        return together((following, reached, slope, noise, going))
+        return following, reached, slope, noise, going
 
     zero = jnp.zeros_like(shortest)
     first = on_mesh((zero, zero, zero, zero, wanted & (shortest > 0)))

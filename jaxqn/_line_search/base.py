@@ -7,8 +7,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.fusion import together
-
 
 class Sample(NamedTuple):
     """α, φ(α) − φ(0) and φ′(α)."""
@@ -77,7 +75,7 @@ class LineSearch(abc.ABC):
         return lax.cond(
             bracket.accepted | self.accepts(line, bracket, trial),
             lambda: bracket._replace(accepted=jnp.bool_(True)),
-            lambda: together(self.retry(line, bracket, trial), since=bracket),
+            lambda: self.retry(line, bracket, trial),
         )
 
     def sufficient_decrease(self, line: Line, trial: Sample) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from jaxqn._core.arithmetic import epsilon
-from jaxqn._core.fusion import together
 from jaxqn._core.lockstep import switch
 from jaxqn._methods import Pair
 from jaxqn._solver.measures import Measures
@@ -49,9 +48,7 @@ def assess(state: QNState, f: Array, measures: Measures, accepted: Array) -> tup
     def plainly() -> tuple[Progress, tuple]:
         return progress.improved(f)._replace(alpha=alpha), (np.True_, np.True_, fall, np.False_)
 
-    def closely() -> tuple[Progress, tuple]:
-        return together(_assess_closely(state, f, measures, progress), since=progress)
-
+    closely = lambda: _assess_closely(state, f, measures, progress)
     searching = lambda: (old, (np.False_, np.False_, fall, np.False_))
     case = jnp.where(accepted, jnp.where(ordinary, jnp.int32(1), 2), 0)
     progress, (moved, reliable, decrease, stalled) = switch(case, searching, plainly, closely)

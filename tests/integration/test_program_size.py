@@ -39,10 +39,10 @@ def fusions(program):
 @pytest.mark.parametrize(
     ("solve", "check", "most"),
     [
-        (minimize, True, 164),
-        (minimize, False, 68),
-        (least_squares, True, 255),
-        (least_squares, False, 164),
+        (minimize, True, 189),
+        (minimize, False, 95),
+        (least_squares, True, 265),
+        (least_squares, False, 173),
     ],
 )
 def test_a_solve(solve, check, most):
@@ -50,4 +50,4 @@ def test_a_solve(solve, check, most):
 
 
 def test_a_gradient_beyond_its_solve():
-    assert fusions(jax.grad(lambda y: minimize(y).sum())) - fusions(minimize) <= 131
+    assert fusions(jax.grad(lambda y: minimize(y).sum())) - fusions(minimize) <= 134
