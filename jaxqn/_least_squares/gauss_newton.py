@@ -42,18 +42,19 @@ class NormalEquations(NamedTuple):
     """Those at the last accepted point."""
 
     A: Array  # JᵀJ
+    free: Array  # the variables that are neither fixed nor pressed against a bound
     gain: Array  # what their step should take off f
     x_rounding: Array  # the square of what rounding x does to r
     perturbed: Array  # the last long step was, by more than rounding
 
     @classmethod
     def start(cls, x: Array) -> "NormalEquations":
-        zero = jnp.zeros((), x.dtype)
-        return cls(jnp.zeros((x.size, x.size), x.dtype), zero, zero, jnp.bool_(False))
+        A, zero = jnp.zeros((x.size, x.size), x.dtype), jnp.zeros((), x.dtype)
+        return cls(A, jnp.ones(x.size, bool), zero, zero, jnp.bool_(False))
 
     def apply(self, v: Array) -> Array:
-        """(JᵀJ)⁻¹v, in the variables that r depends on. A few roundings keep it finite."""
-        squares = diagonal(self.A)
+        """(JᵀJ)⁻¹v, in the free variables that r depends on. A few roundings keep it finite."""
+        squares = jnp.where(self.free, diagonal(self.A), 0)
         return _solve(self.A + jnp.diag(10 * epsilon(v) * squares), v, squares > 0)[0]
 
 
@@ -149,7 +150,7 @@ def _survey(
     regular, steady, inside, still = (count == 0 for count in failures)
     grad_norm = in_norm(projected, grad_norm, state.setup.norm)
     return _Survey(
-        NormalEquations(A, gain, x_rounding, last.perturbed),
+        NormalEquations(A, jnp.broadcast_to(free, x.shape), gain, x_rounding, last.perturbed),
         regular,
         steady,
         inside,

@@ -40,7 +40,8 @@ class LeastSquares(LineStepper):
         return Fit(jnp.bool_(True), NormalEquations.start(x), Model.start(x))
 
     def apply(self, memory: Fit, v: Array) -> Array:
-        return jnp.where(memory.easy, memory.equations.apply(v), memory.model.apply(v))
+        taken_over = memory.model.f < jnp.inf  # only after the evaluation that follows a hand-over
+        return jnp.where(taken_over, memory.model.apply(v), memory.equations.apply(v))
 
     def evaluate(self, state: QNState, objective: Objective, x: Array) -> Linearization:
         # Forward mode turns one infinite slope, as of √x at a bound of 0, into NaN in every column.

@@ -45,6 +45,15 @@ def test_from_any_start_and_at_any_budget_the_result_is_one_point_and_goes_on_un
         gradients = [jacobian(x).T @ r for x, r in zip(np.asarray(part.x), r, strict=True)]
         close((part.fun, part.grad), (np.sum(r**2, axis=1) / 2, np.array(gradients)), 1e-10)
         close(go_on(part.state).x, whole.x, 1e-6)
+        assert np.all(np.einsum("kii->ki", part.hess_inv()) > 0)
+
+
+def test_the_inverse_hessian_of_an_easy_fit_leaves_out_a_variable_at_its_bound():
+    bounds = jnp.array([-np.inf, -np.inf, 0.35]), None
+    fit = jaxqn.least_squares(decay, jnp.array([2, 0.75, 0.35]), Y, bounds=bounds, check=False)
+    J = jacobian(np.asarray(fit.x))[:, :2]
+    assert fit.state.memory.easy and fit.x[2] == 0.35
+    close(fit.hess_inv(), np.pad(np.linalg.inv(J.T @ J), (0, 1)), 1e-8)
 
 
 @pytest.mark.exhaustive
