@@ -22,7 +22,7 @@ from jaxqn._core.layout import Layout, PyTree
 from jaxqn._descent import QuasiNewton
 from jaxqn._inputs import function, method_choice
 from jaxqn._inputs.fixed import split_params
-from jaxqn._inputs.options import read_criteria, typed
+from jaxqn._inputs.options import read_criteria
 from jaxqn._line_search import LineSearch
 from jaxqn._methods import LBFGS, Method
 from jaxqn._solver import driver
@@ -135,7 +135,7 @@ def as_optax(
         layout = Layout.of(variables)
         stepper = method_choice.quasi_newton(method_choice.choose(named, layout), line_search)
         setup = Setup(stepper, layout, layout.eps, math.inf, check=False)
-        criteria = typed(read_criteria(0.0, None, None, None, None), layout.dtype)
+        criteria = read_criteria(0.0, None, None, None, None).typed(layout.dtype)
         return driver.Start(setup, criteria, Unconstrained(), layout.flatten(variables)).state()
 
     def init(params: PyTree) -> AsOptaxState:

@@ -109,11 +109,11 @@ def _covariance(fit: Result, args: tuple, absolute: bool) -> Any:
 
 
 def _absolute(fun: Callable, state: QNState) -> Array:
-    return covariance(state, objective_of(fun, state), absolute=True)
+    return covariance.of(state, objective_of(fun, state), absolute=True)
 
 
 def _scaled(fun: Callable, state: QNState) -> Array:
-    return covariance(state, objective_of(fun, state), absolute=False)
+    return covariance.of(state, objective_of(fun, state), absolute=False)
 
 
 def _options(kwargs: dict[str, Any]) -> dict[str, Any]:

@@ -19,7 +19,8 @@ from jaxqn._inputs.options import read_criteria
 from jaxqn._methods import DenseMethod
 from jaxqn._runtime.host_solver import HostSolver
 from jaxqn._solver.driver import Start
-from jaxqn._solver.state import Setup
+from jaxqn._solver.objective import Point
+from jaxqn._solver.state import QNState, Setup
 
 # With more relative noise than this, differences are too rough for the short probes of float64.
 _NOISY = 1e-12
@@ -95,33 +96,41 @@ def scipy_method(
     report = None if callback is None else _reporter(callback)
 
     first = objective(x0)
-    start = _start(x0, box, criteria, norm, objective.dtype)
-    solver, status, seen = HostSolver(start), None, 0
-    solver.tell(*first)
-    promising = objective.promising
+    dtype, promising, status, seen = objective.dtype, objective.promising, None, 0
+
+    def tell(f: float, g: np.ndarray) -> None:
+        with float64():
+            solver.tell(Point(None, None, g, np.array(f, dtype)))  # type: ignore[arg-type]
+
+    with float64():
+        start = _start(x0, box, criteria, norm, dtype)
+        solver = HostSolver(start)
+    tell(*first)
     while solver.running and status is None:
         if maxfun is not None and objective.nfev >= maxfun:
             status = Status.MAX_EVALS
             break
-        solver.tell(*objective(solver.trial))
-        if solver.nit > seen:
-            seen, promising = solver.nit, objective.promising
+        tell(*objective(np.asarray(solver.site)))
+        if solver.report.nit > seen:
+            seen, promising = solver.report.nit, objective.promising
             try:
                 if report:
-                    report(OptimizeResult(x=solver.x.copy(), fun=solver.f, nit=seen))
+                    x, f, *_ = solver.state().point
+                    report(OptimizeResult(x=np.array(x), fun=float(f), nit=seen))
             except StopIteration:
                 status = Status.STOPPED
 
-    status = status or Status(solver.status)
+    state = solver.state()
+    status = status or Status(solver.report.status)
     if promising and status not in _FAILURES and criteria[:3] == (None, None, None):
         status = Status.LINE_SEARCH_FAILED  # noise has passed for curvature in the check
     code, message = _FAILURES.get(status, (0, status.message))
     if disp:
         print(message)
     return OptimizeResult(
-        x=solver.x.copy(), fun=solver.f, jac=solver.g.copy(), hess_inv=_hess_inv(start, solver),
-        success=code == 0, status=code, message=message,
-        nit=solver.nit, nfev=objective.nfev, njev=objective.njev,
+        x=np.array(state.point.x), fun=float(state.point.f), jac=np.array(state.point.g),
+        hess_inv=_hess_inv(state), success=code == 0, status=code, message=message,
+        nit=solver.report.nit, nfev=objective.nfev, njev=objective.njev,
     )  # fmt: skip
 
 
@@ -201,8 +210,7 @@ def _reporter(callback: Callable) -> Callable:
 
 def _start(x0: np.ndarray, box: np.ndarray, criteria: Any, norm: float, dtype: type) -> Start:
     layout = Layout(jax.tree.structure(0), (Leaf(x0.shape, x0.dtype, None),))
-    with float64():
-        stepper = method_choice.quasi_newton(method_choice.choose(None, layout), None)
+    stepper = method_choice.quasi_newton(method_choice.choose(None, layout), None)
     setup = Setup(stepper, layout, float(np.finfo(dtype).eps), norm, has_grad=True)
     criteria = criteria._make(
         value if value is None else np.array(value, kind)
@@ -212,11 +220,11 @@ def _start(x0: np.ndarray, box: np.ndarray, criteria: Any, norm: float, dtype: t
     return Start(setup, criteria, feasible, x0, output=(np.array(np.inf, dtype), None))  # type: ignore[arg-type]
 
 
-def _hess_inv(start: Start, solver: HostSolver) -> Any:
+def _hess_inv(state: QNState) -> Any:
     """A matrix if the method holds one, and otherwise an operator."""
     from scipy.sparse.linalg import LinearOperator
 
-    method, memory, n = start.setup.method, solver.memory(), start.x.size
+    method, memory, n = state.setup.method, state.memory, state.point.x.size
     if isinstance(method, DenseMethod):
         return np.array(memory)
 

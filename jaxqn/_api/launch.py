@@ -1,4 +1,4 @@
-"""What every solve shares: compiling it, running it alone or in a batch, and making its result."""
+"""A whole solve as one program: compiling it, running it alone or in a batch, and its result."""
 
 import functools
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxqn._api.result import Result
 from jaxqn._bounds import FeasibleSet
@@ -16,15 +16,15 @@ from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import mesh_of, sharded_like
 from jaxqn._implicit import covariance, differentiable
 from jaxqn._inputs.options import Options, Reporting
-from jaxqn._inputs.problem import first_argument, prepare
+from jaxqn._inputs.problem import current_argument, first_argument, objective_of, prepare
 from jaxqn._runtime import batching, capacity
 from jaxqn._runtime.cache import compiled
 from jaxqn._runtime.callback import Listener, listening
 from jaxqn._runtime.progress_bar import ProgressBar
 from jaxqn._solver import loop
-from jaxqn._solver.driver import Start
+from jaxqn._solver.driver import Reopening, Start
 from jaxqn._solver.objective import Objective
-from jaxqn._solver.state import QNState
+from jaxqn._solver.state import QNState, StoppingCriteria
 
 Output = TypeVar("Output")
 
@@ -41,6 +41,24 @@ def solve(
     return launch(_solve_from, fun, args, inputs, reporting, callback)
 
 
+def resume(
+    fun: Callable,
+    args: Any,
+    state: QNState,
+    more: StoppingCriteria,
+    warm_start: bool,
+    reporting: Reporting,
+    callback: Callable | None,
+) -> Result:
+    inputs = current_argument(state), state, more, warm_start, reporting
+    return launch(_resume, fun, args, inputs, reporting, callback)
+
+
+def go_on(fun: Callable, args: Any, state: QNState, reporting: Reporting) -> Result:
+    """From a state that is still running."""
+    return launch(_go_on, fun, args, (current_argument(state), state, reporting), reporting, None)
+
+
 def launch(
     task: Callable[..., Output],
     fun: Callable,
@@ -50,8 +68,7 @@ def launch(
     callback: Callable | None,
 ) -> Output:
     """Compile and run a whole solve. The task gets a `Listener` or None after the inputs."""
-    order = 2 if reporting.covariance else 1
-    calls_host = callback is not None or reporting.progress_bar
+    order, calls_host = reporting.order, callback is not None or reporting.progress_bar
     call = functools.partial(compiled, task, fun, args, *inputs, order=order, calls_host=calls_host)
     return listening(callback, call)
 
@@ -66,6 +83,24 @@ def _solve_from(
     like = jax.tree.map(lambda a, b: jnp.asarray(a).astype(b.dtype), x0, result.x)
     x, grad = sharded_like((result.x, result.grad), (like, like), never=result.nfev < 0)
     return replace(result, x=x, grad=grad)
+
+
+def _resume(
+    fun: Callable,
+    state: QNState,
+    more: StoppingCriteria,
+    warm_start: Array,
+    reporting: Reporting,
+    listener: Listener | None,
+) -> Result:
+    objective = objective_of(fun, state)
+    here = lax.stop_gradient(objective)(lax.stop_gradient(state.point.x))
+    state = Reopening(state, more, here, warm_start).state()
+    return run(lambda state: state, state, objective, reporting, listener)
+
+
+def _go_on(fun: Callable, state: QNState, reporting: Reporting, listener: None) -> Result:
+    return run(lambda state: state, state, objective_of(fun, state), reporting, listener)
 
 
 def run(
@@ -104,7 +139,7 @@ def conclude(
     """The result of an ended solve, with its derivatives and any covariance."""
     matrix = None
     if reporting.covariance:
-        matrix = covariance(state, objective, absolute=reporting.covariance == "absolute")
+        matrix = covariance.of(state, objective, absolute=reporting.covariance == "absolute")
     return Result._of(
         differentiable(state, objective, feasible, reporting.implicit), history, matrix
     )

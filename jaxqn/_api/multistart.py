@@ -138,7 +138,7 @@ def _on_all_cores(
     if plan.spread or jax.default_backend() != "cpu" or not free_for((starts, args, options)):
         return None
     call, one = tracing.Call.of(fun, args), chunks.first_row(starts)
-    argument, order = first_argument(one, options.fixed), 2 if reporting.covariance else 1
+    argument, order = first_argument(one, options.fixed), reporting.order
     if not (function := Examined.of(call, fun, argument, (one, options), order)):
         return None
     n = sum(leaf.size for leaf in jax.tree.leaves(one))

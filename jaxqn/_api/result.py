@@ -179,6 +179,18 @@ class Result:
         return describe(self)
 
 
+def as_result(state: QNState, covariance: Array | None) -> Result:
+    """`Result._of` outside jit, by one small program that knows nothing of the function."""
+    none: Any = None
+    point = state.point._replace(output=(state.fun, None))
+    rest = dict.fromkeys(("criteria", "memory", "search", "progress", "check", "loss"), none)
+    result = _compiled_of(dataclasses.replace(state, point=point, **rest), None, covariance)
+    return dataclasses.replace(result, aux=state.aux, state=state)
+
+
+_compiled_of = jax.jit(Result._of)
+
+
 def _apply(state: QNState, v: Array) -> Array:
     memory, held = (
         without_derivative(state.memory, state.point.f),

@@ -1,22 +1,19 @@
 """`resume`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
-from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqn._api.launch import launch, run
+from jaxqn._api import eager
+from jaxqn._api.eager import Job
 from jaxqn._api.result import Result
 from jaxqn._implicit import Implicit
 from jaxqn._inputs import slips
 from jaxqn._inputs.function import check_function
-from jaxqn._inputs.options import Reporting, read_criteria, typed
-from jaxqn._inputs.problem import current_argument, objective_of
-from jaxqn._runtime.callback import Iterate, Listener
-from jaxqn._solver import driver
-from jaxqn._solver.state import QNState, StoppingCriteria
+from jaxqn._inputs.options import Reporting, read_criteria
+from jaxqn._runtime.callback import Iterate
+from jaxqn._solver.state import QNState
 
 
 @slips.with_hints
@@ -52,8 +49,7 @@ def resume(
     check_state(state)
     criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals)
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
-    inputs = current_argument(state), state, bool(warm_start), criteria, reporting
-    return launch(_resume, fun, args, inputs, reporting, callback)
+    return eager.resume(Job(fun, args, reporting, callback), state, criteria, bool(warm_start))
 
 
 def check_state(state: object) -> None:
@@ -61,21 +57,3 @@ def check_state(state: object) -> None:
         raise TypeError(
             f"state must be the QNState of result.state or jaxqn.init, not {type(state)}."
         )
-
-
-def _resume(
-    fun: Callable,
-    state: QNState,
-    warm_start: Array,
-    criteria: StoppingCriteria,
-    reporting: Reporting,
-    listener: Listener | None,
-) -> Result:
-    criteria = typed(criteria, state.point.x.dtype)
-    state = replace(state, criteria=state.criteria.extended(criteria, state.nit, state.nfev))
-    objective = objective_of(fun, state)
-    here = lax.stop_gradient(objective)(lax.stop_gradient(state.point.x))
-    point = state.point._replace(output=(state.fun, here.output[1]))
-    changed = warm_start | ~driver.agrees(state, here)
-    state = driver.reopen(replace(state, point=point), changed)
-    return run(lambda state: state, state, objective, reporting, listener)

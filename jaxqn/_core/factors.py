@@ -39,12 +39,12 @@ def solve_definite(A: Array, b: Array) -> tuple[Array, Array]:
     return M[:, -1] / pivots, pivots
 
 
-def triangular_factor(columns: Array) -> Array:
-    """R of J = QR, an n × n matrix, from Jᵀ."""
+def triangular_factor(columns: Array, in_kernel: bool = True) -> Array:
+    """R of J = QR, an n × n matrix, from Jᵀ. Outside a kernel, LAPACK is quicker to compile."""
     n, m = columns.shape
     if m > 2 * max(_BLOCK, 8 * n):
         return _by_blocks(columns, max(_BLOCK, 8 * n))
-    if n > _FEW_COLUMNS or m > _FEW_ROWS:
+    if n > _FEW_COLUMNS or m > _FEW_ROWS or not in_kernel:
         return _householder(columns)
     if columns.dtype.itemsize == 8:
         return _gram_schmidt(columns)
@@ -62,7 +62,8 @@ def _by_blocks(columns: Array, size: int) -> Array:
     n, m = columns.shape
     block = lambda k: _householder(lax.dynamic_slice_in_dim(columns, k * size, size, axis=1))
     stacked = lax.map(block, jnp.arange(m // size)).reshape(-1, n)
-    return triangular_factor(jnp.concatenate([stacked.T, columns[:, m - m % size :]], axis=1))
+    rest = columns[:, m - m % size :]
+    return triangular_factor(jnp.concatenate([stacked.T, rest], axis=1), in_kernel=False)
 
 
 def _gram_schmidt(columns: Array) -> Array:

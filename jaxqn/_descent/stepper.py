@@ -35,6 +35,9 @@ class QuasiNewton(LineStepper):
         point = objective(x)
         return point._replace(g=stored(point.g))
 
+    def sample(self, objective: Objective, site: Array) -> Point:
+        return objective(site)
+
     def learn(self, state: QNState, step: Step) -> tuple[QNState, Array]:
         pair, reliable, restarting = step.pair, step.reliable, state.search.restarting
         restart = lambda memory: self._restart(state, memory, pair)

@@ -28,16 +28,19 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of(cls, A: Array, scale: Array, least: Array, eps: float) -> "Spectrum":
-        """Curvatures up to `least` are weak, and so are those that rounding explains."""
         used = scale != 0
         scaled = scale[:, None] * A * scale[None]
         scaled = jnp.where(used[:, None] & used[None], scaled, jnp.eye(len(A), dtype=A.dtype))
         values, vectors = jnp.linalg.eigh(scaled)
-        weak = jnp.abs(values) <= least + _ROUNDING * eps * max_norm(values)
-        return cls(scale, values, vectors, weak)
+        return cls(scale, values, vectors, used).with_weak_up_to(least, eps)
+
+    def with_weak_up_to(self, least: Array, eps: float) -> "Spectrum":
+        """Curvatures up to `least` are weak, and so are those that rounding explains."""
+        rounding = _ROUNDING * eps * max_norm(self.values)
+        return self._replace(weak=jnp.abs(self.values) <= least + rounding)
 
     @classmethod
-    def of_factor(cls, R: Array, scale: Array, rounding: float) -> "Spectrum":
+    def of_factor(cls, R: Array, scale: Array, rounding: Array) -> "Spectrum":
         """Of RᵀR, with twice the digits. `rounding` is a share of the largest singular value."""
         _, roots, rows = jnp.linalg.svd(R * scale[None])
         return cls(scale, roots**2, rows.T, roots <= rounding * roots[0])

@@ -1,6 +1,6 @@
 """What follows from the Hessian at the answer: derivatives of a solve, and the covariance."""
 
-from jaxqn._implicit.covariance import covariance
+from jaxqn._implicit import covariance
 from jaxqn._implicit.nan_tangents import without_derivative
 from jaxqn._implicit.options import Implicit
 from jaxqn._implicit.rule import differentiable

@@ -2,18 +2,22 @@
 
 Variables that are fixed or at a bound get 0. One that the data do not determine gets an infinite
 variance, and the others get what they would have if it were left out of the model.
+
+The stages that do not call the objective are programs of their own, which all eager solves of one
+size share.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import divide, max_norm, two_norm
+from jaxqn._core.arithmetic import diagonal, divide, matmul, max_norm, two_norm
 from jaxqn._core.status import succeeded
-from jaxqn._hessian import Direct, Spectrum, weak_curvature
+from jaxqn._hessian import Spectrum, weak_curvature
 from jaxqn._implicit import regularity
 from jaxqn._implicit.modes import NoDerivative, mode_for
 from jaxqn._least_squares import SumOfSquares
@@ -31,6 +35,9 @@ _ROUNDINGS = 8.0
 # However uncertain the weak directions are, a variable with this share in them is undetermined.
 _PLAIN_SHARE = 1e-2
 
+# A sum of squares gives products that are far more accurate than its matrix. These recover that.
+_CORRECTIONS = 2
+
 
 class _Inverse(NamedTuple):
     free: Array  # the variables that are neither fixed nor at a bound
@@ -40,15 +47,22 @@ class _Inverse(NamedTuple):
     variance: Array | float = 1.0  # s², of one residual
 
 
-def covariance(state: QNState, objective: Objective, absolute: bool) -> Array:
+def of(state: QNState, objective: Objective, absolute: bool) -> Array:
     """An n × n matrix, which is NaN after a failure. It carries no derivative."""
     state, objective = lax.stop_gradient((state, objective))
-    x = state.point.x
-    inside = (state.feasible.active(x) == 0) & ~state.fixed.entries(state.setup.layout)
-    invert = _of_residuals if isinstance(objective, SumOfSquares) else _of_likelihood
-    free, matrix, shares, uncertainty, variance = invert(state, objective, inside)
+    if not isinstance(objective, SumOfSquares):
+        return of_likelihood(state, functools.partial(hessian_products, objective))
+    R = objective.factorize(state.feasible.off_zero_bounds(state.point.x), in_hessian=True).matrix
+    return of_residuals(state, R, objective.size, absolute)
 
-    variance = 1.0 if absolute else variance
+
+def _inside(state: QNState) -> Array:
+    return (state.feasible.active(state.point.x) == 0) & ~state.fixed.entries(state.setup.layout)
+
+
+@jax.jit
+def _completed(state: QNState, inverse: _Inverse) -> Array:
+    free, matrix, shares, uncertainty, variance = inverse
     undetermined = free & (
         (shares > jnp.minimum(uncertainty, _PLAIN_SHARE)) | (variance == jnp.inf)
     )
@@ -58,8 +72,9 @@ def covariance(state: QNState, objective: Objective, absolute: bool) -> Array:
     return jnp.where(succeeded(state.status) & ~jnp.any(jnp.isnan(shares)), matrix, jnp.nan)
 
 
-def _free(state: QNState, inside: Array, root_diagonal: Array) -> Array:
+def _free(state: QNState, root_diagonal: Array) -> Array:
     """A `gtol` can end the solve as far as that short of a bound."""
+    inside = _inside(state)
     if state.criteria.gtol is None:
         return inside
     x, g = state.point.x, state.point.g
@@ -67,45 +82,91 @@ def _free(state: QNState, inside: Array, root_diagonal: Array) -> Array:
     return inside & (~near | regularity.free_variables(state, x, root_diagonal))
 
 
-def _of_residuals(state: QNState, objective: Objective, inside: Array) -> _Inverse:
-    """(JᵀJ)⁻¹ by the singular values of J, since JᵀJ itself would lose half the digits."""
-    assert isinstance(objective, SumOfSquares)
-    x, m = state.point.x, objective.size
-    R = objective.curvature_root(state.feasible.off_zero_bounds(x))
+@jax.jit
+def of_residuals(state: QNState, R: Array, m: int, absolute: bool, error: float = 0.0) -> Array:
+    """From R of J = QR, with m rows and this relative `error` beyond rounding.
+
+    It takes the singular values of J, since JᵀJ itself would lose half the digits.
+    """
+    x = state.point.x
     root_diagonal = jax.vmap(two_norm, 1)(R)
-    free = _free(state, inside, root_diagonal)
+    free = _free(state, root_diagonal)
     felt = root_diagonal > float(jnp.finfo(x.dtype).tiny) ** 0.5  # or its variance would overflow
     scale = jnp.where(free & felt, divide(1.0, root_diagonal), 0)
-    rounding = (_ROUNDINGS + m**0.25) * state.setup.eps
+    rows = jnp.asarray(m).astype(x.dtype)
+    rounding = (_ROUNDINGS + rows**0.25) * state.setup.eps + error
     spectrum = Spectrum.of_factor(R, scale, rounding)
-    freedom = (m - jnp.sum(~spectrum.weak)).astype(x.dtype)
+    freedom = rows - jnp.sum(~spectrum.weak).astype(x.dtype)
     variance = jnp.where(freedom > 0, divide(2 * state.point.f, freedom), jnp.inf)
     condition = jnp.sqrt(spectrum.values[0] * max_norm(spectrum.inverse_values(spectrum.weak)))
-    return _Inverse(free, spectrum.inverse(), spectrum.weak_shares, rounding * condition, variance)
+    shares, variance = spectrum.weak_shares, jnp.where(absolute, 1, variance)
+    inverse = _Inverse(free, spectrum.inverse(), shares, rounding * condition, variance)
+    return _completed(state, inverse)
 
 
-def _of_likelihood(state: QNState, objective: Objective, inside: Array) -> _Inverse:
-    x, eps = state.feasible.off_infinite_slopes(state.point.x, state.point.g), state.setup.eps
+def hessian_products(objective: Objective, x: Array, rows: Array) -> Array:
     gradient = lambda x: objective(x).g
     try:
-        product_at = functools.partial(mode_for(gradient, x).hessian, gradient)
+        return jax.vmap(mode_for(gradient, x).hessian(gradient, x))(rows)
     except NoDerivative as error:
         raise TypeError(_NO_SECOND.format(error)) from error
-    solver = Direct(regularity.restricted(product_at(x), inside), x, eps)
-    free = _free(state, inside, solver.root_diagonal)
-    found = regularity.steadiness(state, x, free, solver, product_at, exact=1.0)
-    used = free & ~found.flat
-    scale = jnp.where(used, divide(1.0, solver.root_diagonal), 0)
+
+
+def of_likelihood(state: QNState, products: Callable[[Array, Array], Array]) -> Array:
+    """From `hessian_products` at a point."""
+    x, units = _directions(state)
+    A = products(x, units)
+    free, nearby, free_units = _nearby(state, x, A)
+    used, inverse = _inverted(state, x, free, A, products(nearby, free_units))
+    matrix = inverse.matrix
+    for _ in range(_CORRECTIONS):
+        matrix = _corrected(used, inverse.matrix, matrix, products(x, matrix))
+    return _completed(state, inverse._replace(matrix=matrix))
+
+
+@jax.jit
+def _directions(state: QNState) -> tuple[Array, Array]:
+    x = state.feasible.off_infinite_slopes(state.point.x, state.point.g)
+    return x, jnp.diag(_inside(state).astype(x.dtype))
+
+
+def _block(A: Array, keep: Array) -> Array:
+    return jnp.where(keep[:, None] & keep[None], A, 0)
+
+
+@jax.jit
+def _nearby(state: QNState, x: Array, A: Array) -> tuple[Array, Array, Array]:
+    root_diagonal = jnp.sqrt(jnp.abs(diagonal(_block(A, _inside(state)))))
+    free = _free(state, root_diagonal)
+    nearby = regularity.nearby(state, x, free, root_diagonal, exact=1.0)
+    return free, nearby, jnp.diag(free.astype(x.dtype))
+
+
+@jax.jit
+def _inverted(
+    state: QNState, x: Array, free: Array, A: Array, A_nearby: Array
+) -> tuple[Array, _Inverse]:
+    """With the variables that it holds for."""
+    eps, A, change = state.setup.eps, _block(A, free), _block(A_nearby - A, free)
+    root_diagonal = jnp.sqrt(jnp.abs(diagonal(A)))
+    changed = lambda v: jnp.sum(jnp.where(v[:, None] != 0, v[:, None] * change, 0), axis=0)
+    flat, weak = regularity.steadiness(x, free, root_diagonal, changed, eps)
+    used = free & ~flat
+    scale = jnp.where(used, divide(1.0, root_diagonal), 0)
 
     # Each direction is judged by its own unsteadiness, so that one bad variable spoils no other.
-    change = lambda v: two_norm(scale * (found.product_nearby(v) - solver.product(v)))
-    directions = solver.spectrum(used, found.weak).directions.T
-    least = jnp.minimum(found.weak, weak_curvature(eps, jax.vmap(change)(directions)))
-    solve = solver.inverse(used, least).solve
-    matrix = jax.vmap(lambda b: solve(b, jnp.bool_(True)))(jnp.diag(used.astype(x.dtype)))
+    spectrum = Spectrum.of(A, scale, weak, eps)
+    changes = scale[None] * matmul(spectrum.directions.T, _block(change, used))
+    least = jnp.minimum(weak, weak_curvature(eps, jax.vmap(two_norm)(changes)))
+    spectrum = spectrum.with_weak_up_to(least, eps)
 
-    spectrum = solver.spectrum(used, least)
-    weak, shares = spectrum.weak, jnp.where(found.flat, 1, spectrum.weak_shares)
+    weak, shares = spectrum.weak, jnp.where(flat, 1, spectrum.weak_shares)
     saddle = jnp.any(~weak & ~(spectrum.values > 0)) | jnp.any(jnp.isnan(scale))
     uncertainty = max_norm(jnp.where(weak, least, 0)) * max_norm(spectrum.inverse_values(weak))
-    return _Inverse(free, matrix, jnp.where(saddle, jnp.nan, shares), uncertainty)
+    return used, _Inverse(free, spectrum.inverse(), jnp.where(saddle, jnp.nan, shares), uncertainty)
+
+
+@jax.jit
+def _corrected(used: Array, first: Array, matrix: Array, products: Array) -> Array:
+    residuals = _block(jnp.eye(used.size, dtype=matrix.dtype) - products, used)
+    return matrix + matmul(residuals, first)

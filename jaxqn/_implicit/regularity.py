@@ -39,14 +39,6 @@ class Hessian(NamedTuple):
     regular: Array  # `solve` gives the true derivative
 
 
-class Steadiness(NamedTuple):
-    """How the Hessian changes within the error of x."""
-
-    flat: Array  # the variables with no curvature that lasts
-    weak: Array  # a scaled curvature up to this may be that error
-    product_nearby: Map
-
-
 def free_variables(state: QNState, x: Array, root_diagonal: Array) -> Array:
     """Those that no bound holds. A tolerance can end the solve just short of one that does."""
     g, scale = state.point.g, divide(1.0, root_diagonal)
@@ -55,36 +47,38 @@ def free_variables(state: QNState, x: Array, root_diagonal: Array) -> Array:
     return ~state.feasible.binding(state.point.x, g) & ~short
 
 
-def steadiness(
-    state: QNState,
-    x: Array,
-    free: Array,
-    solver: Direct | Iterative,
-    product_at: Callable[[Array], Map],
-    exact: Array | float,
-) -> Steadiness:
-    """Scaling makes any curvature look like 1, even one that is rounding or is tending to 0.
-
-    Such a curvature changes with the last digits of x, and if x is to be `exact`, over the Newton
-    step of each variable by itself.
-    """
-    eps, scale = state.setup.eps, divide(1.0, solver.root_diagonal)
+def nearby(
+    state: QNState, x: Array, free: Array, root_diagonal: Array, exact: Array | float
+) -> Array:
+    """A point within the error of x: its last digits, and if x is to be `exact`, the Newton step
+    of each variable by itself."""
+    eps, scale = state.setup.eps, divide(1.0, root_diagonal)
     shift = min(4 * eps, 1e-3) * x * arbitrary(x, 1) - exact * state.point.g * scale * scale
-    nearby = barrier(state.feasible.project(x + jnp.where(free, shift, 0)))
-    product_nearby = restricted(product_at(nearby), free)
+    return barrier(state.feasible.project(x + jnp.where(free, shift, 0)))
+
+
+def steadiness(
+    x: Array, free: Array, root_diagonal: Array, changed: Map, eps: float
+) -> tuple[Array, Array]:
+    """The variables with no curvature that lasts, and the scaled curvature that may be an error.
+
+    Scaling makes any curvature look like 1, even one that is rounding or is tending to 0. But such
+    a curvature has `changed` at a point `nearby`.
+    """
+    scale = divide(1.0, root_diagonal)
 
     def without_the_worst(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # A variable whose own curvature changes by c shows in its neighbours' rows by up to √c.
         kept = carry[0]
         known = barrier(jnp.where(kept, scale * arbitrary(x, 2), 0))
-        change = jnp.where(kept, scale * (product_nearby(known) - solver.product(known)), 0)
+        change = jnp.where(kept, scale * changed(known), 0)
         most = max_norm(change)
         worst = jnp.abs(change) >= jnp.maximum(_UNSTEADY, jnp.minimum(most**0.75, most / 2))
         return kept & ~worst, change, jnp.any(worst)
 
-    first = on_mesh((free & (solver.root_diagonal != 0), jnp.zeros_like(x), jnp.bool_(True)))
+    first = on_mesh((free & (root_diagonal != 0), jnp.zeros_like(x), jnp.bool_(True)))
     kept, change, _ = lax.while_loop(lambda carry: carry[2], without_the_worst, first)
-    return Steadiness(free & ~kept, weak_curvature(eps, max_norm(change)), product_nearby)
+    return free & ~kept, weak_curvature(eps, max_norm(change))
 
 
 def invert(
@@ -95,7 +89,10 @@ def invert(
     unbound = ~minimum.feasible.binding(state.point.x, g)
     solver = _solver(state, restricted(product_at(x), unbound), options)
     free = free_variables(state, x, solver.root_diagonal)
-    flat, weak, product_nearby = steadiness(state, x, free, solver, product_at, _exact(state))
+    near = nearby(state, x, free, solver.root_diagonal, _exact(state))
+    product_nearby = restricted(product_at(near), free)
+    changed = lambda v: product_nearby(v) - solver.product(v)
+    flat, weak = steadiness(x, free, solver.root_diagonal, changed, state.setup.eps)
     used = free & ~flat
     inverse = solver.inverse(used, weak)
     scaling, size = jnp.where(used, solver.root_diagonal, 0), jnp.abs(x) + state.progress.typical

@@ -58,6 +58,11 @@ class Reporting:
             raise ValueError(f'covariance must be False, True or "absolute", not {covariance!r}.')
         return cls(int(history), bool(progress), implicit or Implicit(), covariance)
 
+    @property
+    def order(self) -> int:
+        """That of the highest derivative of the function that the solve takes."""
+        return 2 if self.covariance else 1
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -156,14 +161,6 @@ def read_criteria(
     # A caller who gives only max_evals means that to be the budget.
     max_iter = count(max_iter, DEFAULT_MAX_ITER if max_evals is None else _UNLIMITED)
     return StoppingCriteria(gtol, ftol, xtol, max_iter, count(max_evals, _UNLIMITED))
-
-
-def typed(criteria: StoppingCriteria, dtype: np.dtype) -> StoppingCriteria:
-    """The criteria as arrays, whose dtypes do not depend on how the user typed them."""
-    dtypes = StoppingCriteria._make([dtype] * 3 + [jnp.int32] * 2)
-    return jax.tree.map(
-        lambda to, a: a if a is None else jnp.asarray(a).astype(to), dtypes, criteria
-    )
 
 
 def check_count(name: str, count: Any) -> None:

@@ -1,10 +1,12 @@
 """From the user's function, start and options to the solver's first state."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.tree_util import Partial
 
 from jaxqn._core import static
@@ -14,44 +16,93 @@ from jaxqn._core.sharding import mesh_of
 from jaxqn._inputs import function, method_choice
 from jaxqn._inputs.bounds import feasible_set
 from jaxqn._inputs.fixed import Mask, split
-from jaxqn._inputs.options import Options, typed
+from jaxqn._inputs.options import Choices, Options
 from jaxqn._inputs.variables import initial_matrix
 from jaxqn._methods import DenseMethod
 from jaxqn._solver.driver import Start
+from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import Objective
-from jaxqn._solver.state import QNState, Setup
+from jaxqn._solver.state import QNState, Setup, Stepper
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """How a vector becomes the function's argument, and how its outputs become f."""
+
+    fixed: Held
+    loss: Loss | None
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    choices: Choices
+
+    def trace(self, fun: Callable[[PyTree], Any], x: Array) -> tuple[Objective, Any]:
+        flags = self.choices.has_aux, self.choices.has_grad
+        return function.trace(fun, self.layout, x, *flags, self.fixed, self.loss)
+
+
+class Posed(NamedTuple):
+    """What follows from tracing the function."""
+
+    setup: Setup
+    objective: Objective
+    shapes: Any  # of (value, aux)
 
 
 def prepare(
     fun: Callable[[PyTree], Any], x0: PyTree, options: Options, keep_shape: bool = True
 ) -> tuple[Start, Objective]:
+    space, x = space_of(x0, options, keep_shape)
+    with function.noting_casts(x0, options.fixed.whole if options.fixed else ()):
+        setup, objective, shapes = pose(fun, space, x)
+    start = start_of(x0, options, space, x)
+    return start._replace(setup=setup, output=unevaluated(shapes)), objective
+
+
+def space_of(x0: PyTree, options: Options, keep_shape: bool = True) -> tuple[Space, Array]:
+    """With x0 as a vector in it."""
     variables, fixed = split(x0, options.fixed)
     choices, loss, layout = options.choices, options.loss, Layout.of(variables)
     dense = isinstance(choices.method or method_choice.automatic(layout), DenseMethod)
     if keep_shape and mesh_of(variables) and not (dense or loss or options.fixed):
         layout = layout.left_intact()
-    x = layout.flatten(variables)
-    with function.noting_casts(x0, options.fixed.whole if options.fixed else ()):
-        objective, (value, aux) = function.trace(
-            fun, layout, x, choices.has_aux, choices.has_grad, fixed, loss
-        )
-    stepper = method_choice.stepper_for(objective, layout, choices.method, choices.line_search)
-    eps = max(layout.eps, float(jnp.finfo(value.dtype).eps))
+    return Space(fixed, loss, layout, choices), layout.flatten(variables)
+
+
+def pose(fun: Callable[[PyTree], Any], space: Space, x: Array) -> Posed:
+    choices, (objective, shapes) = space.choices, space.trace(fun, x)
+    stepper = method_choice.stepper_for(
+        objective, space.layout, choices.method, choices.line_search
+    )
+    return Posed(setup_of(stepper, space, float(jnp.finfo(shapes[0].dtype).eps)), objective, shapes)
+
+
+def setup_of(stepper: Stepper, space: Space, value_eps: float) -> Setup:
+    layout, choices, eps = space.layout, space.choices, max(space.layout.eps, value_eps)
     # Squares that underflow would pass for a perfect fit.
-    least_f = float(jnp.finfo(x.dtype).tiny) / eps if loss else 0.0
+    least_f = float(jnp.finfo(layout.dtype).tiny) / eps if space.loss else 0.0
     flags = choices.has_aux, choices.has_grad, choices.check
-    setup = Setup(stepper, layout, eps, choices.norm, *flags, least_f)
-    # What the result shows if the objective is never evaluated.
-    output = jnp.full((), jnp.inf, value.dtype), jax.tree.map(jnp.zeros_like, aux)
+    return Setup(stepper, layout, eps, choices.norm, *flags, least_f)
+
+
+def start_of(x0: PyTree, options: Options, space: Space, x: Array) -> Start:
+    """All of it that does not depend on the function: that is, but for `setup` and `output`."""
+    layout, fixed = space.layout, space.fixed
     bounds = options.bounds and tuple(map(fixed.of_moving, options.bounds))
-    criteria, feasible = typed(options.criteria, layout.dtype), feasible_set(bounds, layout, x)
+    criteria, feasible = options.criteria.typed(layout.dtype), feasible_set(bounds, layout, x)
     H0 = options.hess_inv0
     if static.hides_any(x0) and jax.tree.leaves(H0) and not jax.tree_util.all_leaves([H0]):
         H0 = static.hide_like(H0, jax.tree.structure(x0))
     if options.fixed and jax.tree.map(jnp.shape, H0) == jax.tree.map(jnp.shape, x0):
         H0 = fixed.variables(H0, fill=1)
-    start = Start(setup, criteria, feasible, x, initial_matrix(H0, layout), output, fixed, loss)
-    return start, objective
+    unknown: Any = None
+    return Start(
+        unknown, criteria, feasible, x, initial_matrix(H0, layout), None, fixed, space.loss
+    )
+
+
+def unevaluated(shapes: Any) -> Any:
+    """What the result shows of (value, aux) if the objective is never evaluated."""
+    return jnp.full((), jnp.inf, shapes[0].dtype), jax.tree.map(jnp.zeros_like, shapes[1])
 
 
 def first_argument(x0: PyTree, mask: Mask | None) -> Partial:
@@ -68,7 +119,7 @@ def _at_start(x0: PyTree, mask: Mask | None) -> PyTree:
     return static.reveal(fixed.merge(variables))
 
 
-def _at(setup: Setup, fixed: Held, x: jax.Array) -> PyTree:
+def _at(setup: Setup, fixed: Held, x: Array) -> PyTree:
     return static.reveal(fixed.merge(setup.layout.unflatten(x)))
 
 

@@ -1,6 +1,6 @@
 """Least squares: the class of problem whose evaluations come with a Jacobian."""
 
-from jaxqn._least_squares.residuals import SumOfSquares, sum_of_squares
+from jaxqn._least_squares.residuals import Linearization, SumOfSquares, sum_of_squares
 from jaxqn._least_squares.stepper import LeastSquares
 
-__all__ = ["LeastSquares", "SumOfSquares", "sum_of_squares"]
+__all__ = ["LeastSquares", "Linearization", "SumOfSquares", "sum_of_squares"]

@@ -49,6 +49,10 @@ class Linearization(NamedTuple):
     def point(self) -> Point:
         return Point(*self[:4])
 
+    def squared(self) -> "Linearization":
+        """With JᵀJ in place of R."""
+        return self._replace(matrix=matmul(self.matrix.T, self.matrix))
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -68,11 +72,9 @@ class SumOfSquares(Objective):
         matrix = rarely(~squared, lambda: triangular_factor(weighted()), matrix)
         return Linearization(*_point(x, columns, values), matrix.astype(x.dtype))
 
-    def curvature_root(self, x: Array) -> Array:
-        """The factor of JᵀWJ, with the weights that the loss has in the Hessian."""
-        columns, values = self.jacobian(self.constants, x)
-        weights = values.weights and jnp.maximum(values.weights[1], 0)
-        return triangular_factor(_weighted(columns, weights)).astype(x.dtype)
+    def factorize(self, x: Array, in_hessian: bool = False) -> Linearization:
+        """With R. The rows have the weights that the loss gives them in the gradient or Hessian."""
+        return _factorized(x, *self.jacobian(self.constants, x), in_hessian)
 
 
 def sum_of_squares(
@@ -171,6 +173,12 @@ def _by_rows(evaluate: Callable[[Array], _Values], x: Array) -> tuple[Array, _Va
 def _point(x: Array, columns: Array, values: _Values) -> Point:
     g = matmul(columns, values.r * values.weights[0] if values.weights else values.r)
     return Point(x, values.output[0].astype(x.dtype), g.astype(x.dtype), values.output)
+
+
+def _factorized(x: Array, columns: Array, values: _Values, in_hessian: bool) -> Linearization:
+    weights = values.weights and jnp.maximum(values.weights[in_hessian], 0)
+    R = triangular_factor(_weighted(columns, weights), in_kernel=False)
+    return Linearization(*_point(x, columns, values), R.astype(x.dtype))
 
 
 def _weighted(columns: Array, weights: Array | None) -> Array:

@@ -16,7 +16,7 @@ from jaxqn._solver.assessment import Step
 from jaxqn._solver.line_stepper import LineStepper, concluded, gradient, survey
 from jaxqn._solver.measures import Measures
 from jaxqn._solver.objective import Objective
-from jaxqn._solver.state import Phase, QNState
+from jaxqn._solver.state import Phase, QNState, Teller
 
 
 class Fit(NamedTuple):
@@ -43,23 +43,30 @@ class LeastSquares(LineStepper):
         taken_over = memory.model.f < jnp.inf  # only after the evaluation that follows a hand-over
         return jnp.where(taken_over, memory.model.apply(v), memory.equations.apply(v))
 
-    def evaluate(self, state: QNState, objective: Objective, x: Array) -> Linearization:
+    def site(self, state: QNState, x: Array) -> Array:
         # Forward mode turns one infinite slope, as of √x at a bound of 0, into NaN in every column.
-        inside = state.feasible.off_zero_bounds(x)
-        return cast(SumOfSquares, objective).linearize(inside, state.memory.easy)._replace(x=x)
+        return state.feasible.off_zero_bounds(x)
+
+    def evaluate(self, state: QNState, objective: Objective, x: Array) -> Linearization:
+        site = self.site(state, x)
+        return cast(SumOfSquares, objective).linearize(site, state.memory.easy)._replace(x=x)
+
+    def sample(self, objective: Objective, site: Array) -> Linearization:
+        return cast(SumOfSquares, objective).factorize(site)
 
     def tell(self, state: QNState, trial: Linearization) -> tuple[QNState, Array]:
-        fit, careful = state.memory, super().tell
-
-        def easily() -> QNState:
-            after, equations, easy = gauss_newton.tell(
-                state, fit.equations, trial, _free(state, trial)
-            )
-            return replace(after, memory=Fit(easy, equations, fit.model))
-
-        after = branch(fit.easy, easily, lambda: state)
-        hard = ~fit.easy & ~state.is_in(Phase.CHECK)
+        easy, careful = state.memory.easy, super().tell
+        after = branch(easy, lambda: _tell_easily(state, trial), lambda: state)
+        hard = ~easy & ~state.is_in(Phase.CHECK)
         return rarely(hard, lambda: careful(after, trial), (after, jnp.bool_(False)))
+
+    @property
+    def parts(self) -> tuple[Teller, ...]:
+        easily = lambda state, sample: (_tell_easily(state, sample.squared()), jnp.bool_(False))
+        return super().tell, easily
+
+    def part(self, state: QNState) -> Array:
+        return state.memory.easy.astype(jnp.int32)
 
     def promises_nothing(self, state: QNState) -> Array:
         """A step that the radius or S has cut short says nothing of what is left to gain."""
@@ -94,6 +101,12 @@ class LeastSquares(LineStepper):
         search = self.search_along(state, direction, jnp.ones_like(trial.f), jnp.bool_(False))
         descends = (direction.slope < 0) & (direction.slope > -jnp.inf)
         return replace(state, search=search), step.stalled | ~descends
+
+
+def _tell_easily(state: QNState, trial: Linearization) -> QNState:
+    fit = state.memory
+    after, equations, easy = gauss_newton.tell(state, fit.equations, trial, _free(state, trial))
+    return replace(after, memory=Fit(easy, equations, fit.model))
 
 
 def _free(state: QNState, trial: Linearization) -> Array:

@@ -20,7 +20,7 @@ Carry = TypeVar("Carry")
 _ONE_KERNEL = tuple(map(int, jax.__version__.split(".")[:2])) >= (0, 12)
 
 # In fewer variables the set-up is too cheap to matter, and in more the loop is no one kernel.
-_SET_UP_MATTERS = range(5, 151)
+_SET_UP_MATTERS, _MOST_IN_A_KERNEL = 5, 150
 
 # Before it each operation is dispatched, at a cost that this many lanes spread thin
 # while they still fit the cache. A larger problem spreads it by itself.
@@ -44,13 +44,13 @@ def group_size(n: int, method_bytes: int) -> int:
     return 1 if _ONE_KERNEL or n > _SMALL else _CPU_LANES
 
 
-def as_one_kernel(function: Callable, n: int) -> Callable:
+def as_one_kernel(function: Callable, n: int, least: int = _SET_UP_MATTERS) -> Callable:
     """`function` inside a loop that runs once, if it is a solve in so few variables.
 
     XLA then makes one kernel of the set-up too, where it would call one for each scalar. That
     saves a tenth to a third of the run time, and adds a sixth to the compile time.
     """
-    if not _ONE_KERNEL or n not in _SET_UP_MATTERS or jax.default_backend() != "cpu":
+    if not _ONE_KERNEL or not least <= n <= _MOST_IN_A_KERNEL or jax.default_backend() != "cpu":
         return function
 
     def once(*inputs: Any) -> Any:

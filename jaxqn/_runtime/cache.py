@@ -135,7 +135,9 @@ class Examined(NamedTuple):
     def outputs(self) -> list:
         return self.trace.outputs
 
-    def compile(self, task: Callable, example: tuple, inputs: tuple, device: Any) -> Executable:
+    def compile(
+        self, task: Callable, example: tuple, inputs: tuple, device: Any = None
+    ) -> Executable:
         """`task(function, *example, *inputs)`, as a function of what is like `example`."""
         data = tracing.with_copies((self.call.numbers, self.trace.constants, inputs))
         numbers, constants, inputs = jax.device_put(data, device)

@@ -48,10 +48,7 @@ class Listener:
                 return np.False_
             x, fun, grad, nit, nfev = jax.tree.map(_unpacked, packed, is_leaf=_is_packed)
             now = Iterate(static.reveal(x), fun[()], grad, int(nit), int(nfev))
-            try:
-                return np.bool_(bool((callback.value if callback else _WAITING[int(ticket)])(now)))
-            except StopIteration:
-                return np.True_
+            return np.bool_(stops(callback.value if callback else _WAITING[int(ticket)], now))
 
         def ask() -> Array:
             x = state.fixed.merge(state.setup.layout.unflatten(state.point.x))
@@ -95,12 +92,23 @@ def _wait_for(array: Array) -> None:
     np.asarray(array)
 
 
+def check_callback(callback: object) -> None:
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function of one argument or None, not {callback!r}.")
+
+
+def stops(callback: Callable, now: Iterate) -> bool:
+    try:
+        return bool(callback(now))
+    except StopIteration:
+        return True
+
+
 def listening(callback: Callable | None, solve: Callable[[Listener | None], Output]) -> Output:
     """`solve(listener)`. Outside jit, an exception of the callback comes through unchanged."""
     if callback is None:
         return solve(None)
-    if not callable(callback):
-        raise TypeError(f"callback must be a function of one argument or None, not {callback!r}.")
+    check_callback(callback)
     if is_staged():
         return solve(Listener(None, static.Static.of(callback)))
     errors: list[BaseException] = []

@@ -9,6 +9,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 
 class Executable(NamedTuple):
     run: Callable
+    outputs: Any  # their shapes
     calls_host: bool
     bytes: int  # that one call needs
 
@@ -17,7 +18,7 @@ class Executable(NamedTuple):
         compiled = traced.lower().compile()
         memory = compiled.memory_analysis()
         size = memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
-        return cls(compiled, _calls_host(traced.jaxpr), size)
+        return cls(compiled, traced.out_info, _calls_host(traced.jaxpr), size)
 
 
 def _calls_host(program: Any) -> bool:

@@ -1,86 +1,83 @@
-"""The solver in float64, driven from Python, for an objective that JAX cannot trace."""
+"""The solver, driven from Python: the caller evaluates the objective, in any way that it likes."""
 
-import functools
-import itertools
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxqn._core.precision import float64
+from jaxqn._core.fixed import Fixed, Held, NothingFixed
+from jaxqn._core.layout import Layout, Leaf
 from jaxqn._core.status import Status
-from jaxqn._solver import driver
-from jaxqn._solver.driver import Start
-from jaxqn._solver.objective import Point
-from jaxqn._solver.state import QNState
+from jaxqn._runtime import phases
+from jaxqn._runtime.packing import Packed
+from jaxqn._runtime.phases import Carry, Report
+from jaxqn._solver.driver import Origin, Reopening, Start
+from jaxqn._solver.loop import History
+from jaxqn._solver.state import QNState, Setup
 
-# Passing an array to a compiled program costs about as much as copying this many numbers.
-_PACKED_UP_TO = 1024
+_NO_EVALUATION = np.int32(-1)
 
 
 class HostSolver:
-    """Evaluate at `trial` and `tell` the outcome, until the `status` is no longer RUNNING."""
+    """Evaluate at `site` and `tell` the outcome, while it is `running`."""
 
-    def __init__(self, start: Start) -> None:
-        leaves, structure = jax.tree.flatten(start)
-        with float64():
-            types = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves)
-            begin, self._advance, self._unpack = _programs(structure, types)
-            self._receive(*begin(start))
+    def __init__(self, origin: Origin) -> None:
+        self._phases, carry = phases.begin(_anonymous(origin))
+        self._receive(carry)
 
-    def tell(self, f: float, g: np.ndarray) -> None:
-        message = np.empty(g.size + 1)
-        message[0], message[1:] = f, g
-        with float64():
-            self._receive(*self._advance(self._packed, message))
+    def tell(self, sample: Any) -> None:
+        """Takes the stepper's `sample`, as `bare` leaves it."""
+        self._receive(self._phases.advance(self.report.program, self._carry, sample))
+        if self.report.due:
+            self.tell(sample)
 
-    def _receive(self, packed: list[Array], report: Array) -> None:
-        self._packed, values = packed, np.asarray(report)
-        status, nit, self.f = values[:3].tolist()
-        self.status, self.nit = int(status), int(nit)
-        self.running = self.status == Status.RUNNING
-        self.trial, self.x, self.g = values[3:].reshape(3, -1)
+    def _receive(self, carry: Carry) -> None:
+        self._carry, self.site = carry, carry.trial if carry.site is None else carry.site
+        self.report = Report(*np.asarray(carry.packed.integers)[: len(Report._fields)].tolist())
+        self.running = self.report.status == Status.RUNNING.value
 
-    def memory(self) -> Any:
-        with float64():
-            return self._unpack([*map(np.asarray, self._packed)]).memory
+    @property
+    def has_moved(self) -> bool:
+        """Whether the last evaluation has become the state's point."""
+        return self.report.kept == self.report.nfev
 
+    def entry(self) -> History:
+        return History(*np.asarray(self._carry.packed.floats)[: len(History._fields)])
 
-@functools.lru_cache(maxsize=64)
-def _programs(structure: Any, types: tuple) -> tuple[Callable, Callable, Callable]:
-    shapes, form = jax.tree.flatten(jax.eval_shape(Start.state, structure.unflatten(types)))
-    small = [i for i, shape in enumerate(shapes) if shape.size <= _PACKED_UP_TO]
-    ends = [*itertools.accumulate(shapes[i].size for i in small)]
+    def state(self) -> QNState:
+        """Without aux, the loss or the structure of x0.
 
-    def pack(state: QNState) -> tuple[list[Array], Array]:
-        leaves, point = jax.tree.leaves(state), state.point
-        large = [leaf for i, leaf in enumerate(leaves) if i not in small]
-        report = _joined([state.status, state.nit, point.f, driver.ask(state), point.x, point.g])
-        return [_joined([leaves[i] for i in small]), *large], report
-
-    def unpack(packed: list[Any]) -> QNState:
-        spans, large = dict(zip(small, itertools.pairwise([0, *ends]), strict=True)), packed[1:]
-        part = lambda i, like: packed[0][slice(*spans[i])].reshape(like.shape).astype(like.dtype)
-        leaves = (part(i, like) if i in spans else large.pop(0) for i, like in enumerate(shapes))
-        return jax.tree.unflatten(form, leaves)
-
-    def advance(packed: list[Array], message: Array) -> tuple[list[Array], Array]:
-        def tell(carry: tuple) -> tuple:
-            state = unpack(carry[1])
-            output = message[0].astype(state.fun.dtype), None
-            trial = Point(driver.ask(state), message[0], message[1:], output)
-            return False, *pack(driver.tell(state, trial))
-
-        # XLA makes one kernel of a small loop, even if it runs only once.
-        first = ~unpack(packed).done, packed, jnp.zeros(3 * message.size)
-        return lax.while_loop(lambda carry: carry[0], tell, first)[1:]
-
-    begin = jax.jit(lambda start: pack(start.state()))
-    return begin, jax.jit(advance), unpack
+        Its small arrays are NumPy's. The large ones last only until the next `tell`.
+        """
+        floats, integers, others = self._carry.packed
+        packed = Packed(np.asarray(floats), np.asarray(integers), others)
+        return self._phases.packing.unpack(packed)[-1]
 
 
-def _joined(arrays: list[Array]) -> Array:
-    return jnp.concatenate([jnp.ravel(array).astype(jnp.float64) for array in arrays])
+def bare(sample: Any) -> Any:
+    """An evaluation without what the solver knows or does not need."""
+    return sample._replace(x=None, f=None, output=sample.output[0])
+
+
+def _anonymous(origin: Origin) -> Origin:
+    """Without what only the objective needs, and would keep two solves from sharing programs."""
+    if isinstance(origin, Start):
+        output = origin.output[0], _NO_EVALUATION
+        return origin._replace(output=output, **_flat(origin.setup, origin.fixed))
+    state = origin.ended
+    point = state.point._replace(output=(state.fun, _NO_EVALUATION))
+    state = replace(state, point=point, **_flat(state.setup, state.fixed))
+    return Reopening(state, origin.more, origin.here._replace(output=point.output), origin.warm)
+
+
+def _flat(setup: Setup, fixed: Held) -> dict[str, Any]:
+    layout, masks = setup.layout, fixed.masks if isinstance(fixed, Fixed) else {}
+    if layout.eps == np.finfo(layout.dtype).eps:  # or the solver must round each leaf in its way
+        masks = masks and {0: fixed.entries(layout)}
+        layout = Layout(jax.tree.structure({0: 0}), (Leaf((layout.size,), layout.dtype, None),))
+    return {
+        "setup": replace(setup, layout=layout, has_aux=False, has_grad=False),
+        "fixed": Fixed({}, masks, None) if masks else NothingFixed(),
+        "loss": None,
+    }

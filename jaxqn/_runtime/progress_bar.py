@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxqn._solver.state import QNState
 
@@ -25,13 +24,13 @@ class ProgressBar:
         self._bar: Any = None
 
     def follow(self, state: QNState) -> None:
-        jax.debug.callback(self._show, state.nit, state.point.f, state.done)
+        jax.debug.callback(self.show, state.nit, state.point.f, state.done)
 
     def count(self, finished: QNState) -> None:
         f = finished.point.f
-        jax.debug.callback(self._show, len(f), jnp.min(f, where=f == f, initial=jnp.inf), False)
+        jax.debug.callback(self.show, len(f), jnp.min(f, where=f == f, initial=jnp.inf), False)
 
-    def _show(self, count: Array, f: Array, done: Array) -> None:
+    def show(self, count: Any, f: Any, done: Any) -> None:
         with self._lock:
             if self._bar is None:
                 self._bar = _open(self._total)
@@ -40,8 +39,12 @@ class ProgressBar:
             bar.update(min(int(count), self._total - bar.n) if self._total else int(count) - bar.n)
             self._finished += int(count)
             if done or (self._lanes and self._finished >= self._lanes):
-                bar.close()
-                self._bar, self._finished = None, 0
+                self.close()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar, self._finished = None, 0
 
 
 @contextlib.contextmanager

@@ -17,7 +17,7 @@ from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import Point
 from jaxqn._solver.progress import Progress
 from jaxqn._solver.search import Search
-from jaxqn._solver.state import Phase, QNState, Setup, StoppingCriteria
+from jaxqn._solver.state import Phase, QNState, Setup, StoppingCriteria, Teller
 
 
 def ask(state: QNState) -> Array:
@@ -27,13 +27,18 @@ def ask(state: QNState) -> Array:
 
 def tell(before: QNState, trial: Any) -> QNState:
     """The state after the objective was evaluated at `ask(before)`."""
-    state, stalled = before.setup.stepper.tell(replace(before, nfev=before.nfev + 1), trial)
+    state, stalled, due = descend(before, trial, before.setup.stepper.tell)
     if state.check:
-        due = checking.is_due(state, stalled, moved=state.nit > before.nit)
         state = rarely(due, lambda: checking.advance(state, trial, stalled), state)
-    else:
-        state = _ended_if(stalled, state, before)
     return replace(state, status=termination.within_budget(state))
+
+
+def descend(before: QNState, trial: Any, teller: Teller) -> tuple[QNState, Array, Array]:
+    """The stepper's share of `tell`, whether it has stalled, and whether the check is due."""
+    state, stalled = teller(replace(before, nfev=before.nfev + 1), trial)
+    if not state.check:
+        return _ended_if(stalled, state, before), stalled, jnp.bool_(False)
+    return state, stalled, checking.is_due(state, stalled, moved=state.nit > before.nit)
 
 
 def _ended_if(stalled: Array, state: QNState, before: QNState) -> QNState:
@@ -80,29 +85,46 @@ class Start(NamedTuple):
         )
 
 
-def reopen(state: QNState, warm_start: Array) -> QNState:
-    """Set a state running again, exactly where its budget or its callback ended it.
+class Reopening(NamedTuple):
+    """What a solve goes on from."""
 
-    A warm start keeps only x and H, and so does a solve that ended for any other reason.
-    """
-    paused = ~state.done
-    for pause in (Status.MAX_ITER, Status.MAX_EVALS, Status.STOPPED):
-        paused |= state.status == pause.value
-    paused &= ~warm_start
-    state = replace(state, status=termination.initial_status(state.feasible))
-    afresh = replace(
-        state,
-        phase=jnp.int32(Phase.START),
-        search=Search.at_point(state.point.x, restarting=state.nit == 0),
-        progress=state.progress.anew(),
-        check=state.check and state.check.forgotten(),
-    )
-    return select(paused, replace(state, status=termination.within_budget(state)), afresh)
+    ended: QNState
+    more: StoppingCriteria
+    here: Point  # a new evaluation at its x
+    warm: Array | bool
+
+    def state(self) -> QNState:
+        """Running again, exactly where its budget or its callback ended it.
+
+        It keeps only x and H after a warm start, a change of the objective, or any other end.
+        """
+        state, point = self.ended, self.ended.point
+        paused = ~state.done
+        for pause in (Status.MAX_ITER, Status.MAX_EVALS, Status.STOPPED):
+            paused |= state.status == pause.value
+        paused &= jnp.logical_not(self.warm) & _agrees(state, self.here)
+        state = replace(
+            state,
+            criteria=state.criteria.extended(self.more.typed(point.x.dtype), state.nit, state.nfev),
+            point=point._replace(output=(state.fun, self.here.output[1])),
+            status=termination.initial_status(state.feasible),
+        )
+        afresh = replace(
+            state,
+            phase=jnp.int32(Phase.START),
+            search=Search.at_point(point.x, restarting=state.nit == 0),
+            progress=state.progress.anew(),
+            check=state.check and state.check.forgotten(),
+        )
+        return select(paused, replace(state, status=termination.within_budget(state)), afresh)
 
 
-def agrees(state: QNState, point: Point) -> Array:
+Origin = Start | Reopening
+
+
+def _agrees(state: QNState, point: Point) -> Array:
     """Whether `point`, a new evaluation at x, is the state's own to within rounding."""
     eps, old = state.setup.eps, state.point
     g, g_old = (state.feasible.finite_gradient(p.x, p.g) for p in (point, old))
-    same_value = jnp.abs(point.f - old.f) <= rounding.value_noise(old.f, eps)
+    same_value = jnp.abs(point.f.astype(old.f.dtype) - old.f) <= rounding.value_noise(old.f, eps)
     return same_value & (max_norm(g - g_old) <= eps**0.5 * max_norm(g_old))

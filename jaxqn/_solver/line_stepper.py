@@ -17,7 +17,7 @@ from jaxqn._solver.assessment import Step, assess
 from jaxqn._solver.measures import Measures, measure
 from jaxqn._solver.objective import Point
 from jaxqn._solver.search import Direction, Search
-from jaxqn._solver.state import Phase, QNState
+from jaxqn._solver.state import Phase, QNState, Teller
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +48,16 @@ class LineStepper(abc.ABC):
         bracket, descending = state.search.bracket, ~state.is_in(Phase.CHECK)
         state, stalled = self.move(state, trial, measures, descending & bracket.accepted)
         return state, stalled | (descending & bracket.failed)
+
+    def site(self, state: QNState, x: Array) -> Array:
+        return x
+
+    @property
+    def parts(self) -> tuple[Teller, ...]:
+        return (self.tell,)
+
+    def part(self, state: QNState) -> Array:
+        return jnp.int32(0)
 
     def judge(self, state: QNState, rise: Array, slope: Array) -> QNState:
         """Accept the trial, give up, or choose another."""

@@ -27,12 +27,12 @@ def evaluate_once(state: QNState, objective: Objective) -> QNState:
     return tell(state, state.setup.stepper.evaluate(state, objective, ask(state)))
 
 
-def _entry(state: QNState) -> History:
+def entry(state: QNState) -> History:
     return History(state.point.f, state.progress.grad_norm, state.progress.alpha)
 
 
 def blank_history(state: QNState, length: int) -> History | None:
-    return jax.tree.map(lambda value: jnp.full(length, value), _entry(state)) if length else None
+    return jax.tree.map(lambda value: jnp.full(length, value), entry(state)) if length else None
 
 
 def run(
@@ -48,7 +48,7 @@ def run(
 
     def record(history: History, state: QNState) -> History:
         row = state.nit - first
-        return jax.tree.map(lambda a, new: a.at[row].set(new, mode="drop"), history, _entry(state))
+        return jax.tree.map(lambda a, new: a.at[row].set(new, mode="drop"), history, entry(state))
 
     def body(carry: tuple[QNState, History | None]) -> tuple[QNState, History | None]:
         before, history = carry
@@ -64,6 +64,6 @@ def run(
     state, history = lax.while_loop(lambda carry: ~carry[0].done, body, carry)
     if history:
         reached = jnp.arange(history_length, dtype=first.dtype) <= state.nit - first
-        padding = _entry(state)._replace(step=jnp.zeros_like(state.progress.alpha))
+        padding = entry(state)._replace(step=jnp.zeros_like(state.progress.alpha))
         history = jax.tree.map(lambda a, last: jnp.where(reached, a, last), history, padding)
     return state, history

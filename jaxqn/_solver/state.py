@@ -2,10 +2,12 @@
 
 import dataclasses
 import enum
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqn._bounds import FeasibleSet
@@ -40,6 +42,9 @@ class Estimator(Hashable, Protocol):
     def apply(self, memory: Memory, v: Array) -> Array: ...
 
 
+Teller = Callable[["QNState", Any], tuple["QNState", Array]]
+
+
 class Stepper(Protocol):
     """A class of problem: how it evaluates a trial, judges it, learns, and proposes the next."""
 
@@ -58,6 +63,19 @@ class Stepper(Protocol):
 
         It does not move in the phase CHECK.
         """
+
+    def site(self, state: "QNState", x: Array) -> Array:
+        """Where the objective is evaluated for the trial x: as a rule, at x itself."""
+
+    def sample(self, objective: Objective, site: Array) -> Any:
+        """An evaluation that needs no state, for a solve that is driven from the host."""
+
+    @property
+    def parts(self) -> tuple[Teller, ...]:
+        """The cases of `tell`, which take a `sample`. Such a solve compiles those that it meets."""
+
+    def part(self, state: "QNState") -> Array:
+        """Which of them takes the pending trial."""
 
     def promises_nothing(self, state: "QNState") -> Array:
         """Whether its own model sees no gain from the pending step. It stands in for a check."""
@@ -93,6 +111,13 @@ class StoppingCriteria(NamedTuple):
     xtol: Array | None
     max_iter: Array
     max_evals: Array
+
+    def typed(self, dtype: np.dtype) -> "StoppingCriteria":
+        """As arrays, whose dtypes do not depend on how the user typed them."""
+        dtypes = self._make([dtype] * 3 + [jnp.int32] * 2)
+        return jax.tree.map(
+            lambda to, a: a if a is None else jnp.asarray(a).astype(to), dtypes, self
+        )
 
     def extended(self, more: "StoppingCriteria", nit: Array, nfev: Array) -> "StoppingCriteria":
         """With the tolerances that `more` gives, and its budgets counted from now."""

@@ -1,0 +1,169 @@
+"""A solve outside jit: compile the user's function alone, and drive it from the host."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._api import launch
+from jaxqn._api.result import Result, as_result
+from jaxqn._api.watching import Watch
+from jaxqn._core.layout import PyTree
+from jaxqn._core.sharding import mesh_of
+from jaxqn._core.static import Static
+from jaxqn._implicit import covariance
+from jaxqn._inputs import problem
+from jaxqn._inputs.options import Choices, Options, Reporting
+from jaxqn._inputs.problem import Space
+from jaxqn._least_squares import Linearization, SumOfSquares
+from jaxqn._runtime import tracing
+from jaxqn._runtime.cache import Examined
+from jaxqn._runtime.host_solver import HostSolver, bare
+from jaxqn._solver.driver import Origin, Reopening, Start
+from jaxqn._solver.objective import Objective, Point
+from jaxqn._solver.state import QNState, Setup, StoppingCriteria
+
+# A solve this long goes on in one compiled loop. The host has then cost about 0.2 s, which
+# every repeat of the call pays again.
+_MOST_EVALUATIONS = 2000
+
+
+class Job(NamedTuple):
+    """The user's side of a call."""
+
+    fun: Callable
+    args: Any
+    reporting: Reporting
+    callback: Callable | None
+
+
+class _Sample(NamedTuple):
+    evaluation: Any
+    aux: PyTree
+    setup: Setup
+    residuals: Static  # how many there are; None if fun gives f
+
+
+def solve(job: Job, x0: PyTree, options: Options) -> Result:
+    """From the host, unless the call is under a transformation, on a mesh or being debugged."""
+    argument = problem.first_argument(x0, options.fixed)
+    if function := _examine(job, argument, (x0, options)):
+        with jax.transfer_guard("allow"), contextlib.suppress(tracing.Changed):
+            space, start = _start(*tracing.with_copies((x0, options)))
+            model = function.compile(_first_sample, (start.x,), (space,))
+            value = np.array(np.inf, model.outputs.evaluation.output.dtype)
+            start = start._replace(setup=model.outputs.setup, output=(value, None))
+            return _drive(job, function, model, space, start)
+    return launch.solve(job.fun, job.args, x0, options, job.reporting, job.callback)
+
+
+def resume(job: Job, state: QNState, more: StoppingCriteria, warm_start: bool) -> Result:
+    if function := _examine(job, problem.current_argument(state), (state, more)):
+        with jax.transfer_guard("allow"), contextlib.suppress(tracing.Changed):
+            setup, x = state.setup, state.point.x
+            choices = Choices(None, None, setup.norm, setup.has_aux, setup.has_grad, setup.check)
+            space = Space(state.fixed, state.loss, setup.layout, choices)
+            model = function.compile(_sample, (x,), (space, setup))
+            first = model.run(setup.stepper.site(state, x))
+            here = Point(x, first.evaluation.output, first.evaluation.g, None)
+            origin = Reopening(state, more, here, warm_start)
+            return _drive(job, function, model, space, origin, first)
+    return launch.resume(job.fun, job.args, state, more, warm_start, job.reporting, job.callback)
+
+
+def _examine(job: Job, argument: Callable, inputs: Any) -> Examined | None:
+    if mesh_of(inputs) or not jax.sharding.get_abstract_mesh().empty:
+        return None
+    call = tracing.Call.of(job.fun, job.args)
+    return Examined.of(call, job.fun, argument, inputs, job.reporting.order)
+
+
+@jax.jit
+def _start(x0: PyTree, options: Options) -> tuple[Space, Start]:
+    space, x = problem.space_of(x0, options)
+    return space, problem.start_of(x0, options, space, x)
+
+
+def _first_sample(fun: Callable, x: Array, space: Space) -> _Sample:
+    setup, objective, _ = problem.pose(fun, space, x)
+    return _sampled(setup, objective, x)
+
+
+def _sample(fun: Callable, x: Array, space: Space, setup: Setup) -> _Sample:
+    return _sampled(setup, space.trace(fun, x)[0], x)
+
+
+def _sampled(setup: Setup, objective: Objective, x: Array) -> _Sample:
+    evaluation = setup.stepper.sample(objective, x)
+    count = objective.size if isinstance(objective, SumOfSquares) else None
+    return _Sample(bare(evaluation), evaluation.output[1], setup, Static.of(count))
+
+
+def _drive(
+    job: Job, function: Examined, model: Any, space: Space, origin: Origin, kept: Any = None
+) -> Result:
+    solver, setup = HostSolver(origin), model.outputs.setup
+
+    def named(state: QNState, aux: PyTree = None) -> QNState:
+        point = state.point._replace(output=(state.fun, aux))
+        return replace(state, setup=setup, point=point, fixed=space.fixed, loss=space.loss)
+
+    with Watch(job.reporting, job.callback, solver, named) as watch:
+        while solver.running and not watch.stopped:
+            if solver.report.nfev >= _MOST_EVALUATIONS and not watch.is_live:
+                break
+            sample = model.run(solver.site)
+            solver.tell(sample.evaluation)
+            kept = sample if solver.has_moved else kept
+            watch.look()
+
+    flat = _on_device(watch.last_state(), like=solver.site)
+    state = named(flat, kept.aux if kept else jax.tree.map(jnp.zeros_like, model.outputs.aux))
+    if solver.running and not watch.stopped:
+        result = launch.go_on(job.fun, job.args, state, job.reporting)
+        return replace(result, _history=watch.history(result._history))
+    matrix = _covariance(job, function, model, space, flat, kept)
+    return replace(as_result(state, matrix), _history=watch.history())
+
+
+def _covariance(
+    job: Job, function: Examined, model: Any, space: Space, state: QNState, kept: _Sample | None
+) -> Array | None:
+    if not job.reporting.covariance:
+        return None
+    x, count = state.point.x, model.outputs.residuals.value
+    if space.loss is None:
+        products = function.compile(_products, (x, np.eye(x.size, dtype=x.dtype)), (space,))
+        return covariance.of_likelihood(state, products.run)
+    if kept and isinstance(kept.evaluation, Linearization) and space.loss.name == "linear":
+        R = kept.evaluation.matrix
+    else:
+        R = function.compile(_root, (x,), (space,)).run(state.feasible.off_zero_bounds(x))
+    return covariance.of_residuals(state, R, count, job.reporting.covariance == "absolute")
+
+
+def _products(fun: Callable, x: Array, rows: Array, space: Space) -> Array:
+    return covariance.hessian_products(space.trace(fun, x)[0], x, rows)
+
+
+def _root(fun: Callable, x: Array, space: Space) -> Array:
+    objective: Any = space.trace(fun, x)[0]
+    return objective.factorize(x, in_hessian=True).matrix
+
+
+def _on_device(state: QNState, like: Array) -> QNState:
+    """One call of a program moves many small arrays far quicker than `device_put` does."""
+    leaves, structure = jax.tree.flatten(state)
+    with jax.default_device(like.device):
+        moved = iter(_same(*(leaf for leaf in leaves if isinstance(leaf, np.ndarray))))
+    return structure.unflatten(next(moved) if isinstance(a, np.ndarray) else a for a in leaves)
+
+
+@jax.jit
+def _same(*arrays: Any) -> tuple:
+    return arrays
