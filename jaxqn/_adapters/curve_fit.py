@@ -1,29 +1,55 @@
 """`scipy.optimize.curve_fit`, on `least_squares`."""
 
+import contextlib
 import dataclasses
-import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
+import jax.scipy.linalg
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from jaxqn._adapters import host_fit
+from jaxqn._adapters.fit_inputs import Data, error_factor, read_data, start_and_bounds
+from jaxqn._adapters.host_fit import HostModel, Linearized
 from jaxqn._api.least_squares import least_squares
-from jaxqn._api.result import Result
 from jaxqn._bounds import Unconstrained
+from jaxqn._core import static
 from jaxqn._core.precision import float64
+from jaxqn._core.status import Status
 from jaxqn._implicit import covariance
+from jaxqn._inputs.options import read_loss
 from jaxqn._inputs.problem import current_argument, objective_of
 from jaxqn._runtime.cache import compiled
+from jaxqn._runtime.executable import calls_host
+from jaxqn._solver.loss import Loss
 from jaxqn._solver.state import QNState
 
 # The solver chooses these for itself, and goes on to rounding whatever the tolerances.
 _IGNORED = {
-    "ftol", "xtol", "gtol", "x_scale", "diag", "factor", "epsfcn", "diff_step", "col_deriv",
+    "ftol", "xtol", "gtol", "x_scale", "diag", "factor", "epsfcn", "diff_step",
     "tr_solver", "tr_options", "jac_sparsity", "verbose", "workers",
 }  # fmt: skip
+_HEEDED = {"loss", "f_scale", "maxfev", "max_nfev", "col_deriv"}
+
+# Where jaxqn's own words would give advice about JAX.
+_FAILURES = {
+    Status.MAX_EVALS: "The evaluation budget ran out. Raise maxfev.",
+    Status.NON_FINITE: "The model or its Jacobian is NaN or inf at p0. Start elsewhere.",
+    Status.LINE_SEARCH_FAILED: (
+        "The Jacobian promised a decrease that the model did not deliver. Check any jac, and look "
+        "for a jump, noise or NaN in the model."
+    ),
+}
+
+
+class _Fit(NamedTuple):
+    popt: np.ndarray
+    pcov: np.ndarray
+    nfev: int
+    linearized: Callable[[], Linearized]
 
 
 def curve_fit(
@@ -49,142 +75,190 @@ def curve_fit(
         >>> print(popt.round(2), (pcov.diagonal() ** 0.5).round(2))
         [1.06 1.96] [0.11 0.06]
 
-    Write `f` in `jax.numpy`. The fit runs in float64 whatever JAX's setting, and returns NumPy
-    arrays. As in SciPy, a failed fit raises RuntimeError. A parameter that the data do not
-    determine gets an infinite variance, with an `OptimizeWarning`.
+    The fit runs in float64 whatever JAX's setting, and returns NumPy arrays. A model that JAX can
+    trace gets exact derivatives. Any other gets `jac` if that is a function, or else differences.
+    As in SciPy, a failed fit raises RuntimeError. A parameter that the data do not determine gets
+    an infinite variance, with an `OptimizeWarning`.
 
-    Of the further keywords, `loss`, `f_scale`, `maxfev` and `max_nfev` take effect. `method`,
-    `jac`, the tolerances and SciPy's other settings are accepted and ignored: the derivatives are
-    exact, and the fit goes on to rounding.
+    Of the further keywords, `loss`, `f_scale`, `maxfev`, `max_nfev` and `col_deriv` take effect.
+    `method`, the tolerances and SciPy's other settings are accepted and ignored: the fit goes on
+    to rounding.
     """
-    from scipy.optimize import OptimizeWarning  # slow to import
-
-    if method not in (None, "lm", "trf", "dogbox"):
-        raise ValueError(f'method must be None, "lm", "trf" or "dogbox", not {method!r}.')
-    options = _options(kwargs)
-    x, y, sigma = _read_data(xdata, ydata, sigma, check_finite, nan_policy)
-    p0, box = _start_and_bounds(f, p0, bounds)
-    args: tuple = f, x, y, _error_factor(sigma, y)
-    kind = "absolute" if absolute_sigma else True
+    _check_options(method, kwargs)
+    data = read_data(xdata, ydata, sigma, check_finite, nan_policy)
+    p0, box = start_and_bounds(f, p0, bounds)
+    loss = read_loss(kwargs.get("loss", "linear"), kwargs.get("f_scale", 1.0))
+    budget, absolute = kwargs.get("max_nfev") or kwargs.get("maxfev") or None, bool(absolute_sigma)
+    by_lm = method == "lm" or (method is None and not np.isfinite(box).any())
+    jac = _columns(jac, data, kwargs.get("col_deriv")) if callable(jac) else None
 
     with float64():
-        fit = least_squares(_residuals, p0, args, bounds=box, covariance=kind, **options)
-        if not fit.success:
-            raise RuntimeError(f"Optimal parameters not found: {fit.message}")
-        popt, pcov = np.array(fit.x), np.array(_covariance(fit, args, bool(absolute_sigma)))
-        if not np.all(np.isfinite(pcov)):
-            names = np.flatnonzero(~np.isfinite(np.diag(pcov))).tolist()
-            warnings.warn(
-                "Covariance of the parameters could not be estimated: "
-                f"the data do not determine those at the positions {names}.",
-                OptimizeWarning,
-                stacklevel=2,
-            )
+        # Whoever gives a Jacobian for a NumPy model means it to be used.
+        first = f(data.given_x, *p0) if jac else None
+        shape = None if jac and not isinstance(first, Array) else _traced_shape(f, data.x, p0)
+        if not (traceable := shape is not None):
+            first = _call(f, data.given_x, p0) if first is None else first
+            shape = np.shape(first)
+        y = _targets(data.y, shape, p0.size if by_lm else 0)
+        errors = error_factor(data.sigma, y.size)
+        model = _on_host(f, data.x if traceable else data.given_x, jac, y, errors, box)
+        if traceable:
+            fit = _fit_in_jax((f, data.x, y, errors), model, p0, loss, budget, absolute)
+        else:
+            model(p0, _flat(first, y))
+            fit = _fit_on_host(model, p0, loss, budget, absolute)
+        _warn_if_undetermined(fit.pcov)
         if not full_output:
-            return popt, pcov
-        info = {"nfev": int(fit.nfev), "fvec": np.array(_residuals(fit.x, *args))}
-        return popt, pcov, info, fit.message, 1
+            return fit.popt, fit.pcov
+        return fit.popt, fit.pcov, _information(fit, by_lm), Status.CONVERGED.message, 1
+
+
+def _check_options(method: str | None, kwargs: dict[str, Any]) -> None:
+    if method not in (None, "lm", "trf", "dogbox"):
+        raise ValueError(f'method must be None, "lm", "trf" or "dogbox", not {method!r}.')
+    if "args" in kwargs:
+        raise ValueError("curve_fit does not take args. Let f close over them.")
+    if unknown := set(kwargs) - _IGNORED - _HEEDED:
+        raise TypeError(f"curve_fit does not take {', '.join(sorted(unknown))}. Leave it out.")
+
+
+def _traced_shape(f: Callable, x: Any, p0: np.ndarray) -> tuple | None:
+    """That of the model's values, or None if the host must evaluate it."""
+    shapes = []
+
+    def model(x: Any, p: Array) -> Any:
+        # A model may catch the error of tracing, and return a penalty.
+        if isinstance(values := f(static.reveal(x), *p), jax.core.Tracer):
+            shapes.append(values.shape)
+            return values
+
+    with contextlib.suppress(Exception):  # a true fault shows again on the host
+        program = jax.make_jaxpr(model)(static.hide(x, static.is_number), p0)
+        # JAX may run a callback on a thread of its own, which knows nothing of our float64.
+        return shapes[0] if shapes and not calls_host(program) else None
+    return None
+
+
+def _targets(y: np.ndarray, shape: tuple, least: int) -> np.ndarray:
+    """ydata, in the shape of the residuals."""
+    both = np.broadcast_shapes(y.shape, shape)
+    if y.size not in (1, size := int(np.prod(both))):
+        raise ValueError(
+            f"f returns shape {shape}, but ydata has shape {y.shape}. Make them agree, "
+            "as with ydata.ravel()."
+        )
+    if size * (2 if np.iscomplexobj(y) else 1) < least:
+        raise TypeError(
+            f"The number of func parameters={least} is more than the {size} data points. "
+            'Fit fewer, or pass method="trf".'
+        )
+    return np.array(np.broadcast_to(y, both))
+
+
+def _fit_in_jax(
+    args: tuple, model: HostModel, p0: np.ndarray, loss: Loss, budget: int | None, absolute: bool
+) -> _Fit:
+    fit = least_squares(
+        _residuals, p0, args, loss=loss.name, f_scale=loss.scale, max_evals=budget,
+        bounds=tuple(model.bounds) if np.isfinite(model.bounds).any() else None,
+        covariance="absolute" if absolute else True,
+    )  # fmt: skip
+    if not fit.success:
+        raise RuntimeError(f"Optimal parameters not found: {fit.message}")
+    popt, pcov = np.array(fit.x), fit.covariance
+    if fit.state and fit.active is not None and np.any(fit.active):
+        # SciPy gives a parameter at a bound the error that it would have without the bound.
+        R, count = compiled(_root, _residuals, args, current_argument(fit.state), fit.state)
+        unbounded = dataclasses.replace(fit.state, feasible=Unconstrained())
+        pcov = covariance.of_residuals(unbounded, R, count, absolute)
+    return _Fit(popt, np.array(pcov), int(fit.nfev), lambda: model(popt))
 
 
 def _residuals(p: Array, f: Callable, x: Any, y: Array, errors: Array | None) -> Array:
-    r = (model := f(x, *p)) - y
-    if r.size != y.size:
-        raise ValueError(
-            f"f returns shape {np.shape(model)}, but ydata has shape {y.shape}. Make them agree, "
-            "as with ydata.ravel()."
-        )
+    r = (f(x, *p) - y).ravel()
     if errors is None:
         return r
-    return solve_triangular(errors, r, lower=True) if errors.ndim == 2 else r / errors
+    solve = jax.scipy.linalg.solve_triangular
+    return solve(errors, r, lower=True) if errors.ndim == 2 else r / errors
 
 
-def _covariance(fit: Result, args: tuple, absolute: bool) -> Any:
-    if fit.active is None or not np.any(fit.active):
-        return fit.covariance
-    # SciPy gives a parameter at a bound the error that it would have without the bound.
-    assert fit.state is not None
-    state = dataclasses.replace(fit.state, feasible=Unconstrained())
-    task = _absolute if absolute else _scaled
-    return compiled(task, _residuals, args, current_argument(state), state)
+def _root(fun: Callable, state: QNState) -> tuple[Array, int]:
+    objective: Any = objective_of(fun, state)
+    site = state.feasible.off_zero_bounds(state.point.x)
+    return objective.factorize(site, in_hessian=True).matrix, objective.size
 
 
-def _absolute(fun: Callable, state: QNState) -> Array:
-    return covariance.of(state, objective_of(fun, state), absolute=True)
+def _fit_on_host(
+    model: HostModel, p0: np.ndarray, loss: Loss, budget: int | None, absolute: bool
+) -> _Fit:
+    fit = host_fit.fit(model, p0, loss, budget)
+    if fit.status != Status.CONVERGED:
+        reason = _FAILURES.get(fit.status, fit.status.message)
+        raise RuntimeError(f"Optimal parameters not found: {reason}")
+    pcov = np.array(fit.covariance(loss, absolute))
+    return _Fit(fit.x, pcov, model.calls + 1, lambda: fit.linearized)
 
 
-def _scaled(fun: Callable, state: QNState) -> Array:
-    return covariance.of(state, objective_of(fun, state), absolute=False)
+def _on_host(
+    f: Callable, x: Any, jac: Callable | None, y: np.ndarray, errors: Any, box: np.ndarray
+) -> HostModel:
+    def weigh(rows: np.ndarray) -> np.ndarray:
+        if errors is None or errors.ndim == 1:
+            return rows if errors is None else rows / errors
+        from scipy.linalg import solve_triangular  # slow to import
+
+        return solve_triangular(errors, rows.T, lower=True, check_finite=False).T
+
+    def checked(p: np.ndarray) -> np.ndarray:
+        if (columns := jac(p)).size != p.size * y.size or len(columns) != p.size:  # type: ignore[misc]
+            raise ValueError(
+                f"jac must return a row for each of the {y.size} points, and a column for each of "
+                f"the {p.size} parameters, but returned {columns.shape[::-1]}."
+            )
+        return columns.reshape(p.size, y.size)
+
+    return HostModel(lambda p: _flat(_call(f, x, p), y), jac and checked, y.ravel(), weigh, box)
 
 
-def _options(kwargs: dict[str, Any]) -> dict[str, Any]:
-    if unknown := set(kwargs) - _IGNORED - {"loss", "f_scale", "maxfev", "max_nfev"}:
-        raise TypeError(f"curve_fit does not take {', '.join(sorted(unknown))}. Leave it out.")
-    options = {name: kwargs[name] for name in ("loss", "f_scale") if name in kwargs}
-    return options | {"max_evals": kwargs.get("max_nfev") or kwargs.get("maxfev") or None}
+def _call(f: Callable, x: Any, p: np.ndarray) -> Any:
+    return f(x, *p)
 
 
-def _read_data(
-    xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None
-) -> tuple[Any, np.ndarray, np.ndarray | None]:
-    if nan_policy not in (None, "raise", "omit"):
-        raise ValueError(f'nan_policy must be None, "raise" or "omit", not {nan_policy!r}.')
-    is_array = isinstance(xdata, list | tuple | range) or hasattr(xdata, "__array__")
-    # Copies, since JAX may remember an array that it has seen before as float32.
-    x, y = np.array(xdata, float) if is_array else xdata, np.asarray(ydata)
-    y = y.astype(complex if np.iscomplexobj(y) else float)
-    sigma = None if sigma is None else np.array(sigma, float)
-    if nan_policy == "omit":
-        missing = np.isnan(x).any(axis=tuple(range(x.ndim - 1))) if is_array else False
-        keep = ~(np.isnan(y) | missing)
-        x, y = x[..., keep] if is_array else x, y[keep]
-        if sigma is not None and sigma.size > 1:
-            sigma = sigma[keep] if sigma.ndim == 1 else sigma[np.ix_(keep, keep)]
-    if y.size == 0:
-        raise ValueError("ydata is empty. Give at least one point that is not NaN.")
-    if nan_policy == "raise" or (nan_policy is None if check_finite is None else check_finite):
-        for name, data in (("xdata", x if is_array else 0), ("ydata", y)):
-            if count := np.sum(~np.isfinite(data)):
-                raise ValueError(
-                    f"{name} must not contain infs or NaNs, but holds {count}. Remove those "
-                    'points, or pass nan_policy="omit" to skip the NaNs.'
-                )
-    return x, y, sigma
+def _flat(values: Any, y: np.ndarray) -> np.ndarray:
+    """A copy, since a model may fill one buffer again and again."""
+    values = np.array(values, complex if np.iscomplexobj(values) else y.dtype)
+    return (values if values.size == y.size else np.broadcast_to(values, y.shape)).ravel()
 
 
-def _error_factor(sigma: np.ndarray | None, y: np.ndarray) -> np.ndarray | None:
-    """Each point's error, or the Cholesky factor of their covariance."""
-    if sigma is None:
-        return None
-    if not np.all(np.isfinite(sigma)) and (sigma.ndim == 2 or np.any(np.isnan(sigma))):
-        raise ValueError("sigma must not contain NaNs. Remove those points.")
-    if sigma.size == 1 or sigma.shape == (y.size,):
-        if np.any(sigma == 0):
-            raise ValueError("sigma holds a 0, which gives a point infinite weight. Raise it.")
-        return sigma.ravel()
-    if sigma.shape != (y.size, y.size):
-        raise ValueError(
-            f"sigma must be a number, or have shape ({y.size},) or ({y.size}, {y.size}), "
-            f"but has shape {sigma.shape}."
+def _columns(jac: Callable, data: Data, transposed: Any) -> Callable:
+    def columns(p: np.ndarray) -> np.ndarray:
+        J = np.array(jac(data.given_x, *p))
+        return J.reshape(1, -1) if p.size == 1 else np.atleast_2d(J if transposed else J.T)
+
+    return columns
+
+
+def _warn_if_undetermined(pcov: np.ndarray) -> None:
+    if not np.all(np.isfinite(pcov)):
+        from scipy.optimize import OptimizeWarning  # slow to import
+
+        names = np.flatnonzero(~np.isfinite(np.diag(pcov))).tolist()
+        warnings.warn(
+            "Covariance of the parameters could not be estimated: "
+            f"the data do not determine those at the positions {names}.",
+            OptimizeWarning,
+            stacklevel=3,
         )
-    try:
-        return np.linalg.cholesky(sigma)
-    except np.linalg.LinAlgError as error:
-        raise ValueError(
-            "A matrix sigma is a covariance, and must be positive definite."
-        ) from error
 
 
-def _start_and_bounds(f: Callable, p0: Any, bounds: Any) -> tuple[np.ndarray, tuple | None]:
-    n = np.size(p0) if p0 is not None else len(inspect.getfullargspec(f).args) - 1
-    n -= p0 is None and not inspect.isfunction(f) and "self" in inspect.getfullargspec(f).args
-    if n < 1:
-        raise ValueError("The number of parameters cannot be read from f's signature. Give p0.")
-    sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
-    if len(sides) != 2 or any(np.size(side) not in (1, n) for side in sides):
-        raise ValueError(f"bounds must be (lower, upper), each a number or {n} numbers.")
-    lower, upper = (np.broadcast_to(np.asarray(side, float), n) for side in sides)
-    below, above = np.isfinite(lower), np.isfinite(upper)
-    if p0 is None:  # SciPy's choice: 1, or 1 from the only bound, or midway between two
-        low, high = np.where(below, lower, 0), np.where(above, upper, 0)
-        p0 = np.select([below & above, above], [(low + high) / 2, high - 1], low + 1)
-    return np.array(p0, float).ravel(), (lower, upper) if np.any(below | above) else None
+def _information(fit: _Fit, by_lm: bool) -> dict[str, Any]:
+    """For "lm", with the pivoted QR factorisation of J: R is the upper triangle of fjac.T."""
+    from scipy.linalg import qr  # slow to import
+
+    r, columns, *_ = fit.linearized()
+    information = {"nfev": fit.nfev, "fvec": r}
+    if by_lm:
+        Q, R, order = qr(columns.T, mode="economic", pivoting=True, check_finite=False)
+        fjac = np.pad(R.T, ((0, 0), (0, r.size - len(R))))
+        information |= {"fjac": fjac, "ipvt": order, "qtf": Q.conj().T @ r}
+    return information

@@ -18,13 +18,13 @@ class Executable(NamedTuple):
         compiled = traced.lower().compile()
         memory = compiled.memory_analysis()
         size = memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
-        return cls(compiled, traced.out_info, _calls_host(traced.jaxpr), size)
+        return cls(compiled, traced.out_info, calls_host(traced.jaxpr), size)
 
 
-def _calls_host(program: Any) -> bool:
+def calls_host(program: Any) -> bool:
     if not isinstance(program, Jaxpr | ClosedJaxpr):
         return False
     return bool(program.effects) or any(
-        "callback" in eqn.params or any(map(_calls_host, jax.tree.leaves([*eqn.params.values()])))
+        "callback" in eqn.params or any(map(calls_host, jax.tree.leaves([*eqn.params.values()])))
         for eqn in program.eqns
     )

@@ -1,0 +1,121 @@
+"""A fit of a model that JAX cannot trace. Python evaluates it, for the solver's shared programs."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._adapters.jacobian import Jacobian
+from jaxqn._bounds import Box, Unconstrained
+from jaxqn._core.arithmetic import matmul
+from jaxqn._core.fixed import NothingFixed
+from jaxqn._core.layout import Layout, Leaf
+from jaxqn._core.status import Status
+from jaxqn._implicit import covariance
+from jaxqn._inputs.options import Choices, read_criteria
+from jaxqn._inputs.problem import Space, setup_of
+from jaxqn._least_squares import LeastSquares, Linearization, sum_of_squares
+from jaxqn._line_search import Backtracking
+from jaxqn._runtime.host_solver import HostSolver, bare
+from jaxqn._solver.driver import Start
+from jaxqn._solver.loss import Loss
+from jaxqn._solver.state import QNState
+
+# Rows of zeros fill J up to this many, or to a power of two, so that few programs serve all.
+_LEAST_ROWS = 256
+
+
+class Linearized(NamedTuple):
+    r: np.ndarray
+    columns: np.ndarray  # Jᵀ
+    error: float  # of J, relative
+    noise: float  # the norm of that in r
+
+
+class HostModel:
+    """x ↦ `Linearized`, for the residuals `weigh(model(x) − y)`. `jac` gives the model's Jᵀ."""
+
+    def __init__(
+        self, model: Callable, jac: Callable | None, y: Any, weigh: Callable, bounds: np.ndarray
+    ) -> None:
+        self._model, self._jac, self._y, self._weigh = model, jac, y, weigh
+        self._differences: Jacobian | None = None
+        self._last: tuple[bytes, Linearized] | None = None
+        self.bounds, self.calls = bounds, 0
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        self.calls += 1
+        return self._model(x)
+
+    def __call__(self, x: np.ndarray, values: np.ndarray | None = None) -> Linearized:
+        if self._last is None or self._last[0] != x.tobytes():
+            found = self._linearize(x, self.values(x) if values is None else values)
+            self._last = x.tobytes(), found
+        return self._last[1]
+
+    def _linearize(self, x: np.ndarray, values: np.ndarray) -> Linearized:
+        r = self._weigh(values - self._y)
+        if not np.all(np.isfinite(r)):
+            return Linearized(r, np.zeros((x.size, r.size), r.dtype), 0.0, 0.0)
+        if self._jac:
+            return Linearized(r, self._weigh(self._jac(x)), 0.0, 0.0)
+        self._differences = found = self._differences or Jacobian(self.values, x, self.bounds)
+        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+            columns = self._weigh(found(x, values))
+        noise = found.precision * float(np.linalg.norm(self._weigh(values)))
+        return Linearized(r, columns, found.error, noise)
+
+
+class HostFit(NamedTuple):
+    x: np.ndarray
+    status: Status
+    linearized: Linearized
+    state: QNState
+
+    def covariance(self, loss: Loss, absolute: bool) -> Array:
+        """As if there were no bounds."""
+        R, at = _sample(self.linearized, loss, in_hessian=True).matrix, self.linearized
+        state = replace(self.state, feasible=Unconstrained(), status=np.int32(self.status))
+        count = at.r.size * (2 if np.iscomplexobj(at.r) else 1)
+        return covariance.of_residuals(state, R, count, absolute, at.error)
+
+
+def fit(model: HostModel, x0: np.ndarray, loss: Loss, max_evals: int | None) -> HostFit:
+    """JAX must be in float64."""
+    layout = Layout(jax.tree.structure(0), (Leaf(x0.shape, x0.dtype, None),))
+    space = Space(NothingFixed(), loss, layout, Choices(None, None, np.inf, False, False, True))
+    start: Any = Start(
+        setup_of(LeastSquares(Backtracking()), space, layout.eps),
+        jax.tree.map(np.int32, read_criteria(None, None, None, None, max_evals)),
+        Box(*model.bounds) if np.isfinite(model.bounds).any() else Unconstrained(),
+        x0,  # type: ignore[arg-type]
+        output=(np.array(np.inf), None),
+    )
+    solver, kept = HostSolver(start), model(x0)
+    while solver.running:
+        solver.tell(_sample(found := model(np.array(solver.site)), loss))
+        kept = found if solver.has_moved else kept
+    state, status = solver.state(), Status(solver.report.status)
+    return HostFit(np.array(state.point.x), status, kept, state)
+
+
+def _sample(at: Linearized, loss: Loss, in_hessian: bool = False) -> Linearization:
+    n, m = at.columns.shape
+    rows = max(_LEAST_ROWS, 1 << (m - 1).bit_length())
+    padded = np.zeros((n + 1, rows), np.result_type(at.r, at.columns))
+    padded[0, :m], padded[1:, :m] = at.r, at.columns
+    return _factorized(padded, loss, in_hessian and loss.name != "linear")
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _factorized(rows: Array, loss: Loss, in_hessian: bool) -> Linearization:
+    """From r and the columns of J, as the fit of r + Js would find it at s = 0."""
+    s = jnp.zeros(len(rows) - 1)
+    linear = lambda s: (rows[0] + matmul(s.astype(rows.dtype), rows[1:]), None)
+    objective: Any = sum_of_squares(linear, loss, Layout.of(s), s)[0]
+    return bare(objective.factorize(s, in_hessian))

@@ -1,0 +1,23 @@
+"""SciPy's own tests of `curve_fit`, unedited, with ours in its place."""
+
+import pytest
+import scipy.optimize
+
+import jaxqn
+
+theirs = pytest.importorskip("scipy.optimize.tests.test_minpack")
+
+# The manual gives the reason for each.
+DIFFERENT = {
+    "test_pcov": "only a parameter that the data do not determine gets an infinite variance",
+    "test_bounds": 'method="lm" is taken with bounds too',
+}
+
+
+class TestCurveFit(theirs.TestCurveFit):
+    @pytest.fixture(autouse=True)
+    def _swapped(self, monkeypatch, request):
+        for module in (theirs, scipy.optimize):
+            monkeypatch.setattr(module, "curve_fit", jaxqn.compat.curve_fit)
+        if reason := DIFFERENT.get(request.node.originalname):
+            request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
