@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxqn._adapters import stored_state
-from jaxqn._adapters.scale_by import scale_by_quasi_newton
+from jaxqn._adapters.scale_by import scale_by
 from jaxqn._bounds import Unconstrained
 from jaxqn._core import static
 from jaxqn._core.arithmetic import dot, select
@@ -127,9 +127,7 @@ def as_optax(
             raise ValueError(
                 "With learning_rate or linesearch, the search is optax's. Drop line_search."
             )
-        return _chain(
-            scale_by_quasi_newton(named or "auto", fixed=fixed), learning_rate, linesearch
-        )
+        return _chain(scale_by(named, fixed, scale_init_precond), learning_rate, linesearch)
 
     def first_state(variables: PyTree) -> QNState:
         layout = Layout.of(variables)

@@ -124,18 +124,17 @@ def _check_options(method: str | None, kwargs: dict[str, Any]) -> None:
 
 def _traced_shape(f: Callable, x: Any, p0: np.ndarray) -> tuple | None:
     """That of the model's values, or None if the host must evaluate it."""
-    shapes = []
 
     def model(x: Any, p: Array) -> Any:
         # A model may catch the error of tracing, and return a penalty.
-        if isinstance(values := f(static.reveal(x), *p), jax.core.Tracer):
-            shapes.append(values.shape)
-            return values
+        if not isinstance(values := f(static.reveal(x), *p), jax.core.Tracer):
+            raise TypeError
+        return values
 
     with contextlib.suppress(Exception):  # a true fault shows again on the host
         program = jax.make_jaxpr(model)(static.hide(x, static.is_number), p0)
         # JAX may run a callback on a thread of its own, which knows nothing of our float64.
-        return shapes[0] if shapes and not calls_host(program) else None
+        return None if calls_host(program) else program.out_avals[0].shape
     return None
 
 

@@ -27,7 +27,9 @@ def read_data(
             "`nan_policy='propagate'` is not supported by this function. Use 'omit' or 'raise'."
         )
     if nan_policy not in (None, "raise", "omit"):
-        raise ValueError(f"nan_policy must be one of {{None, 'raise', 'omit'}}, not {nan_policy!r}.")
+        raise ValueError(
+            f"nan_policy must be one of {{None, 'raise', 'omit'}}, not {nan_policy!r}."
+        )
     x, y = _as_floats(xdata), np.asarray(ydata)
     is_array = x is not xdata
     given_x = x if isinstance(xdata, list | tuple | range | np.ndarray) else xdata
@@ -46,7 +48,8 @@ def read_data(
         for name, data in (("xdata", x if is_array else 0), ("ydata", y)):
             if count := np.count_nonzero(~np.isfinite(data)):
                 raise ValueError(
-                    "The input contains nan values: " * (nan_policy == "raise")
+                    "The input contains nan values: "
+                    * (nan_policy == "raise")
                     + f"{name} must not contain infs or NaNs, but holds {count}. Remove those "
                     'points, or pass nan_policy="omit" to skip the NaNs.'
                 )

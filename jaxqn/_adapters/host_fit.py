@@ -80,7 +80,7 @@ class HostFit(NamedTuple):
     def covariance(self, loss: Loss, absolute: bool) -> Array:
         """As if there were no bounds."""
         R, at = _sample(self.linearized, loss, in_hessian=True).matrix, self.linearized
-        state = replace(self.state, feasible=Unconstrained(), status=np.int32(self.status))
+        state = replace(self.state, feasible=Unconstrained())
         count = at.r.size * (2 if np.iscomplexobj(at.r) else 1)
         return covariance.of_residuals(state, R, count, absolute, at.error)
 

@@ -90,11 +90,10 @@ class Jacobian:
             (a, over_a), (b, over_b) = secant(offset), secant(2 * offset)
         else:
             return _Column(np.zeros_like(values), step, 0.0, 0.0)
-        if not math.isfinite(bend := _norm(difference := over_b - over_a)):
-            # At the edge of the function's domain, the one side must do.
-            if finite := [over for over in (over_a, over_b) if np.all(np.isfinite(over))]:
-                change = _norm(finite[0]) * abs(a)
-                return _Column(finite[0], step, change, change * _USELESS)
+        bend = _norm(difference := over_b - over_a)
+        for over in () if math.isfinite(bend) else (over_a, over_b):
+            if math.isfinite(change := _norm(over) * abs(a)):  # at the edge of the domain
+                return _Column(over, step, change, change * _USELESS)
         slopes = over_a - difference * (a / (b - a))
         return _Column(slopes, step, _norm(slopes) * abs(a), 2 * bend * abs(a * a / (b - a)))
 

@@ -48,7 +48,13 @@ def scale_by_quasi_newton(
     at most unit length. Complex gradients must come conjugated, as everywhere in optax.
     What `fixed` names, as in `minimize`, gets an update of 0.
     """
-    named = method_choice.named(method)
+    return scale_by(method_choice.named(method), fixed, scaled=True)
+
+
+def scale_by(
+    named: Method | None, fixed: Any, scaled: bool
+) -> optax.GradientTransformationExtraArgs:
+    """Unless `scaled`, steepest descent is by the gradient as it is."""
 
     def init(params: PyTree) -> ScaleByQuasiNewtonState:
         variables = split_params(params, fixed)[0]
@@ -96,7 +102,7 @@ def scale_by_quasi_newton(
             gamma = initial_scale(pair)
             return -jnp.where(stepped & (gamma > 0), gamma, 1 / jnp.maximum(1, two_norm(g))) * g
 
-        d = lax.cond(restarting, steepest_descent, lambda: d)
+        d = lax.cond(restarting, steepest_descent if scaled else lambda: -g, lambda: d)
         count = optax.safe_increment(state.count)
         change = held.pad(layout.unflatten(-d))
         return change, ScaleByQuasiNewtonState(count, memory, x, f, g, restarting)

@@ -134,6 +134,10 @@ def scipy_method(
     )  # fmt: skip
 
 
+# `shgo` takes every method for a string, and looks up this name for the arguments to pass it.
+scipy_method.lower = lambda: "_custom"  # type: ignore[attr-defined]
+
+
 class _Objective:
     """x ↦ (f, g), with the calls counted. The user's code gets copies, which it may change."""
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn._api import launch
+from jaxqn._api.launch import Job
 from jaxqn._api.result import Result, as_result
 from jaxqn._api.watching import Watch
 from jaxqn._core.layout import PyTree
@@ -18,7 +19,7 @@ from jaxqn._core.sharding import mesh_of
 from jaxqn._core.static import Static
 from jaxqn._implicit import covariance
 from jaxqn._inputs import problem
-from jaxqn._inputs.options import Choices, Options, Reporting
+from jaxqn._inputs.options import Choices, Options
 from jaxqn._inputs.problem import Space
 from jaxqn._least_squares import Linearization, SumOfSquares
 from jaxqn._runtime import tracing
@@ -31,15 +32,6 @@ from jaxqn._solver.state import QNState, Setup, StoppingCriteria
 # A solve this long goes on in one compiled loop. The host has then cost about 0.2 s, which
 # every repeat of the call pays again.
 _MOST_EVALUATIONS = 2000
-
-
-class Job(NamedTuple):
-    """The user's side of a call."""
-
-    fun: Callable
-    args: Any
-    reporting: Reporting
-    callback: Callable | None
 
 
 class _Sample(NamedTuple):
@@ -59,7 +51,7 @@ def solve(job: Job, x0: PyTree, options: Options) -> Result:
             value = np.array(np.inf, model.outputs.evaluation.output.dtype)
             start = start._replace(setup=model.outputs.setup, output=(value, None))
             return _drive(job, function, model, space, start)
-    return launch.solve(job.fun, job.args, x0, options, job.reporting, job.callback)
+    return launch.solve(job, x0, options)
 
 
 def resume(job: Job, state: QNState, more: StoppingCriteria, warm_start: bool) -> Result:
@@ -73,14 +65,14 @@ def resume(job: Job, state: QNState, more: StoppingCriteria, warm_start: bool) -
             here = Point(x, first.evaluation.output, first.evaluation.g, None)
             origin = Reopening(state, more, here, warm_start)
             return _drive(job, function, model, space, origin, first)
-    return launch.resume(job.fun, job.args, state, more, warm_start, job.reporting, job.callback)
+    return launch.resume(job, state, more, warm_start)
 
 
 def _examine(job: Job, argument: Callable, inputs: Any) -> Examined | None:
     if mesh_of(inputs) or not jax.sharding.get_abstract_mesh().empty:
         return None
     call = tracing.Call.of(job.fun, job.args)
-    return Examined.of(call, job.fun, argument, inputs, job.reporting.order)
+    return Examined.of(call, job.fun, argument, inputs, job.order)
 
 
 @jax.jit
@@ -125,7 +117,7 @@ def _drive(
     flat = _on_device(watch.last_state(), like=solver.site)
     state = named(flat, kept.aux if kept else jax.tree.map(jnp.zeros_like, model.outputs.aux))
     if solver.running and not watch.stopped:
-        result = launch.go_on(job.fun, job.args, state, job.reporting)
+        result = launch.go_on(job, state)
         return replace(result, _history=watch.history(result._history))
     matrix = _covariance(job, function, model, space, flat, kept)
     return replace(as_result(state, matrix), _history=watch.history())
@@ -161,7 +153,8 @@ def _on_device(state: QNState, like: Array) -> QNState:
     leaves, structure = jax.tree.flatten(state)
     with jax.default_device(like.device):
         moved = iter(_same(*(leaf for leaf in leaves if isinstance(leaf, np.ndarray))))
-    return structure.unflatten(next(moved) if isinstance(a, np.ndarray) else a for a in leaves)
+    leaves = [next(moved) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
+    return jax.tree.unflatten(structure, leaves)
 
 
 @jax.jit

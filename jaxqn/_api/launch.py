@@ -3,11 +3,12 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxqn._api.result import Result
 from jaxqn._bounds import FeasibleSet
@@ -23,53 +24,56 @@ from jaxqn._runtime.callback import Listener, listening
 from jaxqn._runtime.progress_bar import ProgressBar
 from jaxqn._solver import loop
 from jaxqn._solver.driver import Reopening, Start
+from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState, StoppingCriteria
 
 Output = TypeVar("Output")
 
 
-def solve(
-    fun: Callable,
-    args: Any,
-    x0: PyTree,
-    options: Options,
-    reporting: Reporting,
-    callback: Callable | None,
-) -> Result:
-    inputs = first_argument(x0, options.fixed), x0, options, reporting
-    return launch(_solve_from, fun, args, inputs, reporting, callback)
+class Job(NamedTuple):
+    """The user's side of a call."""
+
+    fun: Callable
+    args: Any
+    reporting: Reporting
+    callback: Callable | None
+    loss: Loss | None
+
+    @property
+    def order(self) -> int:
+        """That of the highest derivative of `fun` that the solve takes."""
+        return 2 if self.reporting.covariance and self.loss is None else 1
 
 
-def resume(
-    fun: Callable,
-    args: Any,
-    state: QNState,
-    more: StoppingCriteria,
-    warm_start: bool,
-    reporting: Reporting,
-    callback: Callable | None,
-) -> Result:
-    inputs = current_argument(state), state, more, warm_start, reporting
-    return launch(_resume, fun, args, inputs, reporting, callback)
+def solve(job: Job, x0: PyTree, options: Options) -> Result:
+    return launch(_solve_from, job, first_argument(x0, options.fixed), x0, options)
 
 
-def go_on(fun: Callable, args: Any, state: QNState, reporting: Reporting) -> Result:
+def resume(job: Job, state: QNState, more: StoppingCriteria, warm_start: bool) -> Result:
+    return launch(_resume, job, current_argument(state), state, more, warm_start)
+
+
+def go_on(job: Job, state: QNState) -> Result:
     """From a state that is still running."""
-    return launch(_go_on, fun, args, (current_argument(state), state, reporting), reporting, None)
+    return launch(_go_on, job, current_argument(state), state)
 
 
-def launch(
-    task: Callable[..., Output],
-    fun: Callable,
-    args: Any,
-    inputs: tuple,
-    reporting: Reporting,
-    callback: Callable | None,
-) -> Output:
-    """Compile and run a whole solve. The task gets a `Listener` or None after the inputs."""
-    order, calls_host = reporting.order, callback is not None or reporting.progress_bar
-    call = functools.partial(compiled, task, fun, args, *inputs, order=order, calls_host=calls_host)
+def launch(task: Callable[..., Output], job: Job, argument: Partial, *inputs: Any) -> Output:
+    """Compile and run `task(fun, *inputs, reporting, listener)`."""
+    fun, args, reporting, callback, _ = job
+    calls_host = callback is not None or reporting.progress_bar
+    call = functools.partial(
+        compiled,
+        task,
+        fun,
+        args,
+        argument,
+        *inputs,
+        reporting,
+        order=job.order,
+        calls_host=calls_host,
+    )
     return listening(callback, call)
 
 

@@ -6,7 +6,8 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxqn._api.eager import Job, solve
+from jaxqn._api.eager import solve
+from jaxqn._api.launch import Job
 from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
 from jaxqn._implicit import Implicit
@@ -77,4 +78,4 @@ def least_squares(
         hess_inv0=None, fixed=fixed, check=check, loss=read_loss(loss, f_scale),
     )  # fmt: skip
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
-    return solve(Job(residuals, args, reporting, callback), x0, options)
+    return solve(Job(residuals, args, reporting, callback, options.loss), x0, options)

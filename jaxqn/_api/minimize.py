@@ -7,7 +7,8 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxqn._api.eager import Job, solve
+from jaxqn._api.eager import solve
+from jaxqn._api.launch import Job
 from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
 from jaxqn._implicit import Implicit
@@ -100,7 +101,7 @@ def minimize(
         has_grad=has_grad, hess_inv0=hess_inv0, fixed=fixed, check=check,
     )  # fmt: skip
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
-    return solve(Job(fun, args, reporting, callback), x0, options)
+    return solve(Job(fun, args, reporting, callback, options.loss), x0, options)
 
 
 _DEFAULTS = {

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxqn._api.launch import conclude, launch
+from jaxqn._api.launch import Job, conclude, launch
 from jaxqn._api.minima import Minima, distinct
 from jaxqn._api.minimize import read_options
 from jaxqn._api.result import Result
@@ -116,35 +116,30 @@ def multistart(
     reporting = Reporting.read(history, progress, implicit, options.get("max_iter"), covariance)
     options["loss"] = None if loss is None else read_loss(loss, f_scale)
     read, plan = read_options(one, options), _Plan(1, None)
+    job = Job(fun, args, reporting, callback, read.loss)
     if callback is None:
         plan = _Plan(batch_size, choose_spread(starts, args, devices))
-        if found := _on_all_cores(fun, args, starts, read, reporting, plan, workers):
+        if found := _on_all_cores(job, starts, read, plan, workers):
             return found
-    inputs = Partial(_first_start, starts, read.fixed), starts, None, read, reporting, plan
-    return launch(_multistart, fun, args, inputs, reporting, callback)
+    argument = Partial(_first_start, starts, read.fixed)
+    return launch(_multistart, job, argument, starts, None, read, plan)
 
 
 def _on_all_cores(
-    fun: Callable,
-    args: Any,
-    starts: PyTree,
-    options: Options,
-    reporting: Reporting,
-    plan: _Plan,
-    workers: int | None,
+    job: Job, starts: PyTree, options: Options, plan: _Plan, workers: int | None
 ) -> MultistartResult | None:
     """The starts in chunks. None unless this is a plain eager call on one CPU device."""
-    count = len(jax.tree.leaves(starts)[0])
+    count, (fun, args, reporting, *_) = len(jax.tree.leaves(starts)[0]), job
     if plan.spread or jax.default_backend() != "cpu" or not free_for((starts, args, options)):
         return None
     call, one = tracing.Call.of(fun, args), chunks.first_row(starts)
-    argument, order = first_argument(one, options.fixed), reporting.order
-    if not (function := Examined.of(call, fun, argument, (one, options), order)):
+    argument = first_argument(one, options.fixed)
+    if not (function := Examined.of(call, fun, argument, (one, options), job.order)):
         return None
     n = sum(leaf.size for leaf in jax.tree.leaves(one))
     _, group = batching.even_groups(count, plan.batch_size or batching.group_size(n, 1))
     row_bytes = chunks.size_in_bytes([one] * 3 + function.outputs) + 24 * reporting.history_length
-    inputs = options, replace(reporting, progress_bar=False), _Plan(group, None), None
+    inputs = options, _Plan(group, None), replace(reporting, progress_bar=False), None
     leaders: list[tuple[tuple, Result]] = []
 
     def collect(rows: range, best: Result) -> None:
@@ -159,8 +154,8 @@ def _on_all_cores(
     return None
 
 
-def _first_start(starts: PyTree, mask: Mask | None) -> PyTree:
-    return first_argument(jax.tree.map(lambda leaf: replicated(leaf)[0], starts), mask)()
+def _first_start(starts: PyTree, mask: Mask | None, *shift: Any) -> PyTree:
+    return first_argument(jax.tree.map(lambda leaf: replicated(leaf)[0], starts), mask)(*shift)
 
 
 def _multistart(
@@ -168,8 +163,8 @@ def _multistart(
     starts: PyTree,
     in_use: Array | None,
     options: Options,
-    reporting: Reporting,
     plan: _Plan,
+    reporting: Reporting,
     listener: Listener | None,
 ) -> MultistartResult:
     def prepared(one: PyTree) -> tuple[Start, Objective]:

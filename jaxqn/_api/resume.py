@@ -6,7 +6,7 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from jaxqn._api import eager
-from jaxqn._api.eager import Job
+from jaxqn._api.launch import Job
 from jaxqn._api.result import Result
 from jaxqn._implicit import Implicit
 from jaxqn._inputs import slips
@@ -49,7 +49,8 @@ def resume(
     check_state(state)
     criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals)
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
-    return eager.resume(Job(fun, args, reporting, callback), state, criteria, bool(warm_start))
+    job = Job(fun, args, reporting, callback, state.loss)
+    return eager.resume(job, state, criteria, bool(warm_start))
 
 
 def check_state(state: object) -> None:

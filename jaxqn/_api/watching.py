@@ -54,8 +54,8 @@ class Watch:
         self._nit = nit
 
     def last_state(self) -> QNState:
-        state, stopped = self._solver.state(), np.array(Status.STOPPED.value, np.int32)
-        return replace(state, status=stopped) if self.stopped else state
+        state = self._solver.state()
+        return replace(state, status=jnp.int32(Status.STOPPED.value)) if self.stopped else state
 
     def history(self, later: History | None = None) -> History | None:
         """The `later` one, if the solve went on elsewhere, begins with the last entry of this."""

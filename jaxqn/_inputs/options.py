@@ -58,11 +58,6 @@ class Reporting:
             raise ValueError(f'covariance must be False, True or "absolute", not {covariance!r}.')
         return cls(int(history), bool(progress), implicit or Implicit(), covariance)
 
-    @property
-    def order(self) -> int:
-        """That of the highest derivative of the function that the solve takes."""
-        return 2 if self.covariance else 1
-
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)

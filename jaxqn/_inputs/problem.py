@@ -114,13 +114,18 @@ def current_argument(state: QNState) -> Partial:
     return Partial(_at, state.setup, state.fixed, state.point.x)
 
 
-def _at_start(x0: PyTree, mask: Mask | None) -> PyTree:
-    variables, fixed = split(x0, mask)
+def _at_start(x0: PyTree, mask: Mask | None, *shift: Any) -> PyTree:
+    return _merged(*split(x0, mask), *shift)
+
+
+def _at(setup: Setup, fixed: Held, x: Array, *shift: Any) -> PyTree:
+    return _merged(setup.layout.unflatten(x), fixed, *shift)
+
+
+def _merged(variables: PyTree, fixed: Held, shift: Any = None) -> PyTree:
+    if shift is not None:
+        variables = jax.tree.map(lambda leaf: leaf + jnp.asarray(shift, leaf.dtype), variables)
     return static.reveal(fixed.merge(variables))
-
-
-def _at(setup: Setup, fixed: Held, x: Array) -> PyTree:
-    return static.reveal(fixed.merge(setup.layout.unflatten(x)))
 
 
 def objective_of(fun: Callable[[PyTree], Any], state: QNState) -> Objective:

@@ -74,7 +74,10 @@ class SumOfSquares(Objective):
 
     def factorize(self, x: Array, in_hessian: bool = False) -> Linearization:
         """With R. The rows have the weights that the loss gives them in the gradient or Hessian."""
-        return _factorized(x, *self.jacobian(self.constants, x), in_hessian)
+        columns, values = self.jacobian(self.constants, x)
+        weights = values.weights and jnp.maximum(values.weights[in_hessian], 0)
+        R = triangular_factor(_weighted(columns, weights), in_kernel=False)
+        return Linearization(*_point(x, columns, values), R.astype(x.dtype))
 
 
 def sum_of_squares(
@@ -173,12 +176,6 @@ def _by_rows(evaluate: Callable[[Array], _Values], x: Array) -> tuple[Array, _Va
 def _point(x: Array, columns: Array, values: _Values) -> Point:
     g = matmul(columns, values.r * values.weights[0] if values.weights else values.r)
     return Point(x, values.output[0].astype(x.dtype), g.astype(x.dtype), values.output)
-
-
-def _factorized(x: Array, columns: Array, values: _Values, in_hessian: bool) -> Linearization:
-    weights = values.weights and jnp.maximum(values.weights[in_hessian], 0)
-    R = triangular_factor(_weighted(columns, weights), in_kernel=False)
-    return Linearization(*_point(x, columns, values), R.astype(x.dtype))
 
 
 def _weighted(columns: Array, weights: Array | None) -> Array:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.export
 import jax.numpy as jnp
 from jax import lax
 
@@ -145,7 +146,8 @@ def batchable(alone: Callable, in_batch: Callable, size: int, reporter: Callable
             )
             return in_batch(*own)
 
-        if mesh_of(lanes) or count == 0:  # the lanes may be sharded: XLA spreads lockstep best
+        # XLA spreads sharded lanes best in lockstep. A symbolic count cannot be cut into groups.
+        if mesh_of(lanes) or jax.export.is_symbolic_dim(count) or count == 0:
             with within_mesh(lanes):
                 outputs = jax.vmap(solve)(lanes)
         else:

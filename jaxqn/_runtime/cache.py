@@ -69,6 +69,11 @@ def is_staged() -> bool:
     return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
 
 
+def _is_debugging() -> bool:
+    config: Any = jax.config
+    return config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+
+
 def compiled(
     task: Callable[..., Output],
     fun: Callable,
@@ -91,7 +96,8 @@ def compiled(
     worthwhile = _FUNCTION.get(None) is not None or not staged
 
     try:
-        with _calling(call.function):
+        # Options such as a budget reach the device as Python numbers.
+        with _calling(call.function), jax.transfer_guard("allow"):
             if worthwhile and (found := call.trace(argument, inputs, order)):
                 # Each of these keeps the traced program, and with it the arrays compiled in.
                 key = task, found.fingerprint, staged or found.transformed or calls_host
@@ -121,8 +127,7 @@ class Examined(NamedTuple):
         cls, call: tracing.Call, owner: Callable, argument: Callable, inputs: Any, order: int
     ) -> "Examined | None":
         """None under any transformation, on a mesh, and while debugging."""
-        config: Any = jax.config
-        if is_staged() or config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs:
+        if is_staged() or _is_debugging():
             return None
         with _calling(call.function):
             trace = call.trace(argument, inputs, order)
@@ -176,6 +181,8 @@ class _Programs:
     def run(self, task: Callable, *inputs: Any) -> Any:
         if self._jitted:
             return self._jitted(task, *inputs)
+        if _is_debugging():  # only jit finds the operation that made a NaN
+            return _program()(task, *inputs)
         return self.executable(task, *inputs).run(*inputs)
 
     def executable(self, task: Callable, *inputs: Any) -> Executable:

@@ -36,7 +36,7 @@ class Fingerprint(NamedTuple):
 
 
 class Opaque(Exception):
-    """Part of the function cannot be examined."""
+    """Part of the function cannot be examined by itself."""
 
 
 # JAX keeps the programs of jitted functions, which make up most of a typical objective.
@@ -61,11 +61,12 @@ def derivative(function: Callable, reverse: bool) -> Callable:
             outputs = function(*(changed.get(i, value) for i, value in enumerate(values)))
             return list(filter(_is_inexact, outputs))
 
+        # Any tangents will do, as long as the program can tell them from the primals.
         varied = [values[i] for i in chosen]
         if reverse:
             outputs, pull = jax.vjp(inexact, *varied)
-            return [*outputs, *pull(outputs)]
-        return jax.tree.leaves(jax.jvp(inexact, varied, varied))
+            return [*outputs, *pull([*map(jnp.negative, outputs)])]
+        return jax.tree.leaves(jax.jvp(inexact, varied, [*map(jnp.negative, varied)]))
 
     return apply
 
@@ -90,7 +91,7 @@ class _Reader:
             return names[atom]
 
         for eqn in jaxpr.eqns:
-            self.structure.append((eqn.primitive, *map(name, eqn.invars)))
+            self.structure.append((eqn.primitive, eqn.ctx, *map(name, eqn.invars)))
             self.parameters(jaxpr, eqn)
             for v in eqn.outvars:
                 names[v] = len(names)
@@ -143,6 +144,8 @@ class _Reader:
 
 def _rule(jaxpr: Jaxpr, eqn: Any) -> Any:
     """The program of the derivative of one operation."""
+    if eqn.params["symbolic_zeros"]:  # it may depend on which of the inputs vary
+        raise Opaque
     inputs = [*dict.fromkeys(v for v in eqn.invars if not isinstance(v, Literal))]
     alone = jaxpr.replace(constvars=[], invars=inputs, eqns=[eqn], outvars=eqn.outvars)
     function = functools.partial(jax.core.eval_jaxpr, alone, [])

@@ -50,20 +50,22 @@ class Call(NamedTuple):
         return cls(function, numbers)
 
     def trace(self, argument: Callable, inputs: Any, order: int) -> Trace | None:
-        """None if there is no telling what the function computes."""
+        """None if there is no telling what the function computes.
+
+        `argument(shift)` gives an x, with any `shift` added to each of its variables.
+        """
         forms = []
 
-        def program_of(transform: Callable) -> Any:
+        def program_of(transform: Callable | None) -> Any:
             def run(argument: Callable, numbers: list) -> list:
-                leaves, structure = jax.tree.flatten(_hidden(argument()))
-
-                def flat(*leaves: Any) -> list:
-                    x = static.reveal(jax.tree.unflatten(structure, leaves))
-                    outputs, form = jax.tree.flatten(_hidden(self.function(x, numbers)))
+                def outputs(*shift: Any) -> list:
+                    leaves, form = jax.tree.flatten(
+                        _hidden(self.function(argument(*shift), numbers))
+                    )
                     forms.append(form)
-                    return outputs
+                    return leaves
 
-                return transform(flat)(*leaves)
+                return transform(outputs)(0.0) if transform else outputs()
 
             return jax.make_jaxpr(run)(argument, self.numbers)
 
@@ -77,17 +79,36 @@ class Call(NamedTuple):
 
 
 def _examine(program_of: Callable, inputs: Any, order: int) -> Trace:
-    program = program_of(lambda function: function)
+    program = program_of(None)
     leaves = jax.tree.leaves((inputs, program.consts))
     if transformed := any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         order = _ORDER_IF_TRANSFORMED
     try:
         found, constants = fingerprint.of_program(program, order), [*map(_movable, program.consts)]
     except Opaque:
-        # A custom rule may need what the function computes on the way, so trace them together.
-        whole = program_of(lambda function: fingerprint.derivative(function, reverse=True))
-        found, constants = fingerprint.of_program(whole, order - 1, with_constants=True), None
+        if transformed:  # nothing tells which derivatives will be taken
+            raise
+        found, constants = _of_derivatives(program_of, lambda function: function, order), None
     return Trace(found, constants, transformed, program.out_avals)
+
+
+def _of_derivatives(program_of: Callable, lower: Callable, order: int) -> Fingerprint:
+    """The program of the very derivative that will be compiled, with all its constants."""
+
+    def attempt(reverse: bool) -> tuple[Callable, Any]:
+        transform = lambda function: fingerprint.derivative(lower(function), reverse)
+        return transform, program_of(transform)
+
+    try:
+        transform, program = attempt(reverse=True)
+    except Exception:  # libraries refuse a mode with errors of every kind
+        transform, program = attempt(reverse=False)
+    try:
+        return fingerprint.of_program(program, order - 1, with_constants=True)
+    except Opaque:
+        if order <= 1:
+            raise
+        return _of_derivatives(program_of, transform, order - 1)
 
 
 def with_data(function: Callable, numbers: list, constants: list | None) -> Callable:

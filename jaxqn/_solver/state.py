@@ -114,9 +114,9 @@ class StoppingCriteria(NamedTuple):
 
     def typed(self, dtype: np.dtype) -> "StoppingCriteria":
         """As arrays, whose dtypes do not depend on how the user typed them."""
-        dtypes = self._make([dtype] * 3 + [jnp.int32] * 2)
-        return jax.tree.map(
-            lambda to, a: a if a is None else jnp.asarray(a).astype(to), dtypes, self
+        pairs = zip(self, [dtype] * 3 + [jnp.int32] * 2, strict=True)
+        return StoppingCriteria._make(
+            a if a is None else jnp.asarray(a).astype(to) for a, to in pairs
         )
 
     def extended(self, more: "StoppingCriteria", nit: Array, nfev: Array) -> "StoppingCriteria":

@@ -11,6 +11,7 @@ theirs = pytest.importorskip("scipy.optimize.tests.test_minpack")
 DIFFERENT = {
     "test_pcov": "only a parameter that the data do not determine gets an infinite variance",
     "test_bounds": 'method="lm" is taken with bounds too',
+    "test_gh4555b": "its figures are from where SciPy stops, a millionth short of the minimum",
 }
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import jaxqn
+from jaxqn._inputs.problem import first_argument
 from jaxqn._runtime import cache
 from tests.common import (
     bowl,
@@ -44,18 +45,16 @@ def test_new_values_and_a_fresh_equal_method_do_not_recompile(kind):
         options = {"method": jaxqn.LBFGS(memory=4), "gtol": 1e-7 / i, "max_iter": 99 + i}
         return jaxqn.minimize(fun, np.zeros(3), np.full(3, float(i)), **options)
 
-    jax.clear_caches()
+    solve(1)
     with compilations() as seen:
-        results = [solve(i) for i in range(1, 11)]
-    assert len(seen) == 1
+        results = [solve(i) for i in range(2, 11)]
+    assert not seen
     close(results[-1].x, np.full(3, 10), 1e-7)
 
 
 def evaluate(fun, *args, **options):
     """Through the cache, as a solve goes, but with little to compile."""
-    return cache.compiled(
-        value_and_slope, fun, args, jax.tree_util.Partial(jnp.cos, 0.0), **options
-    )
+    return cache.compiled(value_and_slope, fun, args, first_argument(np.ones(()), None), **options)
 
 
 def value_and_slope(fun):
@@ -96,9 +95,10 @@ def test_fresh_closures_over_new_data_compile_once():
 
     rng = np.random.default_rng(0)
     problems = [(rng.normal(size=(3, 7)), rng.normal(size=7)) for _ in range(10)]
+    fit(*problems[0])
     with compilations() as seen:
         results = [fit(*problem) for problem in problems]
-    assert len(seen) == 1
+    assert not seen
     for (A, y), result in zip(problems, results, strict=True):
         close(result.x, np.linalg.lstsq(A.T, y)[0], 1e-7)
 
