@@ -1,5 +1,6 @@
 """This checkout beside an earlier commit, in one process: evaluations, run time, compile time."""
 
+import contextlib
 import functools
 import importlib
 import io
@@ -23,17 +24,24 @@ DTYPES = ("float64", "float32")
 LARGE = [("Ext. Rosenbrock", 10**6)]
 
 
+@contextlib.contextmanager
+def checked_out(commit):
+    """A folder that holds the package as it was at `commit`."""
+    archive = subprocess.check_output(["git", "archive", commit, "jaxqn"], cwd=harness.ROOT)
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        yield folder
+
+
 def package_at(commit):
     """The package as it was at `commit`, imported beside the present one."""
-    archive = subprocess.check_output(["git", "archive", commit, "jaxqn"], cwd=harness.ROOT)
 
     def unload():
         names = [name for name in sys.modules if name.split(".")[0] == "jaxqn"]
         return {name: sys.modules.pop(name) for name in names}
 
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
+    with checked_out(commit) as folder:
         present = unload()
         sys.path.insert(0, folder)
         try:

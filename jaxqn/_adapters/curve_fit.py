@@ -191,11 +191,11 @@ def _fit_on_host(
     model: HostModel, p0: np.ndarray, loss: Loss, budget: int | None, absolute: bool
 ) -> _Fit:
     fit = host_fit.fit(model, p0, loss, budget)
-    if fit.status != Status.CONVERGED:
-        reason = _FAILURES.get(fit.status, fit.status.message)
+    if (status := Status(int(fit.state.status))) != Status.CONVERGED:
+        reason = _FAILURES.get(status, status.message)
         raise RuntimeError(f"Optimal parameters not found: {reason}")
     pcov = np.array(fit.covariance(loss, absolute))
-    return _Fit(fit.x, pcov, model.calls + 1, lambda: fit.linearized)
+    return _Fit(np.array(fit.state.point.x), pcov, model.calls + 1, lambda: fit.linearized)
 
 
 def _on_host(

@@ -29,6 +29,9 @@ from jaxqn._solver.state import QNState
 # Rows of zeros fill J up to this many, or to a power of two, so that few programs serve all.
 _LEAST_ROWS = 256
 
+# A step of this many standard errors, or one that gains this many times the noise in f.
+_NEGLIGIBLE, _FEW = 0.1, 4.0
+
 
 class Linearized(NamedTuple):
     r: np.ndarray
@@ -72,8 +75,6 @@ class HostModel:
 
 
 class HostFit(NamedTuple):
-    x: np.ndarray
-    status: Status
     linearized: Linearized
     state: QNState
 
@@ -100,8 +101,17 @@ def fit(model: HostModel, x0: np.ndarray, loss: Loss, max_evals: int | None) -> 
     while solver.running:
         solver.tell(_sample(found := model(np.array(solver.site)), loss))
         kept = found if solver.has_moved else kept
-    state, status = solver.state(), Status(solver.report.status)
-    return HostFit(np.array(state.point.x), status, kept, state)
+    state = solver.state()
+    if state.status == Status.LINE_SEARCH_FAILED and kept.noise and _is_near_enough(state, kept):
+        state = replace(state, status=jnp.int32(Status.CONVERGED.value))
+    return HostFit(kept, state)
+
+
+def _is_near_enough(state: QNState, at: Linearized) -> bool:
+    """Whether Gauss-Newton's step is negligible. Noise or small kinks can hide so little."""
+    f, gain = float(state.point.f), float(state.memory.model.gain)
+    noise = at.noise * ((2 * f) ** 0.5 + at.noise)
+    return gain <= max(_NEGLIGIBLE**2 * f / at.r.size, _FEW * noise)
 
 
 def _sample(at: Linearized, loss: Loss, in_hessian: bool = False) -> Linearization:

@@ -1,9 +1,13 @@
 """`compat.curve_fit`, side by side with SciPy's."""
 
+import functools
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.optimize
 
 from jaxqn.compat import curve_fit
@@ -75,3 +79,105 @@ def test_failures_are_reported_as_scipy_does():
 def test_bad_input_names_the_fix(given, message):
     with pytest.raises((TypeError, ValueError), match=message):
         curve_fit(**{"f": decay, "xdata": T, "ydata": Y} | given)
+
+
+def in_numpy(t, a, k, c):
+    return a * np.exp(-k * t) + c
+
+
+def its_jacobian(t, a, k, c):
+    return np.c_[np.exp(-k * t), -a * t * np.exp(-k * t), t**0]
+
+
+@pytest.mark.parametrize("jac", [None, its_jacobian])
+@pytest.mark.parametrize("case", sample(CASES, "a matrix and gaps", "an active bound"))
+def test_a_model_in_numpy_gives_scipys_answer(case, jac):
+    given = {"xdata": T, "ydata": Y, "ftol": 1e-14, "xtol": 1e-14, "jac": jac} | CASES[case]
+    with enable_x64(False):
+        popt, pcov = curve_fit(in_numpy, **given)
+    known = scipy.optimize.curve_fit(in_numpy, **given)
+    close((popt, pcov / known[1]), (known[0], 1), 1e-5)
+
+
+def test_differences_suit_any_units_and_offsets():
+    rng = np.random.default_rng(0)
+    peak = lambda t, a, centre, width: a * np.exp(-(((t - centre) / width) ** 2))
+    for _ in range(40):
+        a, width = 10 ** rng.uniform(-9, 9, 2)
+        true = np.array([a, width * rng.choice([0, 1, 1e5]), width])
+        t = true[1] + width * (u := np.linspace(-3, 3, rng.integers(10, 200)))
+        y, units = peak(t, *true) + a * rng.normal(0, 0.01, t.size), np.array([a, width, width])
+        popt, pcov = curve_fit(peak, t, y, true + units * rng.uniform(-0.3, 0.3, 3))
+        known = scipy.optimize.curve_fit(peak, u, y / a, [1, 0.1, 1], ftol=1e-15, xtol=1e-15)
+        close((popt - true) / units + [1, 0, 1], known[0], 1e-6)
+        close(np.diag(pcov) / units**2 / np.diag(known[1]), 1, 1e-3)
+
+
+def swallowing(t, a, k, c):
+    try:
+        return in_numpy(t, a, k, c)
+    except Exception:
+        return np.full(t.shape, 1e10)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda t, a, k, c: decay(t, a, k, c) if k > 0 else 0 * t + a + c,
+        lambda t, a, k, c: [a * math.exp(-k * s) + c for s in t],
+        lambda t, a, k, c: scipy.integrate.odeint(lambda y, t: k * (c - y), a + c, t)[:, 0],
+        lambda t, a, k, c: in_numpy(t, a, k, c).astype("f4"),
+        functools.wraps(in_numpy)(lambda *all: in_numpy(*all)),
+        swallowing,
+    ],
+    ids=["a branch", "a list", "an ODE", "noise", "wrapped", "a caught error"],
+)
+def test_models_that_jax_cannot_trace(model):
+    (popt, pcov), known = curve_fit(model, T, Y), scipy.optimize.curve_fit(in_numpy, T, Y)
+    close(popt, known[0], 1e-4)
+    close(np.diag(pcov) / np.diag(known[1]), 1, 1e-2)
+
+
+def test_differences_stay_within_the_bounds():
+    def root(t, a, k, c):
+        return in_numpy(t, a, k, 0.5 + math.sqrt(c) ** 2)
+
+    popt = curve_fit(root, T, Y, bounds=(0, np.inf))[0]
+    known = scipy.optimize.curve_fit(lambda t, a, k: in_numpy(t, a, k, 0.5), T, Y, ftol=1e-14)[0]
+    close(popt, np.r_[known, 0], 1e-6)
+
+
+def test_a_wrong_jacobian_is_no_success():
+    with pytest.raises(RuntimeError, match="Check any jac"):
+        curve_fit(in_numpy, T, Y, jac=lambda *all: -its_jacobian(*all))
+
+
+def test_the_factors_of_full_output_are_those_of_the_jacobian():
+    popt, _, info, *_ = curve_fit(in_numpy, T, Y, full_output=True)
+    J, R = its_jacobian(T, *popt)[:, info["ipvt"]], np.triu(info["fjac"].T[:3])
+    close((R.T @ R, info["fvec"]), (J.T @ J, in_numpy(T, *popt) - Y), 1e-8)
+
+
+@pytest.mark.exhaustive
+def test_xdata_reaches_the_model_as_it_was_given():
+    import pandas
+
+    known = scipy.optimize.curve_fit(in_numpy, T, Y, ftol=1e-14)[0]
+    table = pandas.DataFrame({"t": T, "name": "x"})
+    for xdata in (table, table[["t"]]):
+        close(curve_fit(lambda d, a, k, c: in_numpy(d["t"], a, k, c), xdata, Y)[0], known, 1e-6)
+    means = curve_fit(lambda i, a, b: jnp.stack([a, b])[i], jnp.arange(20) % 2, Y)[0]
+    close(means, Y.reshape(10, 2).mean(0), 1e-9)
+
+
+@pytest.mark.exhaustive
+def test_a_callback_in_the_model_of_many_points():
+    @jax.custom_jvp
+    def exp(u):
+        return jax.pure_callback(np.exp, u, u, vmap_method="expand_dims")
+
+    exp.defjvp(lambda u, du: (value := exp(u[0]), value * du[0]))
+    t = np.linspace(0, 4, 20_000)
+    with enable_x64(False):
+        popt = curve_fit(lambda t, a, k: a * exp(-k * t), t, 2 * np.exp(-0.7 * t))[0]
+    close(popt, np.array([2, 0.7]), 1e-9)

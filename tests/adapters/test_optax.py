@@ -176,3 +176,14 @@ def test_fixed_parameters_get_no_update(keywords):
     fun = lambda p: jnp.sum((p["a"] - p["b"]) ** 2)
     found, _ = optax_loop(optimizer, fun, {"a": jnp.zeros(2), "b": jnp.array([1.0, 2])}, 9)
     close(found, {"a": np.array([0, 2]), "b": np.array([1, 2])}, 1e-9)
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+def test_the_first_step_with_no_search_is_optaxs(scaled):
+    keywords, x, g = (
+        {"scale_init_precond": scaled, "linesearch": None},
+        jnp.zeros(2),
+        jnp.r_[30, 40.0],
+    )
+    optimizers = jaxqn.as_optax(**keywords), optax.lbfgs(**keywords)
+    close(*(optimizer.update(g, optimizer.init(x), x)[0] for optimizer in optimizers), 1e-12)

@@ -176,3 +176,9 @@ def test_noise_makes_no_false_success(noise, seed):
     }.get(noise, (lambda x: rosen(x) + noise * rng.normal(), noise))
     result = minimize(fun, START * rng.uniform(0.8, 1.2, 2))
     assert rosen(result.x) < 1000 * level or (level > 1e-6 and not result.success)
+
+
+def test_inside_shgo_which_passes_the_bounds():
+    local = {"method": jaxqn.compat.scipy_method}
+    found = optimize.shgo(rosen, [(0, 2), (0, 0.5)], minimizer_kwargs=local)
+    close(found.x, optimize.shgo(rosen, [(0, 2), (0, 0.5)]).x, 1e-4)

@@ -10,7 +10,7 @@ import pytest
 from jax.sharding import Mesh, PartitionSpec
 
 import jaxqn
-from tests.common import bowl, close
+from tests.common import bowl, close, sample
 
 
 @pytest.mark.exhaustive
@@ -20,9 +20,34 @@ def test_exporting_the_fields_of_a_result():
     close(loaded.call(3.0), (np.full(2, 3), 0), 1e-7)
 
 
-def test_debug_nans_names_the_operation():
+@pytest.mark.exhaustive
+def test_exporting_a_batch_of_any_size():
+    solve = jax.jit(jax.vmap(lambda c: jaxqn.minimize(bowl, jnp.zeros(2), c).x[0]))
+    exported = jax.export.export(solve)(jax.ShapeDtypeStruct(jax.export.symbolic_shape("b"), float))
+    for size in (1, 3):
+        close(exported.call(jnp.arange(size, dtype=float)), np.arange(size), 1e-7)
+
+
+@pytest.mark.parametrize("captures", sample([False, True], True))
+def test_debug_nans_names_the_operation(captures):
+    data = jnp.arange(5.0)
+    fun = jax.jit(lambda x: jnp.sum(jnp.log(data * x))) if captures else jnp.log
     with jax.debug_nans(True), pytest.raises(FloatingPointError, match="log"):
-        jaxqn.minimize(jnp.log, -1.0)
+        jaxqn.minimize(fun, -1.0)
+
+
+@pytest.mark.one_quick_case
+@pytest.mark.parametrize("entry", ["minimize", "step", "multistart"])
+def test_eager_calls_under_a_transfer_guard(entry):
+    x0, starts, centre = jnp.zeros(2), jnp.zeros((3, 2)), jnp.ones(2)
+    solve = {
+        "minimize": lambda: jaxqn.minimize(bowl, x0, centre, bounds=(-1, 3), history=3).fun,
+        "step": lambda: jaxqn.step(bowl, jaxqn.init(bowl, centre, centre), centre).fun,
+        "multistart": lambda: jaxqn.multistart(bowl, starts, centre).best.fun,
+    }[entry]
+    with jax.transfer_guard("disallow"):
+        found = solve()
+    assert found < 1e-12
 
 
 @pytest.mark.exhaustive

@@ -15,7 +15,7 @@ import pytest
 
 import jaxqn
 from jaxqn._inputs.problem import first_argument
-from jaxqn._runtime import cache
+from jaxqn._runtime import cache, tracing
 from tests.common import (
     bowl,
     close,
@@ -128,6 +128,79 @@ def test_programs_that_differ_only_in_a_rule(kind, wrap):
     assert not seen
 
 
+@pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
+def test_a_rule_that_mistook_a_primal_for_a_tangent(kind):
+    def product(right):
+        f = kind(lambda a, b: a * b)
+        if kind is jax.custom_jvp:
+            f.defjvp(
+                lambda x, dx: (
+                    x[0] * x[1],
+                    dx[0] * x[1] + (x[0] * dx[1] if right else dx[0] * x[1]),
+                )
+            )
+        else:
+            f.defvjp(lambda a, b: (c := a * b, c), lambda c, g: (g, g if right else c))
+        return lambda x: f(x, 3 * x)
+
+    trace = lambda fun: tracing.Call.of(fun, ()).trace(first_argument(1.0, None), (), 1).fingerprint
+    assert trace(product(False)) != trace(product(True)) == trace(product(True))
+
+
+@pytest.mark.filterwarnings("ignore:jaxqn compiles")
+@pytest.mark.parametrize("held", ["args", "fixed"])
+def test_rules_that_differ_only_where_a_tangent_is_known_to_be_zero(held):
+    def product(factor):
+        def rule(x, dx):
+            if isinstance(dx[1], jax.custom_derivatives.SymbolicZero):
+                return x[0] * x[1], factor * dx[0] * x[1]
+            return x[0] * x[1], dx[0] * x[1] + x[0] * dx[1]
+
+        f = jax.custom_jvp(lambda a, b: a * b)
+        f.defjvp(rule, symbolic_zeros=True)
+        return f
+
+    for factor in (1.0, 2.0):
+        f = product(factor)
+        if held == "args":
+            slope = jaxqn.minimize(f, 1.0, 3.0, max_evals=1).grad
+        else:
+            both = lambda x, f=f: f(*x)
+            slope = jaxqn.minimize(both, (1.0, 3.0), fixed=(False, True), max_evals=1).grad[0]
+        assert slope == 3 * factor
+
+
+def test_programs_that_differ_only_in_a_setting_inside():
+    def draw(x, flag):
+        with jax.threefry_partitionable(flag):
+            return x * jax.random.uniform(jax.random.key(0), (3,)).sum()
+
+    known = [jax.jit(draw, static_argnums=1)(1.0, flag) for flag in (False, True)]
+    assert known[0] != known[1]
+    close([evaluate(draw, flag)[0] for flag in (False, True)], known, 1e-6)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("adjoint", ["ForwardMode", "RecursiveCheckpointAdjoint"])
+def test_an_adaptive_ode_compiles_once(adjoint):
+    import diffrax
+
+    def residuals(p, t):
+        term, steps = diffrax.ODETerm(lambda t, y, k: -k * y), diffrax.PIDController(1e-8, 1e-8)
+        options = {"saveat": diffrax.SaveAt(ts=t), "adjoint": getattr(diffrax, adjoint)()}
+        path = diffrax.diffeqsolve(
+            term, diffrax.Tsit5(), 0, 2, 0.1, p[1], p[0], stepsize_controller=steps, **options
+        )
+        return path.ys - 2 * jnp.exp(-0.7 * t)
+
+    fit = lambda: jaxqn.least_squares(residuals, np.ones(2), np.linspace(0, 2, 8), covariance=True)
+    fit()
+    with compilations() as seen:
+        found = fit()
+    assert not seen
+    close(found.x, np.array([0.7, 2]), 1e-6)
+
+
 def test_a_rule_that_captures_args():
     first = lambda x, a, b: with_slope(2 * a, jax.custom_vjp)(x)
     second = lambda x, a, b: with_slope(2 * b, jax.custom_vjp)(x)
@@ -223,7 +296,8 @@ def test_no_data_is_kept_alive(form):
             return jnp.sum((x - self.data) ** 2)
 
     fit = Fit()
-    fit.data = jnp.arange(200.0)
+    # Small arrays inside a jitted function stay with the program, for a new lambda around it.
+    fit.data = jnp.tile(jnp.arange(200.0), 501 if form == "jitted" else 1)
     alive = [weakref.ref(fit), weakref.ref(fit.data)]
     closure = lambda x, fit=fit: fit.loss(x)
     call = {
