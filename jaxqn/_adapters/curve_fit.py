@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxqn._adapters import host_fit
-from jaxqn._adapters.fit_inputs import Data, error_factor, read_data, start_and_bounds
-from jaxqn._adapters.host_fit import HostModel, Linearized
+from jaxqn._adapters.fit_inputs import error_factor, read_data, start_and_bounds, targets
+from jaxqn._adapters.host_model import HostModel, Linearized
 from jaxqn._api.least_squares import least_squares
 from jaxqn._bounds import Unconstrained
 from jaxqn._core import static
@@ -90,22 +90,22 @@ def curve_fit(
     loss = read_loss(kwargs.get("loss", "linear"), kwargs.get("f_scale", 1.0))
     budget, absolute = kwargs.get("max_nfev") or kwargs.get("maxfev") or None, bool(absolute_sigma)
     by_lm = method == "lm" or (method is None and not np.isfinite(box).any())
-    jac = _columns(jac, data, kwargs.get("col_deriv")) if callable(jac) else None
 
     with float64():
         # Whoever gives a Jacobian for a NumPy model means it to be used.
-        first = f(data.given_x, *p0) if jac else None
-        shape = None if jac and not isinstance(first, Array) else _traced_shape(f, data.x, p0)
+        first = f(data.given_x, *p0) if callable(jac) else None
+        shape = _traced_shape(f, data.x, p0) if isinstance(first, Array | None) else None
         if not (traceable := shape is not None):
-            first = _call(f, data.given_x, p0) if first is None else first
-            shape = np.shape(first)
-        y = _targets(data.y, shape, p0.size if by_lm else 0)
-        errors = error_factor(data.sigma, y.size)
-        model = _on_host(f, data.x if traceable else data.given_x, jac, y, errors, box)
+            first = f(data.given_x, *p0) if first is None else first
+        x = data.x if traceable else data.given_x
+        y = targets(data.y, np.shape(first) if shape is None else shape, p0.size if by_lm else 0)
+        errors, turn = error_factor(data.sigma, y.size), kwargs.get("col_deriv")
+        own_jac = lambda p: np.transpose(jac(x, *p)) if turn else jac(x, *p)
+        model = HostModel(lambda p: f(x, *p), own_jac if callable(jac) else None, y, errors, box)
         if traceable:
-            fit = _fit_in_jax((f, data.x, y, errors), model, p0, loss, budget, absolute)
+            fit = _fit_in_jax((f, x, y, errors), model, p0, loss, budget, absolute)
         else:
-            model(p0, _flat(first, y))
+            model(p0, first)
             fit = _fit_on_host(model, p0, loss, budget, absolute)
         _warn_if_undetermined(fit.pcov)
         if not full_output:
@@ -136,22 +136,6 @@ def _traced_shape(f: Callable, x: Any, p0: np.ndarray) -> tuple | None:
         # JAX may run a callback on a thread of its own, which knows nothing of our float64.
         return None if calls_host(program) else program.out_avals[0].shape
     return None
-
-
-def _targets(y: np.ndarray, shape: tuple, least: int) -> np.ndarray:
-    """ydata, in the shape of the residuals."""
-    both = np.broadcast_shapes(y.shape, shape)
-    if y.size not in (1, size := int(np.prod(both))):
-        raise ValueError(
-            f"f returns shape {shape}, but ydata has shape {y.shape}. Make them agree, "
-            "as with ydata.ravel()."
-        )
-    if size * (2 if np.iscomplexobj(y) else 1) < least:
-        raise TypeError(
-            f"The number of func parameters={least} is more than the {size} data points. "
-            'Fit fewer, or pass method="trf".'
-        )
-    return np.array(np.broadcast_to(y, both))
 
 
 def _fit_in_jax(
@@ -195,46 +179,7 @@ def _fit_on_host(
         reason = _FAILURES.get(status, status.message)
         raise RuntimeError(f"Optimal parameters not found: {reason}")
     pcov = np.array(fit.covariance(loss, absolute))
-    return _Fit(np.array(fit.state.point.x), pcov, model.calls + 1, lambda: fit.linearized)
-
-
-def _on_host(
-    f: Callable, x: Any, jac: Callable | None, y: np.ndarray, errors: Any, box: np.ndarray
-) -> HostModel:
-    def weigh(rows: np.ndarray) -> np.ndarray:
-        if errors is None or errors.ndim == 1:
-            return rows if errors is None else rows / errors
-        from scipy.linalg import solve_triangular  # slow to import
-
-        return solve_triangular(errors, rows.T, lower=True, check_finite=False).T
-
-    def checked(p: np.ndarray) -> np.ndarray:
-        if (columns := jac(p)).size != p.size * y.size or len(columns) != p.size:  # type: ignore[misc]
-            raise ValueError(
-                f"jac must return a row for each of the {y.size} points, and a column for each of "
-                f"the {p.size} parameters, but returned {columns.shape[::-1]}."
-            )
-        return columns.reshape(p.size, y.size)
-
-    return HostModel(lambda p: _flat(_call(f, x, p), y), jac and checked, y.ravel(), weigh, box)
-
-
-def _call(f: Callable, x: Any, p: np.ndarray) -> Any:
-    return f(x, *p)
-
-
-def _flat(values: Any, y: np.ndarray) -> np.ndarray:
-    """A copy, since a model may fill one buffer again and again."""
-    values = np.array(values, complex if np.iscomplexobj(values) else y.dtype)
-    return (values if values.size == y.size else np.broadcast_to(values, y.shape)).ravel()
-
-
-def _columns(jac: Callable, data: Data, transposed: Any) -> Callable:
-    def columns(p: np.ndarray) -> np.ndarray:
-        J = np.array(jac(data.given_x, *p))
-        return J.reshape(1, -1) if p.size == 1 else np.atleast_2d(J if transposed else J.T)
-
-    return columns
+    return _Fit(np.array(fit.state.point.x), pcov, model.calls, lambda: fit.linearized)
 
 
 def _warn_if_undetermined(pcov: np.ndarray) -> None:

@@ -66,6 +66,22 @@ def _as_floats(xdata: Any) -> Any:
         return xdata
 
 
+def targets(y: np.ndarray, shape: tuple, least: int) -> np.ndarray:
+    """ydata, in the shape of the residuals, of which there must be at `least` so many."""
+    both = np.broadcast_shapes(y.shape, shape)
+    if y.size not in (1, size := int(np.prod(both))):
+        raise ValueError(
+            f"f returns shape {shape}, but ydata has shape {y.shape}. Make them agree, "
+            "as with ydata.ravel()."
+        )
+    if size * (2 if np.iscomplexobj(y) else 1) < least:
+        raise TypeError(
+            f"The number of func parameters={least} is more than the {size} data points. "
+            'Fit fewer, or pass method="trf".'
+        )
+    return np.array(np.broadcast_to(y, both))
+
+
 def error_factor(sigma: np.ndarray | None, m: int) -> np.ndarray | None:
     """Each point's error, or the Cholesky factor of their covariance."""
     if sigma is None:

@@ -1,7 +1,6 @@
 """A fit of a model that JAX cannot trace. Python evaluates it, for the solver's shared programs."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._adapters.jacobian import Jacobian
+from jaxqn._adapters.host_model import HostModel, Linearized
 from jaxqn._bounds import Box, Unconstrained
 from jaxqn._core.arithmetic import matmul
 from jaxqn._core.fixed import NothingFixed
@@ -31,47 +30,6 @@ _LEAST_ROWS = 256
 
 # A step of this many standard errors, or one that gains this many times the noise in f.
 _NEGLIGIBLE, _FEW = 0.1, 4.0
-
-
-class Linearized(NamedTuple):
-    r: np.ndarray
-    columns: np.ndarray  # Jᵀ
-    error: float  # of J, relative
-    noise: float  # the norm of that in r
-
-
-class HostModel:
-    """x ↦ `Linearized`, for the residuals `weigh(model(x) − y)`. `jac` gives the model's Jᵀ."""
-
-    def __init__(
-        self, model: Callable, jac: Callable | None, y: Any, weigh: Callable, bounds: np.ndarray
-    ) -> None:
-        self._model, self._jac, self._y, self._weigh = model, jac, y, weigh
-        self._differences: Jacobian | None = None
-        self._last: tuple[bytes, Linearized] | None = None
-        self.bounds, self.calls = bounds, 0
-
-    def values(self, x: np.ndarray) -> np.ndarray:
-        self.calls += 1
-        return self._model(x)
-
-    def __call__(self, x: np.ndarray, values: np.ndarray | None = None) -> Linearized:
-        if self._last is None or self._last[0] != x.tobytes():
-            found = self._linearize(x, self.values(x) if values is None else values)
-            self._last = x.tobytes(), found
-        return self._last[1]
-
-    def _linearize(self, x: np.ndarray, values: np.ndarray) -> Linearized:
-        r = self._weigh(values - self._y)
-        if not np.all(np.isfinite(r)):
-            return Linearized(r, np.zeros((x.size, r.size), r.dtype), 0.0, 0.0)
-        if self._jac:
-            return Linearized(r, self._weigh(self._jac(x)), 0.0, 0.0)
-        self._differences = found = self._differences or Jacobian(self.values, x, self.bounds)
-        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-            columns = self._weigh(found(x, values))
-        noise = found.precision * float(np.linalg.norm(self._weigh(values)))
-        return Linearized(r, columns, found.error, noise)
 
 
 class HostFit(NamedTuple):

@@ -53,8 +53,9 @@ def minimize(
         >>> print(jnp.allclose(result.x, 3), result.success)
         True True
 
-    Outside `jax.jit`, each call traces `fun`, and compiles only if it computes something new.
-    New values in `args`, or in the arrays that `fun` captures, need no compiling.
+    Outside `jax.jit`, each call traces `fun`, and compiles it only if it computes something new.
+    New values in `args`, or in the arrays that `fun` captures, need no compiling. The solver
+    itself is compiled once for each number of variables and set of options.
 
     Args:
         fun: `fun(x, *args)`, returning a real scalar.

@@ -85,7 +85,7 @@ def _call(fun: Callable[[PyTree], Any], tree: PyTree) -> Any:
         error.add_note(
             f"jaxqn traces fun, with an x of shape {jax.tree.map(jnp.shape, tree)}, and traces the "
             "numbers in args too. Write it in jax.numpy, and close over any integer that sets a "
-            "shape. For other code, use scipy.optimize.minimize with "
+            "shape. For other code, use jaxqn.compat.curve_fit, or scipy.optimize.minimize with "
             "method=jaxqn.compat.scipy_method, or jax.pure_callback with has_grad=True."
         )
         raise
