@@ -75,10 +75,10 @@ def curve_fit(
         >>> print(popt.round(2), (pcov.diagonal() ** 0.5).round(2))
         [1.06 1.96] [0.11 0.06]
 
-    The fit runs in float64 whatever JAX's setting, and returns NumPy arrays. A model that JAX can
-    trace gets exact derivatives. Any other gets `jac` if that is a function, or else differences.
-    As in SciPy, a failed fit raises RuntimeError. A parameter that the data do not determine gets
-    an infinite variance, with an `OptimizeWarning`.
+    The fit runs in float64 whatever JAX's setting, and returns NumPy arrays. A model in `jax.numpy`
+    gets exact derivatives. Any other gets `jac` if that is a function, or else differences. As in
+    SciPy, a failed fit raises RuntimeError. A parameter that the data do not determine gets an
+    infinite variance, with an `OptimizeWarning`.
 
     Of the further keywords, `loss`, `f_scale`, `maxfev`, `max_nfev` and `col_deriv` take effect.
     `method`, the tolerances and SciPy's other settings are accepted and ignored: the fit goes on
@@ -92,13 +92,13 @@ def curve_fit(
     by_lm = method == "lm" or (method is None and not np.isfinite(box).any())
 
     with float64():
-        # Whoever gives a Jacobian for a NumPy model means it to be used.
-        first = f(data.given_x, *p0) if callable(jac) else None
-        shape = _traced_shape(f, data.x, p0) if isinstance(first, Array | None) else None
-        if not (traceable := shape is not None):
-            first = f(data.given_x, *p0) if first is None else first
+        first, shape = _in_numpy(f, data.given_x, p0), None
+        if first is None and (shape := _traced_shape(f, data.x, p0)) is None:
+            first = f(data.given_x, *p0)
+        traceable = shape is not None
         x = data.x if traceable else data.given_x
-        y = targets(data.y, np.shape(first) if shape is None else shape, p0.size if by_lm else 0)
+        shape = np.asarray(first).shape if shape is None else shape
+        y = targets(data.y, shape, p0.size if by_lm else 0)
         errors, turn = error_factor(data.sigma, y.size), kwargs.get("col_deriv")
         own_jac = lambda p: np.transpose(jac(x, *p)) if turn else jac(x, *p)
         model = HostModel(lambda p: f(x, *p), own_jac if callable(jac) else None, y, errors, box)
@@ -120,6 +120,15 @@ def _check_options(method: str | None, kwargs: dict[str, Any]) -> None:
         raise ValueError("curve_fit does not take args. Let f close over them.")
     if unknown := set(kwargs) - _IGNORED - _HEEDED:
         raise TypeError(f"curve_fit does not take {', '.join(sorted(unknown))}. Leave it out.")
+
+
+def _in_numpy(f: Callable, x: Any, p0: np.ndarray) -> Any:
+    """The model's values, or None if it uses JAX, which then only notes the operations."""
+    values = []
+    with contextlib.suppress(Exception):  # a true fault shows again later
+        if not jax.make_jaxpr(lambda: values.append(f(x, *p0)))().eqns:
+            return values[0]
+    return None
 
 
 def _traced_shape(f: Callable, x: Any, p0: np.ndarray) -> tuple | None:

@@ -61,7 +61,7 @@ def _as_floats(xdata: Any) -> Any:
     if not (isinstance(xdata, list | tuple | range) or hasattr(xdata, "__array__")):
         return xdata
     try:
-        return np.array(xdata, float)
+        return np.array(xdata, complex if np.iscomplexobj(xdata) else float)
     except (ValueError, TypeError):  # a table with a column of names, say
         return xdata
 

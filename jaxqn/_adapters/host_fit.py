@@ -31,6 +31,9 @@ _LEAST_ROWS = 256
 # A step of this many standard errors, or one that gains this many times the noise in f.
 _NEGLIGIBLE, _FEW = 0.1, 4.0
 
+# One column with a larger error than this must not make every parameter pass for undetermined.
+_ROUGHEST = 1e-4
+
 
 class HostFit(NamedTuple):
     linearized: Linearized
@@ -41,7 +44,7 @@ class HostFit(NamedTuple):
         R, at = _sample(self.linearized, loss, in_hessian=True).matrix, self.linearized
         state = replace(self.state, feasible=Unconstrained())
         count = at.r.size * (2 if np.iscomplexobj(at.r) else 1)
-        return covariance.of_residuals(state, R, count, absolute, at.error)
+        return covariance.of_residuals(state, R, count, absolute, min(at.error, _ROUGHEST))
 
 
 def fit(model: HostModel, x0: np.ndarray, loss: Loss, max_evals: int | None) -> HostFit:

@@ -16,7 +16,7 @@ class Linearized(NamedTuple):
 
 
 class HostModel:
-    """p ↦ `Linearized`. `errors` are the points' own, or the Cholesky factor of their covariance."""
+    """p ↦ `Linearized`. `errors` are the points' own, or a Cholesky factor of their covariance."""
 
     def __init__(
         self,
@@ -50,11 +50,13 @@ class HostModel:
             return Linearized(r, np.zeros((p.size, r.size), r.dtype))
         if self._jac:
             return Linearized(r, self._weighted(_columns(self._jac(p), p.size, r.size)))
-        self._differences = found = self._differences or Jacobian(self._values, p, self.bounds)
+        found = self._differences or Jacobian(self._weighted_values, p, self.bounds)
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-            columns = self._weighted(found(p, values))
-        noise = found.precision * float(np.linalg.norm(self._weighted(values)))
-        return Linearized(r, columns, found.error, noise)
+            self._differences, columns = found, found(p, self._weighted(values))
+        return Linearized(r, columns, found.error, found.noise)
+
+    def _weighted_values(self, p: np.ndarray) -> np.ndarray:
+        return self._weighted(self._values(p))
 
     def _weighted(self, rows: np.ndarray) -> np.ndarray:
         if self._errors is None or self._errors.ndim == 1:

@@ -59,6 +59,9 @@ class Phases:
         return self._program(program)(others, floats, integers, carry.trial, sample)
 
     def carry(self, state: QNState, stalled: Any = False, due: Any = False) -> Carry:
+        # The barriers make every program round the trial alike, so that resuming changes no bit.
+        x, search = barrier((state.point.x, state.search))
+        state = replace(state, point=state.point._replace(x=x), search=search)
         trial = barrier(driver.ask(state))
         site = state.setup.stepper.site(state, trial)
         packed = self.packing.pack(_reported(state, stalled, due))

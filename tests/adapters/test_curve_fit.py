@@ -101,7 +101,6 @@ def test_a_model_in_numpy_gives_scipys_answer(case, jac):
 
 def test_differences_suit_any_units_and_offsets():
     rng = np.random.default_rng(0)
-    peak = lambda t, a, centre, width: a * np.exp(-(((t - centre) / width) ** 2))
     for _ in range(40):
         a, width = 10 ** rng.uniform(-9, 9, 2)
         true = np.array([a, width * rng.choice([0, 1, 1e5]), width])
@@ -115,9 +114,10 @@ def test_differences_suit_any_units_and_offsets():
 
 def swallowing(t, a, k, c):
     try:
-        return in_numpy(t, a, k, c)
+        fall = np.exp(-k * t)
     except Exception:
-        return np.full(t.shape, 1e10)
+        fall = 0 * t
+    return a * fall + c
 
 
 @pytest.mark.parametrize(
@@ -147,6 +147,50 @@ def test_differences_stay_within_the_bounds():
     close(popt, np.r_[known, 0], 1e-6)
 
 
+def power(t, a, k, c):
+    return a * np.power(t, k) + c
+
+
+def positive(t, a, tau, c):
+    assert tau > 0
+    return in_numpy(t, a, 1 / tau, c)
+
+
+WIDE = np.logspace(0, 7, 20)
+peak = lambda t, a, m, w: a * np.exp(-(((t - m) / w) ** 2))
+EDGES = {
+    "the first step spans a peak": (peak, 1e-7 * (T - 2), [2, 2e-8, 7e-8], [1, 0, 1e-7], {}),
+    "a jump at the start": (power, T, [2, 0.5, 0.4], [1, 0, 0], {}),
+    "weights over many decades": (power, WIDE, [3, 2, 5], [1, 2, 1], {"sigma": 5 + 3 * WIDE**2}),
+    "no effect at first": (
+        lambda t, a, k, c: in_numpy(t, a, math.sqrt(k), c),
+        T,
+        [2, 0.04, 1],
+        [0, 0.04, 1],
+        {},
+    ),
+    "a penalty": (
+        lambda t, *p: in_numpy(t, *p) if p[2] >= 0 else 0 * t + 1e10,
+        T,
+        [2, 1, 0.3],
+        [1, 2, 0],
+        {},
+    ),
+    "an offset to huge values": (in_numpy, T, [2e18, 1, 1e18], [1e18, 2, 0], {}),
+    "no value on the bound": (positive, T, [2, 0.2, 1], [1, 5, 0.5], {"bounds": (0, 9)}),
+}
+
+
+@pytest.mark.parametrize("case", EDGES)
+def test_differences_at_the_edges_of_a_model(case):
+    model, t, true, p0, options = EDGES[case]
+    y = model(t, *true) * (1 + 1e-3 * np.sin(np.arange(20) ** 2))
+    popt, pcov = curve_fit(model, t, y, p0, **options)
+    known = scipy.optimize.curve_fit(model, t, y, true, ftol=1e-14, xtol=1e-14, **options)
+    errors = np.sqrt(np.diag(known[1]))
+    close(((popt - known[0]) / errors, np.sqrt(np.diag(pcov)) / errors), (0, 1), 1e-2)
+
+
 def test_a_wrong_jacobian_is_no_success():
     with pytest.raises(RuntimeError, match="Check any jac"):
         curve_fit(in_numpy, T, Y, jac=lambda *all: -its_jacobian(*all))
@@ -166,6 +210,8 @@ def test_xdata_reaches_the_model_as_it_was_given():
     table = pandas.DataFrame({"t": T, "name": "x"})
     for xdata in (table, table[["t"]]):
         close(curve_fit(lambda d, a, k, c: in_numpy(d["t"], a, k, c), xdata, Y)[0], known, 1e-6)
+    spread = curve_fit(lambda t, a: a * t / t.std(), table["t"], T)[0]
+    close(spread, T.std(ddof=1), 1e-9)
     means = curve_fit(lambda i, a, b: jnp.stack([a, b])[i], jnp.arange(20) % 2, Y)[0]
     close(means, Y.reshape(10, 2).mean(0), 1e-9)
 

@@ -98,6 +98,15 @@ def test_a_long_solve_goes_on_in_one_loop_at_a_fixed_count(monkeypatch):
     close((first.x, first.history), (on_host.x, on_host.history), 1e-5)
 
 
+@pytest.mark.optimized
+@pytest.mark.exhaustive
+def test_resuming_at_any_evaluation_changes_no_bit(dtype):
+    solve = lambda **budget: jaxqn.minimize(rosenbrock, jnp.array([-1.2, 1, 0.5, 0.3]), **budget)
+    whole = solve()
+    for count in range(1, whole.nfev):
+        assert np.array_equal(jaxqn.resume(rosenbrock, solve(max_evals=count).state).x, whole.x)
+
+
 def test_resuming_leaves_a_large_state_as_it_was():
     x0 = jnp.zeros(1500)
     part = jaxqn.minimize(bowl, x0, 1.0, max_iter=3, bounds=(x0 - 1, None))
