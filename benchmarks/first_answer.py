@@ -16,7 +16,7 @@ from benchmarks import harness, release
 
 CHILD = """
 import json, sys
-sys.path.append({root!r})
+sys.path.insert(1, {root!r})
 import jax
 from benchmarks import waits
 {imports}
@@ -43,25 +43,24 @@ def measured(call, rounds, package=harness.ROOT, cache=None):
 
 
 def cached(task, start, rounds):
-    """The cache was filled by another model."""
+    """With a persistent cache that holds only the solver, and with one that holds the model too."""
     with tempfile.TemporaryDirectory() as folder:
-        other = f"timed(waits.job({task!r}, 'jaxqn', waits.MODELS[1], 40, 'rough'))"
-        measured(other, 1, cache=folder)
-        call = f"first({task!r}, 'jaxqn', {start!r})"
-        return measured(call, 1, cache=folder), measured(call, rounds, cache=folder)
+        run = lambda m: measured(f"first({task!r}, 'jaxqn', {start!r}, {m})", 1, cache=folder)
+        run(30)
+        return [float(np.median([run(30 + k * (i + 1)) for i in range(rounds)])) for k in (1, 0)]
 
 
 def main():
     flags = harness.options(__doc__, commit={"help": "an earlier commit to compare with"})
-    rounds, firsts = (1, [("fit", "near")]) if flags.quick else (3, None)
-    firsts = firsts or [("fit", "near"), ("fit", "rough"), ("minimize", "rough")]
+    rounds, firsts = (1, [("fit", "easy")]) if flags.quick else (3, None)
+    firsts = firsts or [("fit", "easy"), ("fit", "hard"), ("minimize", "easy")]
     rows, ours = [], {}
     for task, start in firsts:
         times = [measured(f"first({task!r}, {name!r}, {start!r})", rounds) for name in LIBRARIES]
         ours[f"first({task!r}, 'jaxqn', {start!r})"] = times[0]
         rows.append([f"{TASKS[task]}, {start} start", *times, *cached(task, start, rounds)])
     header = ["jaxqn", "SciPy", "optimistix"]
-    caches = ["jaxqn, with another model's cache", "jaxqn, with its own"]
+    caches = ["jaxqn, solver cached", "jaxqn, all cached"]
     harness.table(["Seconds in a new process", *header, *caches], rows)
     if flags.quick:
         return

@@ -14,7 +14,9 @@ import scipy.optimize
 import jaxqn
 
 TRUE = np.array([3.0, 1.5, 0.5])
-STARTS = {"near": np.array([2.5, 1.2, 0.6]), "rough": np.ones(3)}
+
+# From the second, a fit is handed over to Levenberg-Marquardt, which must then be compiled too.
+STARTS = {"easy": np.ones(3), "hard": np.array([1.0, 6, 1])}
 
 
 def decay(t, a, k, c, exp=jnp.exp):
@@ -94,14 +96,14 @@ def job(task, library, model, m, start):
     return functools.partial(globals()[f"{task}_by_{library}"], residuals, STARTS[start])
 
 
-def first(task, library, start):
-    return timed(job(task, library, decay, 30, start))
+def first(task, library, start, m=30):
+    return timed(job(task, library, decay, m, start))
 
 
 def edits(task, *libraries):
     """The mean time for a new model or a new length of the data. The libraries take turns."""
     cases = [(model, 30) for model in MODELS] + [(decay, m) for m in range(31, 35)]
-    times = [[timed(job(task, name, *case, "rough")) for name in libraries] for case in cases]
+    times = [[timed(job(task, name, *case, "easy")) for name in libraries] for case in cases]
     return dict(zip(libraries, np.mean(times[1:], axis=0), strict=True))
 
 
@@ -117,7 +119,7 @@ def groups(count):
 
 
 def repeat(task):
-    solve = job(task, "jaxqn", decay, 30, "rough")
+    solve = job(task, "jaxqn", decay, 30, "easy")
     return min(timed(solve) for _ in range(100))
 
 

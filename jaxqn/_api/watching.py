@@ -55,7 +55,9 @@ class Watch:
 
     def last_state(self) -> QNState:
         state = self._solver.state()
-        return replace(state, status=jnp.int32(Status.STOPPED.value)) if self.stopped else state
+        if self.stopped:
+            return replace(state, status=jax.device_put(np.int32(Status.STOPPED.value)))
+        return state
 
     def history(self, later: History | None = None) -> History | None:
         """The `later` one, if the solve went on elsewhere, begins with the last entry of this."""
