@@ -101,10 +101,10 @@ def first(task, library, start, m=30):
 
 
 def edits(task, *libraries):
-    """The mean time for a new model or a new length of the data. The libraries take turns."""
+    """The times for a new model or a new length of the data. The libraries take turns."""
     cases = [(model, 30) for model in MODELS] + [(decay, m) for m in range(31, 35)]
     times = [[timed(job(task, name, *case, "easy")) for name in libraries] for case in cases]
-    return dict(zip(libraries, np.mean(times[1:], axis=0), strict=True))
+    return dict(zip(libraries, np.transpose(times[1:]).tolist(), strict=True))
 
 
 def groups(count):
@@ -124,10 +124,10 @@ def repeat(task):
 
 
 def long_solve(way, evaluations):
-    """Rosenbrock's chain takes about five evaluations for each variable."""
+    """From its usual start, Rosenbrock's chain takes over four evaluations for each variable."""
     chain = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
     solve = lambda x0: jaxqn.minimize(chain, x0, max_evals=evaluations)
     began = time.perf_counter()
-    result = (jax.jit(solve) if way == "jit" else solve)(np.zeros(evaluations // 4))
-    assert result.nfev == evaluations and result.fun < evaluations / 8
+    result = (jax.jit(solve) if way == "jit" else solve)(np.tile([-1.2, 1], evaluations // 8))
+    assert result.nfev == evaluations and result.fun < evaluations / 4
     return time.perf_counter() - began
