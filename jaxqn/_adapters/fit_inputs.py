@@ -30,6 +30,7 @@ def read_data(
         raise ValueError(
             f"nan_policy must be one of {{None, 'raise', 'omit'}}, not {nan_policy!r}."
         )
+    xdata, ydata, sigma = _without_masked_points(xdata, ydata, sigma)
     x, y = _as_floats(xdata), np.asarray(ydata)
     is_array = x is not xdata
     given_x = x if isinstance(xdata, list | tuple | range | np.ndarray) else xdata
@@ -54,6 +55,27 @@ def read_data(
                     'points, or pass nan_policy="omit" to skip the NaNs.'
                 )
     return Data(x, given_x, y, sigma)
+
+
+def _without_masked_points(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, Any, Any]:
+    """The last axes of xdata are those of the points."""
+    parts = xdata if isinstance(xdata, list | tuple) else [xdata]
+    if not any(map(np.ma.is_masked, (*parts, ydata, sigma))):
+        return xdata, ydata, sigma
+    x, y = np.ma.asarray(xdata), np.ma.asarray(ydata)
+    if x.shape[x.ndim - y.ndim :] != y.shape:
+        raise ValueError(
+            f"xdata has shape {x.shape} and ydata {y.shape}, so the masked points cannot be matched. "
+            "Leave them out of both."
+        )
+    keep = ~(np.ma.getmaskarray(y) | np.ma.getmaskarray(x).reshape(-1, *y.shape).any(axis=0))
+    if np.shape(sigma) == (y.size, y.size):
+        keep &= ~np.ma.getmaskarray(sigma).diagonal().reshape(y.shape)
+        sigma = np.asarray(sigma)[np.ix_(keep.ravel(), keep.ravel())]
+    elif np.size(sigma) == y.size:
+        keep &= ~np.ma.getmaskarray(sigma).reshape(y.shape)
+        sigma = np.ravel(np.asarray(sigma))[keep.ravel()]
+    return x.data[..., keep], y.data[keep], sigma
 
 
 def _as_floats(xdata: Any) -> Any:

@@ -59,8 +59,12 @@ def fit(model: HostModel, x0: np.ndarray, loss: Loss, max_evals: int | None) -> 
         output=(np.array(np.inf), None),
     )
     solver, kept = HostSolver(start), model(x0)
+    linear, hard = np.zeros(x0.size, bool), False
     while solver.running:
-        solver.tell(_sample(found := model(np.array(solver.site)), loss))
+        found = model(x := np.array(solver.site))
+        if solver.report.program == LeastSquares.HARD and not hard:
+            linear, hard = model.linear_variables(x, found), True
+        solver.tell(_sample(found, loss)._replace(linear=linear))
         kept = found if solver.has_moved else kept
     state = solver.state()
     if state.status == Status.LINE_SEARCH_FAILED and kept.noise and _is_near_enough(state, kept):

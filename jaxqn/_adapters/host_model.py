@@ -7,6 +7,9 @@ import numpy as np
 
 from jaxqn._adapters.jacobian import Jacobian
 
+# A variable is linear if a step of this share of it errs by less than that share of its effect.
+_STRIDE, _STRAIGHT = 0.01, 1e-5
+
 
 class Linearized(NamedTuple):
     r: np.ndarray
@@ -36,6 +39,17 @@ class HostModel:
         if self._last is None or self._last[0] != p.tobytes():
             self._last = p.tobytes(), self._linearize(p, self._values(p, returned))
         return self._last[1]
+
+    def linear_variables(self, p: np.ndarray, at: Linearized) -> np.ndarray:
+        """Those along which J foretells r, when each moves together with the ones found before."""
+        linear, lengths = np.zeros(p.size, bool), _STRIDE * np.where(p == 0, 1, p)
+        steps = np.clip(p + lengths, *self.bounds) - p
+        for i, change in enumerate(np.abs(steps) * np.linalg.norm(at.columns, axis=1)):
+            linear[i] = True
+            s = np.where(linear, steps, 0)
+            r = self._weighted(self._values(np.clip(p + s, *self.bounds)) - self._y.ravel())
+            linear[i] = np.linalg.norm(r - at.r - s @ at.columns) < _STRAIGHT * change
+        return linear
 
     def _values(self, p: np.ndarray, returned: Any = None) -> np.ndarray:
         """A copy, since a model may fill one buffer again and again."""

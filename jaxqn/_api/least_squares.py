@@ -36,6 +36,7 @@ def least_squares(
     norm: float = math.inf,
     max_iter: ArrayLike | None = None,
     max_evals: ArrayLike | None = None,
+    max_step: Any = None,
     check: bool = True,
     has_aux: bool = False,
     covariance: bool | str = False,
@@ -75,7 +76,8 @@ def least_squares(
     options = Options.read(
         x0, method=method, line_search=None, bounds=bounds, gtol=gtol, ftol=ftol, xtol=xtol,
         norm=norm, max_iter=max_iter, max_evals=max_evals, has_aux=has_aux, has_grad=False,
-        hess_inv0=None, fixed=fixed, check=check, loss=read_loss(loss, f_scale),
+        hess_inv0=None, fixed=fixed, check=check, max_step=max_step,
+        loss=read_loss(loss, f_scale),
     )  # fmt: skip
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
     return solve(Job(residuals, args, reporting, callback, options.loss), x0, options)

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxqn._core import data
 from jaxqn._core.layout import PyTree
 from jaxqn._core.static import Static
-from jaxqn._inputs.options import check_count
+from jaxqn._inputs.options import read_count
 from jaxqn._runtime import batching, chunks, devices, tracing
 from jaxqn._runtime.cache import Examined
 from jaxqn._runtime.progress_bar import counting
@@ -41,7 +42,8 @@ def map(
     """
     if not callable(solve):
         raise TypeError(f"solve must be callable, as in map(solve, batch), not {solve!r:.60}.")
-    check_count("workers", workers)
+    workers = read_count("workers", workers)
+    batches = jax.tree.map(lambda leaf: data.as_datum(data.values(leaf), "A batch"), batches)
     count = _length(batches)
     if count and (free := devices.free_for(batches)):
         row, call = chunks.first_row(batches), tracing.Call(lambda row, _: solve(*row), [])
@@ -57,11 +59,6 @@ def map(
 
 def _length(batches: tuple) -> int:
     leaves = jax.tree.leaves(batches)
-    if any(isinstance(leaf, np.ma.MaskedArray) for leaf in leaves):
-        raise ValueError(
-            "map cannot take a masked array. Pass a.filled(0) and ~a.mask as two batches, and "
-            "use the second as weights."
-        )
     counts: set[tuple] = {getattr(leaf, "shape", ())[:1] for leaf in leaves}
     if len(counts) != 1 or () in counts:
         raise ValueError(

@@ -37,6 +37,7 @@ def minimize(
     norm: float = math.inf,
     max_iter: ArrayLike | None = None,
     max_evals: ArrayLike | None = None,
+    max_step: Any = None,
     check: bool = True,
     has_aux: bool = False,
     has_grad: bool = False,
@@ -66,7 +67,8 @@ def minimize(
         method: A name in any letter case, or an object such as `LBFGS(memory=20)`.
             "auto" chooses by size.
         line_search: `Zoom(...)` or `Backtracking(...)`. None is the method's own choice.
-        bounds: `(lower, upper)`, each a scalar or a pytree like x0. None or inf is open.
+        bounds: `(lower, upper)`, each a scalar or a pytree like x0. None or inf is open, and so
+            is a key that a dict leaves out.
         fixed: Bools, in a pytree like x0 or a prefix of it, for what keeps its value from x0.
             An array of bools fixes single entries.
         gtol: Stop when the norm of the (projected) gradient is at most this. None solves as far
@@ -76,6 +78,8 @@ def minimize(
         norm: The norm for `gtol`: `math.inf`, 2, or any order of `jnp.linalg.norm`.
         max_iter: The most iterations. None is 10,000, unless `max_evals` is given.
         max_evals: The most evaluations. Budgets, tolerances and bounds may be traced.
+        max_step: The most by which an iteration moves each variable: a scalar or a pytree like x0.
+            `fun` is never called further than that from the last accepted point.
         check: False leaves out the check of the curvature, which is quicker to compile and to
             run. A stall then ends the solve, and a saddle or a poorly scaled problem may succeed.
         has_aux: `fun` returns `(value, aux)`.
@@ -99,7 +103,7 @@ def minimize(
     options = Options.read(
         x0, method=method, line_search=line_search, bounds=bounds, gtol=gtol, ftol=ftol,
         xtol=xtol, norm=norm, max_iter=max_iter, max_evals=max_evals, has_aux=has_aux,
-        has_grad=has_grad, hess_inv0=hess_inv0, fixed=fixed, check=check,
+        has_grad=has_grad, hess_inv0=hess_inv0, fixed=fixed, check=check, max_step=max_step,
     )  # fmt: skip
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
     return solve(Job(fun, args, reporting, callback, options.loss), x0, options)

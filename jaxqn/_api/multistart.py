@@ -23,7 +23,7 @@ from jaxqn._core.sharding import replicated
 from jaxqn._implicit import Implicit
 from jaxqn._inputs.fixed import Mask
 from jaxqn._inputs.function import check_function
-from jaxqn._inputs.options import Options, Reporting, check_count, read_loss
+from jaxqn._inputs.options import Options, Reporting, read_count, read_loss
 from jaxqn._inputs.problem import first_argument, prepare
 from jaxqn._inputs.variables import read_variables
 from jaxqn._runtime import batching, best_run, capacity, chunks, tracing
@@ -110,8 +110,7 @@ def multistart(
             "Each leaf of starts needs a leading axis of one length, with a row for each start, "
             f"but the shapes are {jax.tree.map(np.shape, starts)}."
         )
-    check_count("batch_size", batch_size)
-    check_count("workers", workers)
+    batch_size, workers = read_count("batch_size", batch_size), read_count("workers", workers)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), starts)
     reporting = Reporting.read(history, progress, implicit, options.get("max_iter"), covariance)
     options["loss"] = None if loss is None else read_loss(loss, f_scale)

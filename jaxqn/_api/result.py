@@ -183,7 +183,9 @@ def as_result(state: QNState, covariance: Array | None) -> Result:
     """`Result._of` outside jit, by one small program that knows nothing of the function."""
     none: Any = None
     point = state.point._replace(output=(state.fun, None))
-    rest = dict.fromkeys(("criteria", "memory", "search", "progress", "check", "loss"), none)
+    rest = dict.fromkeys(
+        ("criteria", "memory", "search", "progress", "check", "trail", "loss"), none
+    )
     result = _compiled_of(dataclasses.replace(state, point=point, **rest), None, covariance)
     return dataclasses.replace(result, aux=state.aux, state=state)
 

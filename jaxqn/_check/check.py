@@ -44,12 +44,15 @@ class Check(NamedTuple):
     f: Array
     tolerance: Array  # the gain that rounding explains
     passed: Array
+    cut: Array  # its step went too far to be trusted, so its curvature is not either
+    runaways: Array  # the variables that had run off by then, which the solver fills in
 
     @classmethod
     def unused(cls, x: Array, flat: bool) -> "Check":
         model = (DenseModel if flat and x.size <= _DENSE_UP_TO else MatrixFreeModel).blank(x)
         zero, stage = jnp.zeros((), x.dtype), jnp.int32(Stage.UNUSED)
-        return cls(stage, model, NoiseMeter.start(zero), jnp.int32(0), zero, zero, jnp.bool_(False))
+        no, none = jnp.bool_(False), jnp.zeros_like(x, bool)
+        return cls(stage, model, NoiseMeter.start(zero), jnp.int32(0), zero, zero, no, no, none)
 
     def advance(self, base: Base, probe: Probe) -> tuple["Check", Array]:
         """The check after this probe, and the next probe. With no check under way, one begins."""
@@ -93,6 +96,10 @@ class Check(NamedTuple):
 
     def forgotten(self) -> "Check":
         return self._replace(stage=jnp.int32(Stage.UNUSED))
+
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.model, DenseModel)
 
     @property
     def made(self) -> Array:

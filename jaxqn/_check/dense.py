@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxqn._check.calibration import Calibration, Reading
 from jaxqn._check.probe import Base, Probe
-from jaxqn._core.arithmetic import divide, matmul, select, total
+from jaxqn._core.arithmetic import divide, epsilon, matmul, select, total
 from jaxqn._core.lockstep import branch
 from jaxqn._core.reduction import sums_and_max_norms
 
@@ -51,6 +51,14 @@ class DenseModel(NamedTuple):
     @property
     def negative(self) -> Array:
         return self.concavity > 0
+
+    @property
+    def undetermined(self) -> Array:
+        """The variables whose curvature the others can cancel, to within eps^(2/3) or entirely."""
+        eps, squares = epsilon(self.rows), (self.rows * self.root_diagonal[None]) ** 2
+        flat = self.done & (self.signs == 0)
+        weights = jnp.where(flat, divide(1 / eps, total(squares, axis=1)), jnp.abs(self.signs))
+        return flat | (_combination(weights, squares) > eps ** (-2 / 3))
 
     def proposal(self, passed: Array) -> Array:
         return jnp.where(passed & self.negative, self.escape, self.step)

@@ -9,7 +9,8 @@ class Status(enum.IntEnum):
     """Why a solve stopped. A result holds the integer, which compares equal to these.
 
     CONVERGED and PRECISION_LIMIT are successes. The others are RUNNING, MAX_ITER, MAX_EVALS,
-    LINE_SEARCH_FAILED, NON_FINITE, UNBOUNDED, INVALID_BOUNDS, METHOD_STOPPED and STOPPED.
+    LINE_SEARCH_FAILED, NON_FINITE, UNBOUNDED, INVALID_BOUNDS, METHOD_STOPPED, STOPPED and
+    DIVERGED.
     """
 
     RUNNING = -1
@@ -23,6 +24,7 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 7
     METHOD_STOPPED = 8
     STOPPED = 9
+    DIVERGED = 10
 
     @property
     def message(self) -> str:
@@ -59,4 +61,8 @@ _MESSAGES = {
         "as in SQNEvIv(step_6=False)."
     ),
     Status.STOPPED: "Your callback stopped the solve. You can go on with jaxqn.resume.",
+    Status.DIVERGED: (
+        "x ran off while the function levelled out, so its lowest value that way is never "
+        "reached. Start nearer the answer, or add bounds or a penalty."
+    ),
 }

@@ -1,4 +1,4 @@
-"""Reading the user's `bounds`."""
+"""Reading the user's `bounds` and `max_step`."""
 
 import contextlib
 import numbers
@@ -10,10 +10,11 @@ import numpy as np
 
 from jaxqn._bounds import Box, FeasibleSet, Unconstrained
 from jaxqn._core.layout import Layout, PyTree
+from jaxqn._inputs.prefix import per_leaf
 
 _FORM = (
-    "bounds must be a tuple (lower, upper), each None, a scalar or a pytree like x0. For a dict, "
-    'give every key, as in ({"a": 0, "b": None}, None). For a vector, make x0 an array, not a '
+    "bounds must be a tuple (lower, upper), each None, a scalar or a pytree like x0. A dict may "
+    'leave keys out, as in ({"a": 0}, None). For a vector, make x0 an array, not a '
     "list, and pass (jnp.array(lows), jnp.array(highs)). For SciPy's list of (low, high) pairs, "
     "write inf for None and pass tuple(jnp.array(pairs).T)."
 )
@@ -44,16 +45,47 @@ def feasible_set(bounds: tuple[list, ...] | None, layout: Layout, x: jax.Array) 
         return Unconstrained()
     if layout.has_complex:
         raise ValueError("bounds need a real x0. Split it into its real and imaginary parts.")
+    return Box(*(_as_vector(side, layout, x) for side in bounds))
 
-    def flatten(side: list) -> jax.Array:
-        leaves = [
-            jnp.broadcast_to(jnp.asarray(bound).astype(leaf.dtype), leaf.shape)
-            for bound, leaf in zip(side, layout.leaves, strict=True)
-        ]
-        vector = layout.round(layout.flatten(layout.treedef.unflatten(leaves)))
-        return jnp.zeros_like(x) + vector  # sharded as x is
 
-    return Box(*map(flatten, bounds))
+def read_max_step(max_step: Any, x0: PyTree) -> list | None:
+    """The cap of each leaf of x0."""
+    if max_step is None:
+        return None
+    try:
+        caps = per_leaf(max_step, x0, np.inf, "max_step")
+    except ValueError as error:
+        raise ValueError(
+            f"max_step must be a number or a pytree like x0, but does not match x0 ({error})."
+        ) from None
+    for cap in caps:
+        known = not isinstance(cap, jax.core.Tracer) and _on_host(cap)
+        if known and not (np.asarray(cap).dtype.kind not in "bcOSU" and np.all(np.greater(cap, 0))):
+            raise ValueError(
+                f"max_step must be positive, but holds {cap!r:.60}. Use None or inf for no cap, "
+                "and fixed= to hold a variable still."
+            )
+    return caps
+
+
+def step_limit(caps: list | None, layout: Layout, x: jax.Array) -> jax.Array | None:
+    """The real and the imaginary part of a variable share its cap, so that its modulus keeps it."""
+    if caps is None:
+        return None
+    parts = [
+        cap * (1 + 1j) / 2**0.5 if jnp.issubdtype(leaf.dtype, jnp.complexfloating) else cap
+        for cap, leaf in zip(caps, layout.leaves, strict=True)
+    ]
+    return jnp.nan_to_num(_as_vector(parts, layout, x), nan=jnp.inf, posinf=jnp.inf)
+
+
+def _as_vector(per_leaf: list, layout: Layout, x: jax.Array) -> jax.Array:
+    leaves = [
+        jnp.broadcast_to(jnp.asarray(value).astype(leaf.dtype), leaf.shape)
+        for value, leaf in zip(per_leaf, layout.leaves, strict=True)
+    ]
+    vector = layout.round(layout.flatten(layout.treedef.unflatten(leaves)))
+    return jnp.zeros_like(x) + vector  # sharded as x is
 
 
 def _from_scipy(side: Any, x0: PyTree) -> Any:
@@ -82,21 +114,7 @@ def _could_be_pairs(bounds: tuple, x0: PyTree) -> bool:
 
 
 def _per_leaf(side: Any, x0: PyTree, open_side: float) -> list:
-    def spread(bound: Any, subtree: PyTree) -> list:
-        bound = open_side if bound is None else bound
-        for leaf in (leaves := jax.tree.leaves(subtree)):
-            if np.broadcast_shapes(np.shape(bound), np.shape(leaf)) != np.shape(leaf):
-                raise ValueError(
-                    f"A bound has shape {np.shape(bound)}, and its leaf {np.shape(leaf)}"
-                )
-        return [bound] * len(leaves)
-
-    if isinstance(side, list | tuple) and jax.tree_util.all_leaves([x0]):
-        side = [open_side if entry is None else entry for entry in side]
-        traced = any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(side))
-        side = jnp.asarray(side) if traced else np.asarray(side, float)
     try:
-        spread_out = jax.tree.map(spread, side, x0, is_leaf=lambda node: node is None)
-        return jax.tree.leaves(spread_out)
+        return per_leaf(side, x0, open_side, "bounds")
     except ValueError as error:
         raise ValueError(f"bounds do not match x0 ({error}). {_FORM}") from None

@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxqn._core.fixed import Fixed, Held, NothingFixed
 from jaxqn._core.layout import PyTree
+from jaxqn._inputs.prefix import per_leaf
 from jaxqn._inputs.variables import as_floats, is_variable, read_variables
 
 _FORM = (
-    "fixed must hold bools, in a pytree like x0 or a prefix of it. For a dict, give every key, as "
-    'in {"a": True, "b": False}. An array of bools fixes single entries of its leaf.'
+    "fixed must hold bools, in a pytree like x0 or a prefix of it. A dict may leave keys out, as "
+    'in {"a": True}. An array of bools fixes single entries of its leaf.'
 )
 
 
@@ -28,23 +29,13 @@ class Mask:
 
 def read_fixed(fixed: Any, x0: PyTree) -> Mask | None:
     """x0's leaves need only a shape and a dtype."""
-    if isinstance(fixed, list | tuple) and jax.tree_util.all_leaves([x0]):
-        traced = any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(fixed))
-        fixed = jnp.asarray(fixed) if traced else np.asarray(fixed)
-
-    def spread(mask: Any, subtree: PyTree) -> list:
-        mask = False if mask is None else mask
-        for leaf in (leaves := jax.tree.leaves(subtree)):
-            if jax.dtypes.result_type(mask) != np.bool_:
-                raise ValueError(f"it holds {mask!r:.40}")
-            if np.broadcast_shapes(np.shape(mask), np.shape(leaf)) != np.shape(leaf):
-                raise ValueError(f"a mask has shape {np.shape(mask)}, its leaf {np.shape(leaf)}")
-        return [mask if is_variable(leaf) else True for leaf in leaves]
-
     try:
-        masks = jax.tree.leaves(jax.tree.map(spread, fixed, x0, is_leaf=lambda node: node is None))
+        masks = per_leaf(fixed, x0, False, "fixed")
+        if wrong := [mask for mask in masks if jax.dtypes.result_type(mask) != np.bool_]:
+            raise ValueError(f"it holds {wrong[0]!r:.40}")
     except (ValueError, TypeError) as error:
         raise ValueError(f"fixed does not match x0. {_FORM}\nIn detail: {error}") from None
+    masks = [m if is_variable(a) else True for m, a in zip(masks, jax.tree.leaves(x0), strict=True)]
     entries = {i: m for i, m in enumerate(masks) if np.ndim(m) or isinstance(m, jax.core.Tracer)}
     whole = tuple(i for i, mask in enumerate(masks) if i not in entries and mask)
     if not any(np.size(leaf) for i, leaf in enumerate(jax.tree.leaves(x0)) if i not in whole):

@@ -28,8 +28,11 @@ _MOST_ROWS = 1000
 
 _ALIASES = {"l-bfgs": "lbfgs", "l-bfgs-b": "lbfgs"}
 
+# SciPy's methods for least squares. Each is a trust region, as "auto" is.
+_FITTING = dict.fromkeys(("lm", "trf", "dogbox"), "auto")
 
-def named(method: str | Method) -> Method | None:
+
+def named(method: str | Method, fitting: bool = False) -> Method | None:
     """The method that `method` stands for; None for "auto"."""
     if isinstance(method, Method):
         return method
@@ -39,7 +42,7 @@ def named(method: str | Method) -> Method | None:
             f"not {method!r}."
         )
     name = method.lower().replace("_", "-")
-    name = _ALIASES.get(name, name)
+    name = (_ALIASES | _FITTING if fitting else _ALIASES).get(name, name)
     if name != "auto" and name not in BY_NAME:
         guess = "".join(
             f" Did you mean {n!r}?" for n in difflib.get_close_matches(name, BY_NAME, 1)

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxqn._core.layout import PyTree
 from jaxqn._implicit import Implicit
 from jaxqn._inputs import method_choice
-from jaxqn._inputs.bounds import read_bounds
+from jaxqn._inputs.bounds import read_bounds, read_max_step
 from jaxqn._inputs.fixed import Mask, read_fixed
 from jaxqn._line_search import LineSearch
 from jaxqn._methods import Method
@@ -47,12 +47,12 @@ class Reporting:
     ) -> "Reporting":
         if not isinstance(implicit, Implicit | None):
             raise TypeError(f"implicit must be None or a jaxqn.Implicit(...), not {implicit!r}.")
-        if history is True:
+        if history is True or history is np.True_:
             known = max_iter is not None and not isinstance(max_iter, jax.core.Tracer)
             history = 1 + (
                 min(int(max_iter), 100 * DEFAULT_MAX_ITER) if known else DEFAULT_MAX_ITER
             )
-        if not isinstance(history, int) or history < 0:
+        if not isinstance(history, int | np.integer | np.bool_) or history < 0:
             raise TypeError(f"history must be True, False or a number of entries, not {history!r}.")
         if covariance not in (False, True, "absolute"):
             raise ValueError(f'covariance must be False, True or "absolute", not {covariance!r}.')
@@ -79,6 +79,7 @@ class Options:
     hess_inv0: PyTree
     fixed: Mask | None
     loss: Loss | None
+    max_step: list | None
 
     @classmethod
     def read(
@@ -99,6 +100,7 @@ class Options:
         hess_inv0: PyTree,
         fixed: Any,
         check: bool,
+        max_step: Any,
         loss: Loss | None = None,
     ) -> "Options":
         method_choice.check_line_search(line_search)
@@ -107,7 +109,7 @@ class Options:
         if not isinstance(check, bool | np.bool_):
             raise TypeError(f"check must be True or False, and cannot be traced, but is {check!r}.")
         choices = Choices(
-            method_choice.named(method),
+            method_choice.named(method, fitting=loss is not None),
             line_search,
             float(norm),
             bool(has_aux),
@@ -117,18 +119,17 @@ class Options:
         criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals)
         if loss and (has_grad or hess_inv0 is not None):
             raise ValueError("has_grad and hess_inv0 do not apply to residuals. Leave them out.")
-        return cls(
-            choices, criteria, read_bounds(bounds, x0), hess_inv0, read_fixed(fixed, x0), loss
-        )
+        box, mask = read_bounds(bounds, x0), read_fixed(fixed, x0)
+        return cls(choices, criteria, box, hess_inv0, mask, loss, read_max_step(max_step, x0))
 
 
 def read_loss(name: str, f_scale: Any) -> Loss:
-    if not isinstance(name, str) or name not in RHO:
+    if not isinstance(name, str) or name.lower().replace("-", "_") not in RHO:
         raise ValueError(f"loss must be one of {', '.join(RHO)}, not {name!r}.")
     traced = isinstance(f_scale, jax.core.Tracer)
     if np.ndim(f_scale) or not (traced or 0 < float(f_scale) < math.inf):
         raise ValueError(f"f_scale must be a single positive number, not {f_scale!r}.")
-    return Loss(f_scale * 1.0, name)
+    return Loss(f_scale * 1.0, name.lower().replace("-", "_"))
 
 
 def read_criteria(
@@ -158,6 +159,7 @@ def read_criteria(
     return StoppingCriteria(gtol, ftol, xtol, max_iter, count(max_evals, _UNLIMITED))
 
 
-def check_count(name: str, count: Any) -> None:
-    if count is not None and not (isinstance(count, int) and count >= 1):
+def read_count(name: str, count: Any) -> int | None:
+    if count is not None and not (isinstance(count, numbers.Integral) and int(count) >= 1):
         raise ValueError(f"{name} must be a positive int or None, not {count!r}.")
+    return count and int(count)

@@ -14,7 +14,7 @@ from jaxqn._core.fixed import Held
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.sharding import mesh_of
 from jaxqn._inputs import function, method_choice
-from jaxqn._inputs.bounds import feasible_set
+from jaxqn._inputs.bounds import feasible_set, step_limit
 from jaxqn._inputs.fixed import Mask, split
 from jaxqn._inputs.options import Choices, Options
 from jaxqn._inputs.variables import initial_matrix
@@ -95,9 +95,9 @@ def start_of(x0: PyTree, options: Options, space: Space, x: Array) -> Start:
     if options.fixed and jax.tree.map(jnp.shape, H0) == jax.tree.map(jnp.shape, x0):
         H0 = fixed.variables(H0, fill=1)
     unknown: Any = None
-    return Start(
-        unknown, criteria, feasible, x, initial_matrix(H0, layout), None, fixed, space.loss
-    )
+    max_step = step_limit(options.max_step and fixed.of_moving(options.max_step), layout, x)
+    H0 = initial_matrix(H0, layout)
+    return Start(unknown, criteria, feasible, x, H0, None, fixed, space.loss, max_step)
 
 
 def unevaluated(shapes: Any) -> Any:

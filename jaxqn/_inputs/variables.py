@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._core import static
+from jaxqn._core import data, static
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.static import is_number
+from jaxqn._inputs.prefix import completed
 
 
 def read_variables(x0: PyTree, fixed: Any = None, name: str = "x0") -> PyTree:
@@ -20,9 +21,11 @@ def read_variables(x0: PyTree, fixed: Any = None, name: str = "x0") -> PyTree:
         whole = isinstance(mask, bool | np.bool_) and mask
         return static.hide(part, lambda leaf: not (whole and isinstance(leaf, int)))
 
-    hidden = static.hide(x0, is_number)
+    hidden = static.hide(jax.tree.map(data.values, x0), is_number)
     with contextlib.suppress(ValueError, TypeError):  # reading the mask explains what is wrong
+        fixed = completed(fixed, hidden)
         hidden = jax.tree.map(with_ints_hidden, fixed, hidden, is_leaf=lambda node: node is None)
+    hidden = jax.tree.map(lambda leaf: data.as_quantity(leaf, name), hidden)
     if not any(is_variable(leaf) and np.size(leaf) for leaf in jax.tree.leaves(hidden)):
         if not jax.tree.leaves(x0) or all(map(is_number, jax.tree.leaves(x0))):
             raise ValueError(f"{name} is empty, or all fixed. Give at least one free variable.")

@@ -89,7 +89,7 @@ def tell(
         minimum &= stationarity.excludes_saddle(now.perturbed, blocked, f, now.x_rounding)
         step, now = _perturbed(f, d, jnp.where(free, pivots, jnp.inf), now)
     minimum |= f == 0
-    easy = found.regular & found.inside & ~stationary
+    easy = found.regular & found.inside & ~stationary & (state.max_alpha(step) >= 1)
     arrived = replace(
         state, point=trial.point, progress=state.progress._replace(grad_norm=found.grad_norm)
     )
@@ -134,7 +134,7 @@ def _survey(
     d: Array,
     pivots: Array,
 ) -> _Survey:
-    (x, _, g, _, A), eps = trial, state.setup.eps
+    (x, _, g, _, A, *_), eps = trial, state.setup.eps
     squares, before = diagonal(A), diagonal(last.A)  # of the columns' norms
     # Squaring J costs as many digits as the pivots have lost. Half must be left.
     regular = ~free | (pivots > eps**0.5 * squares + float(jnp.finfo(x.dtype).tiny) / eps)

@@ -11,10 +11,11 @@ from jax import Array
 
 from jaxqn._bounds import FeasibleSet
 from jaxqn._core.arbitrary import arbitrary
-from jaxqn._core.arithmetic import divide, epsilon, sqrt
+from jaxqn._core.arithmetic import divide, epsilon, norm, sqrt
 from jaxqn._core.reduction import sums
 from jaxqn._least_squares import stationarity, trust_region
 from jaxqn._least_squares.residuals import Linearization
+from jaxqn._least_squares.separable import Correction
 from jaxqn._least_squares.sizes import Sizes
 from jaxqn._methods import Pair
 
@@ -46,13 +47,29 @@ class Model(NamedTuple):
     f: Array
     x_rounding: Array  # the square of what rounding x does to r
     perturbed: Array  # a step has been, since the last that the radius limited
+    correction: Correction  # at the last trial
+    predicted: Array  # if the pending step holds a correction: the gain that the model foresaw,
+    length: Array  # and the length of its own share
 
     @classmethod
     def start(cls, x: Array) -> "Model":
         v, A = jnp.zeros_like(x), jnp.zeros((x.size, x.size), x.dtype)
         zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
         radius, unknown = zero + _FIRST_RADIUS * x.size**0.5, zero + jnp.inf
-        return cls(Sizes.unknown(x), v, A, A, radius, v, v, no, no, A, unknown, unknown, zero, no)
+        fields = Sizes.unknown(x), v, A, A, radius, v, v, no, no, A, unknown, unknown, zero, no
+        return cls(*fields, Correction.none(x), zero, zero)
+
+    @property
+    def corrected(self) -> Array:
+        return self.predicted > 0
+
+    def correcting(self, s: Array, predicted: Array) -> "Model":
+        """With a correction added to its step s."""
+        return self._replace(predicted=predicted, length=norm(s / self.sizes.now))
+
+    def only_correcting(self) -> "Model":
+        """With a correction in place of its step, which says nothing of the radius."""
+        return self._replace(predicted=self.correction.gain, damped=jnp.bool_(False))
 
     def update(self, pair: Pair, retried: Array, newton: Array) -> "Model":
         """Judge the step: set the radius, and choose the model that predicted it better."""
@@ -64,6 +81,11 @@ class Model(NamedTuple):
         plain = -pair.sg - sRRs / 2
         structured = plain - sSs / 2
         predicted, length = jnp.where(self.with_secant, structured, plain), jnp.sqrt(ss)
+        better = ~self.corrected & (jnp.abs(actual - structured) < jnp.abs(actual - plain))
+        # The radius is for the nonlinear variables: what a correction could gain counts as gained.
+        actual += self.correction.gain
+        predicted = jnp.where(self.corrected, self.predicted, predicted)
+        length = jnp.where(self.corrected, self.length, length)
 
         radius = jnp.where(actual > _GOOD * predicted, 2 * length, 0)
         radius = jnp.where(retried, _AFTER_RETRY * length, jnp.maximum(self.radius, radius))
@@ -73,13 +95,12 @@ class Model(NamedTuple):
             predicted <= self.x_rounding, jnp.maximum(self.radius, 2 * length), radius
         )
         # A check's step may be of any length, and says nothing against the radius.
-        radius = jnp.where(newton, jnp.maximum(self.radius, radius), radius)
-        better = jnp.abs(actual - structured) < jnp.abs(actual - plain)
+        radius = jnp.where(newton | (length == 0), jnp.maximum(self.radius, radius), radius)
         return self._replace(
             sizes=self.sizes.after(pair.s, self.damped),
             radius=radius,
             with_secant=better & (actual < _SLOW * self.f),
-            s=s,
+            s=jnp.where(self.corrected, 0, s),
             y=pair.y * self.sizes.now - jnp.sum(self.R * Rs[:, None], axis=0) / 2,
         )
 
@@ -87,10 +108,10 @@ class Model(NamedTuple):
         self, trial: Linearization, free: Array, feasible: FeasibleSet
     ) -> tuple["Model", Array, Array]:
         """The model at a new point, its step in the `free` variables, and if x is a minimum."""
-        x, f, g, _, R = trial
+        x, f, g, _, R, linear = trial
         before, column_norms = self.sizes.now, _column_norms(R)
         S = _secant_update(self.S, self.s, self.y, R * before[None])
-        sizes = self.sizes.at(x, sqrt(2 * f), column_norms)
+        sizes = self.sizes.at(x, sqrt(2 * f), column_norms, linear)
         size, growth = sizes.now, divide(sizes.now, before)
         R, S = R * size[None], S * jnp.outer(growth, growth)
 
@@ -123,6 +144,7 @@ class Model(NamedTuple):
             f=f,
             x_rounding=x_rounding,
             perturbed=(self.perturbed & regular & undamped) | perturbed,
+            predicted=jnp.zeros_like(f),
         )
         return model, size * (step.d + perturbation), (stationary & no_saddle) | exact
 

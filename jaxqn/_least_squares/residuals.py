@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxqn._core import chain_rule
 from jaxqn._core.arithmetic import barrier, matmul
 from jaxqn._core.factors import gram, triangular_factor
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.lockstep import branch, rarely
+from jaxqn._least_squares.linearity import linear_variables
 from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import (
     CAPTURED_TRACER,
@@ -20,6 +23,7 @@ from jaxqn._solver.objective import (
     Point,
     Program,
     traced,
+    value_and_grad,
     with_explicit_constants,
 )
 
@@ -44,6 +48,7 @@ class Linearization(NamedTuple):
     g: Array
     output: Any
     matrix: Array
+    linear: Array  # the variables that enter r linearly
 
     @property
     def point(self) -> Point:
@@ -61,6 +66,7 @@ class SumOfSquares(Objective):
     size: int = dataclasses.field(metadata={"static": True})  # of r
     # J takes a pass for each variable, and not one for each residual.
     forward: bool = dataclasses.field(metadata={"static": True})
+    linear: Callable[[], np.ndarray] = dataclasses.field(metadata={"static": True})
 
     def linearize(self, x: Array, squared: Array) -> Linearization:
         """With JᵀJ if `squared`. Weights ρ′ make the model an upper bound of a robust loss."""
@@ -70,14 +76,14 @@ class SumOfSquares(Objective):
         blank = lambda: jnp.zeros((x.size, x.size), columns.dtype)
         matrix = branch(squared, lambda: gram(weighted()), blank)
         matrix = rarely(~squared, lambda: triangular_factor(weighted()), matrix)
-        return Linearization(*_point(x, columns, values), matrix.astype(x.dtype))
+        return Linearization(*_point(x, columns, values), matrix.astype(x.dtype), self.linear())
 
     def factorize(self, x: Array, in_hessian: bool = False) -> Linearization:
         """With R. The rows have the weights that the loss gives them in the gradient or Hessian."""
         columns, values = self.jacobian(self.constants, x)
         weights = values.weights and jnp.maximum(values.weights[in_hessian], 0)
         R = triangular_factor(_weighted(columns, weights), in_kernel=False)
-        return Linearization(*_point(x, columns, values), R.astype(x.dtype))
+        return Linearization(*_point(x, columns, values), R.astype(x.dtype), self.linear())
 
 
 def sum_of_squares(
@@ -90,20 +96,25 @@ def sum_of_squares(
 
     constants, plain, shapes = with_explicit_constants(evaluate, x)
 
+    guard = chain_rule.may_meet_infinity(plain, constants, x)
+    linear = functools.partial(linear_variables, jax.make_jaxpr(lambda x: plain(constants, x).r)(x))
+
     def explicit(derivative: Callable) -> Program:
-        return traced(lambda c, x: derivative(functools.partial(plain, c), x), constants, x)
+        return traced(lambda c, x: derivative(functools.partial(plain, c), x, guard), constants, x)
 
     try:
         jacobian, forward = _forward_or_reverse(explicit)
     except CAPTURED_TRACER:
         # A custom derivative rule has closed over a traced value, so it cannot be applied later.
-        whole = lambda derivative: with_explicit_constants(lambda x: derivative(evaluate, x), x)
+        whole = lambda derivative: with_explicit_constants(
+            lambda x: derivative(evaluate, x, guard), x
+        )
         (constants, jacobian, _), forward = _forward_or_reverse(whole)
         plain = lambda constants, x: jacobian(constants, x)[1]
     types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (constants, x))
 
     def backward(constants: Sequence[Array], x: Array) -> Point:
-        output, g = jax.value_and_grad(lambda x: plain(constants, x).output, has_aux=True)(x)
+        output, g = value_and_grad(lambda x: plain(constants, x).output, guard)(x)
         return Point(x, output[0].astype(x.dtype), g, output)
 
     @functools.cache
@@ -118,9 +129,11 @@ def sum_of_squares(
         constants,
         lambda constants, x: gradient()(constants, x),
         lambda constants, x: plain(constants, x).output[0].astype(x.dtype),
+        guard,
         jacobian,
         shapes.r.size,
         forward,
+        functools.cache(linear),
     )
     return objective, shapes.output
 
@@ -155,9 +168,9 @@ def _with_values(evaluate: Callable[[Array], _Values], x: Array) -> tuple[Array,
     return values.r, values
 
 
-def _by_columns(evaluate: Callable[[Array], _Values], x: Array) -> tuple[Array, _Values]:
+def _by_columns(evaluate: Callable, x: Array, guard: bool) -> tuple[Array, _Values]:
     r, push, values = jax.linearize(functools.partial(_with_values, evaluate), x, has_aux=True)
-    identity = jnp.eye(x.size, dtype=x.dtype)
+    push, identity = chain_rule.guarded(push, guard), jnp.eye(x.size, dtype=x.dtype)
     if r.size < _LONG:
         return jax.vmap(push)(identity), values
     # A batch of one, since a `custom_vjp` objects to forward mode only when it is batched or run.
@@ -166,9 +179,9 @@ def _by_columns(evaluate: Callable[[Array], _Values], x: Array) -> tuple[Array, 
     return lax.fori_loop(0, x.size, fill, jnp.broadcast_to(r, (x.size, r.size))), values
 
 
-def _by_rows(evaluate: Callable[[Array], _Values], x: Array) -> tuple[Array, _Values]:
+def _by_rows(evaluate: Callable, x: Array, guard: bool) -> tuple[Array, _Values]:
     r, pull, values = jax.vjp(functools.partial(_with_values, evaluate), x, has_aux=True)
-    index = jnp.arange(r.size)
+    pull, index = chain_rule.guarded(pull, guard), jnp.arange(r.size)
     row = lambda i: pull((index == i).astype(r.dtype))[0]
     return lax.map(row, index, batch_size=min(_ROWS_AT_ONCE, r.size)).T.astype(r.dtype), values
 

@@ -19,6 +19,9 @@ _STRAY = 1e3
 # The factors on trust when a variable goes on and when it turns back, as in Rprop.
 _ONWARD, _BACK = 1.5, 0.5
 
+# A variable that enters linearly cannot spoil the model alone, so it may move this much further.
+_LINEAR = 5.0
+
 
 class Sizes(NamedTuple):
     largest: Array  # 0 before the first point
@@ -37,10 +40,12 @@ class Sizes(NamedTuple):
         trust = self.trust * jnp.where(turn > 0, _ONWARD, jnp.where(turn < 0, _BACK, 1))
         return self._replace(trust=jnp.minimum(trust, 1), last_step=s)
 
-    def at(self, x: Array, r_norm: Array, column_norms: Array) -> "Sizes":
+    def at(self, x: Array, r_norm: Array, column_norms: Array, linear: Array) -> "Sizes":
         natural = jnp.where(column_norms > 0, divide(r_norm, column_norms), jnp.inf)
         first = jnp.where(x != 0, 0, jnp.where((natural > 0) & (natural < jnp.inf), natural, 1))
+        # One that has next to no effect at 0, as the angle of a circle, would be thrown far.
+        first = jnp.where(linear, first, jnp.minimum(first, 1))
         largest = jnp.where(self.largest > 0, self.largest, first)
         largest = jnp.maximum(jnp.minimum(largest, _STRAY * natural), jnp.abs(x))
         now = jnp.maximum(largest * self.trust, jnp.minimum(natural, 1) / _STRAY)
-        return self._replace(largest=largest, now=now)
+        return self._replace(largest=largest, now=jnp.where(linear, _LINEAR * now, now))

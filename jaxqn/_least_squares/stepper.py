@@ -7,11 +7,13 @@ from typing import ClassVar, NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._core.arithmetic import select
 from jaxqn._core.lockstep import branch, rarely, switch
-from jaxqn._least_squares import gauss_newton, stationarity
+from jaxqn._least_squares import gauss_newton, separable, stationarity
 from jaxqn._least_squares.gauss_newton import NormalEquations
 from jaxqn._least_squares.levenberg_marquardt import Model
 from jaxqn._least_squares.residuals import Linearization, SumOfSquares
+from jaxqn._least_squares.separable import Correction
 from jaxqn._solver.assessment import Step
 from jaxqn._solver.line_stepper import LineStepper, concluded, gradient, survey
 from jaxqn._solver.measures import Measures
@@ -29,6 +31,7 @@ class Fit(NamedTuple):
 class LeastSquares(LineStepper):
     """A hard fit backtracks along the step of its model."""
 
+    HARD: ClassVar[int] = 0  # which of its `parts` takes a hard fit
     may_crawl: ClassVar[bool] = False
     preconditions: ClassVar[bool] = False
 
@@ -55,7 +58,7 @@ class LeastSquares(LineStepper):
         return cast(SumOfSquares, objective).factorize(site)
 
     def tell(self, state: QNState, trial: Linearization) -> tuple[QNState, Array]:
-        easy, careful = state.memory.easy, super().tell
+        easy, careful = state.memory.easy, self._tell_carefully
         after = branch(easy, lambda: _tell_easily(state, trial), lambda: state)
         hard = ~easy & ~state.is_in(Phase.CHECK)
         return rarely(hard, lambda: careful(after, trial), (after, jnp.bool_(False)))
@@ -63,10 +66,26 @@ class LeastSquares(LineStepper):
     @property
     def parts(self) -> tuple[Teller, ...]:
         easily = lambda state, sample: (_tell_easily(state, sample.squared()), jnp.bool_(False))
-        return super().tell, easily
+        return self._tell_carefully, easily
 
     def part(self, state: QNState) -> Array:
         return state.memory.easy.astype(jnp.int32)
+
+    def _tell_carefully(self, state: QNState, trial: Linearization) -> tuple[QNState, Array]:
+        if not separable.may_apply(trial):
+            return super().tell(state, trial)
+        correction = Correction.at(trial, _free(state, trial), state.feasible)
+        before = _with_model(state, state.memory.model._replace(correction=correction))
+        state, stalled = super().tell(before, trial)
+
+        model, search = before.memory.model, before.search
+        predicted = -search.bracket.alpha * search.line.slope / 2
+        rescued = (state.nit == before.nit) & before.is_in(Phase.DESCEND) & ~(state.done | stalled)
+        rescued &= ~(model.corrected | search.newton | model.leads_astray(trial.matrix))
+        rescued &= correction.rescues(before.point.f, trial.f, predicted, search.line.noise)
+        again = search._replace(d=search.d + correction.step / search.bracket.alpha)
+        corrected = _with_model(state, model.correcting(search.step, predicted))
+        return select(rescued, replace(corrected, search=again), state), stalled
 
     def promises_nothing(self, state: QNState) -> Array:
         """A step that the radius or S has cut short says nothing of what is left to gain."""
@@ -89,14 +108,19 @@ class LeastSquares(LineStepper):
         old, search = state.memory.model, state.search
         updated = lambda: old.update(step.pair, search.bracket.trials > 0, search.newton)
         case = jnp.where(state.is_in(Phase.START), 2, step.reliable.astype(jnp.int32))
-        model = switch(case, lambda: old, updated, lambda: Model.start(state.point.x))
-        return replace(state, memory=state.memory._replace(model=model)), step.reliable
+        afresh = lambda: Model.start(state.point.x)._replace(correction=old.correction)
+        return _with_model(state, switch(case, lambda: old, updated, afresh)), step.reliable
 
     def propose(
         self, state: QNState, trial: Linearization, step: Step, updated: Array
     ) -> tuple[QNState, Array]:
         model, d, minimum = state.memory.model.linearize(trial, _free(state, trial), state.feasible)
-        state = concluded(replace(state, memory=state.memory._replace(model=model)), step, minimum)
+        if separable.may_apply(trial):
+            first = ~step.moved & model.correction.comes_first(trial.f)
+            model, d = select(first, (model.only_correcting(), model.correction.step), (model, d))
+        if state.trail:
+            minimum &= ~state.trail.is_suspect(state.point, state.progress)
+        state = concluded(_with_model(state, model), step, minimum)
         direction = survey(state, state.feasible.direction(trial.x, gradient(state), lambda _: d))
         search = self.search_along(state, direction, jnp.ones_like(trial.f), jnp.bool_(False))
         descends = (direction.slope < 0) & (direction.slope > -jnp.inf)
@@ -106,7 +130,11 @@ class LeastSquares(LineStepper):
 def _tell_easily(state: QNState, trial: Linearization) -> QNState:
     fit = state.memory
     after, equations, easy = gauss_newton.tell(state, fit.equations, trial, _free(state, trial))
-    return replace(after, memory=Fit(easy, equations, fit.model))
+    return replace(after, memory=fit._replace(easy=easy, equations=equations))
+
+
+def _with_model(state: QNState, model: Model) -> QNState:
+    return replace(state, memory=state.memory._replace(model=model))
 
 
 def _free(state: QNState, trial: Linearization) -> Array:

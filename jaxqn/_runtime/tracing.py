@@ -1,15 +1,17 @@
 """Taking the user's function apart into its program and its data, and putting it together again."""
 
+import contextlib
 import inspect
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
 
-from jaxqn._core import static
+from jaxqn._core import data, static
 from jaxqn._core.sharding import within_mesh
 from jaxqn._runtime import fingerprint
 from jaxqn._runtime.fingerprint import Fingerprint, Opaque
@@ -45,9 +47,9 @@ class Call(NamedTuple):
 
         def function(x: Any, numbers: list) -> Any:
             parts, args = static.reveal(jax.tree.unflatten(structure, numbers))
-            return operator.call(*parts, x, *args)
+            return _with_tables(lambda args: operator.call(*parts, x, *args), args)
 
-        return cls(function, numbers)
+        return cls(function, [data.as_datum(number, "args") for number in numbers])
 
     def trace(self, argument: Callable, inputs: Any, order: int) -> Trace | None:
         """None if there is no telling what the function computes.
@@ -76,6 +78,23 @@ class Call(NamedTuple):
             return None
         found = trace.fingerprint
         return trace._replace(fingerprint=found._replace(structure=(forms[0], found.structure)))
+
+
+def _with_tables(call: Callable, args: tuple) -> Any:
+    """`call(args)`. If that fails on pandas' tables as they are, it gets their values."""
+    try:
+        return call(args)
+    except Exception:
+        if any(map(data.is_table, jax.tree.leaves(args))):
+            for convert in (data.values, data.columns):
+                with contextlib.suppress(Exception):
+                    return call(jax.tree.map(lambda a: _for_jax(convert(a)), args))  # noqa: B023
+        raise
+
+
+def _for_jax(tree: Any) -> Any:
+    checked = lambda leaf: jnp.asarray(data.as_datum(leaf, "args"))
+    return jax.tree.map(lambda a: checked(a) if isinstance(a, np.ndarray) else a, tree)
 
 
 def _examine(program_of: Callable, inputs: Any, order: int) -> Trace:

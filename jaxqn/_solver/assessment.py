@@ -82,4 +82,5 @@ def _assess_closely(
     # Over a step that changes only the last digits of x and none of f, y is mostly rounding.
     unit = epsilon(f)
     rounded = last_bits | ((length <= _LAST_DIGITS * unit) & (decrease <= unit * jnp.abs(f)))
-    return progress, (moved, moved & ~rounded & ~(search.newton & negligible), decrease, stalled)
+    misleading = search.newton & (negligible | (check is not None and check.cut))
+    return progress, (moved, moved & ~rounded & ~misleading, decrease, stalled)

@@ -15,7 +15,9 @@ from jaxqn._check import Base, Check, Probe
 from jaxqn._core.arithmetic import epsilon, largest
 from jaxqn._core.lockstep import branch
 from jaxqn._core.sharding import on_mesh
+from jaxqn._core.status import Status
 from jaxqn._solver import termination
+from jaxqn._solver.divergence import Trail
 from jaxqn._solver.state import Phase, QNState
 
 # A component that tends to 0 counts as 0 below this share of a typical size, or below eps of it.
@@ -55,6 +57,8 @@ def advance(state: QNState, trial: Any, stalled: Array) -> QNState:
 
     def conclude() -> tuple[QNState, Array]:
         made, s = check.conclude(base)
+        trail, point = cast(Trail, state.trail), lax.stop_gradient(state.point)
+        made = made._replace(runaways=trail.runaways(point, state.progress, made))
         descending = replace(state, check=made, phase=jnp.int32(Phase.DESCEND))
         no_step = largest(jnp.abs(s) - state.setup.eps * jnp.abs(x)) <= 0
         return state.setup.stepper.follow(descending, s), made.passed & no_step
@@ -62,6 +66,8 @@ def advance(state: QNState, trial: Any, stalled: Array) -> QNState:
     state, perfect = branch(check.measured, conclude, go_on)
     final = stalled & last.is_final(f)
     status = termination.after_stall(state, jnp.where(final, last.passed, perfect))
+    diverged = jnp.any(cast(Check, state.check).runaways) & (status != Status.UNBOUNDED.value)
+    status = jnp.where(diverged, Status.DIVERGED.value, status)
     return replace(state, status=jnp.where(final | perfect, status, state.status))
 
 

@@ -13,6 +13,7 @@ from jaxqn._core.fixed import Held, NothingFixed
 from jaxqn._core.lockstep import branch, rarely
 from jaxqn._core.status import Status
 from jaxqn._solver import checking, rounding, termination
+from jaxqn._solver.divergence import Trail
 from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import Point
 from jaxqn._solver.progress import Progress
@@ -22,7 +23,10 @@ from jaxqn._solver.state import Phase, QNState, Setup, StoppingCriteria, Teller
 
 def ask(state: QNState) -> Array:
     """The point at which to evaluate the objective next."""
-    return state.setup.layout.round(state.feasible.project(state.search.trial(state.point.x)))
+    x, step = state.point.x, state.search.step
+    if state.max_step is not None:  # only a probe can be longer
+        step = step * jnp.minimum(1, state.max_alpha(step))
+    return state.setup.layout.round(state.feasible.project(x + step))
 
 
 def tell(before: QNState, trial: Any) -> QNState:
@@ -36,8 +40,10 @@ def tell(before: QNState, trial: Any) -> QNState:
 def descend(before: QNState, trial: Any, teller: Teller) -> tuple[QNState, Array, Array]:
     """The stepper's share of `tell`, whether it has stalled, and whether the check is due."""
     state, stalled = teller(replace(before, nfev=before.nfev + 1), trial)
-    if not state.check:
+    if not state.trail:
         return _ended_if(stalled, state, before), stalled, jnp.bool_(False)
+    starting = before.progress.f_start == -jnp.inf
+    state = replace(state, trail=state.trail.extended(state.point, state.progress, starting))
     return state, stalled, checking.is_due(state, stalled, moved=state.nit > before.nit)
 
 
@@ -59,11 +65,13 @@ class Start(NamedTuple):
     output: Any = None  # stands in for the objective's until the first evaluation
     fixed: Held = NothingFixed()
     loss: Loss | None = None
+    max_step: Array | None = None
 
     def state(self) -> QNState:
-        setup, criteria, feasible, x, H0, output, fixed, loss = self
+        setup, criteria, feasible, x, H0, output, fixed, loss, max_step = self
         x = setup.layout.round(feasible.project(x))
         zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
+        check = Check.unused(x, flat=not setup.layout.intact) if setup.check else None
         return QNState(
             setup=setup,
             criteria=criteria,
@@ -73,7 +81,8 @@ class Start(NamedTuple):
             phase=jnp.int32(Phase.START),
             search=Search.at_point(x, restarting=H0 is None),
             progress=Progress.start(x),
-            check=Check.unused(x, flat=not setup.layout.intact) if setup.check else None,
+            check=check,
+            trail=check and Trail.start(x, check),
             next_check=checking.first_slow_check(x.size),
             status=termination.initial_status(feasible),
             nit=count,
@@ -82,6 +91,7 @@ class Start(NamedTuple):
             nrestart=count,
             fixed=fixed,
             loss=loss,
+            max_step=max_step,
         )
 
 
@@ -97,12 +107,13 @@ class Reopening(NamedTuple):
         """Running again, exactly where its budget or its callback ended it.
 
         It keeps only x and H after a warm start, a change of the objective, or any other end.
+        But a solve that has diverged stays so, since a new start there would pass for a minimum.
         """
         state, point = self.ended, self.ended.point
-        paused = ~state.done
+        paused, diverged = ~state.done, state.status == Status.DIVERGED.value
         for pause in (Status.MAX_ITER, Status.MAX_EVALS, Status.STOPPED):
             paused |= state.status == pause.value
-        paused &= jnp.logical_not(self.warm) & _agrees(state, self.here)
+        same = jnp.logical_not(self.warm) & _agrees(state, self.here)
         state = replace(
             state,
             criteria=state.criteria.extended(self.more.typed(point.x.dtype), state.nit, state.nfev),
@@ -116,7 +127,8 @@ class Reopening(NamedTuple):
             progress=state.progress.anew(),
             check=state.check and state.check.forgotten(),
         )
-        return select(paused, replace(state, status=termination.within_budget(state)), afresh)
+        status = jnp.where(diverged, Status.DIVERGED.value, termination.within_budget(state))
+        return select(same & (paused | diverged), replace(state, status=status), afresh)
 
 
 Origin = Start | Reopening

@@ -19,6 +19,9 @@ from jaxqn._solver.objective import Point
 from jaxqn._solver.search import Direction, Search
 from jaxqn._solver.state import Phase, QNState, Teller
 
+# A step that a check cannot vouch for moves no variable by more than this many times its size.
+_REACH = 3.0
+
 
 @dataclasses.dataclass(frozen=True)
 class LineStepper(abc.ABC):
@@ -104,8 +107,12 @@ class LineStepper(abc.ABC):
         slope = jnp.where(
             check.model.negative, jnp.minimum(line.slope, -check.tolerance), line.slope
         )
-        search = Search.begin(direction, line._replace(slope=slope), alpha, jnp.bool_(True), True)
-        return replace(state, search=search)
+        # Only a positive curvature says how far to go, and only a real gain is worth a long way.
+        reach = divide(_REACH, direction.relative)
+        reach = jnp.where(check.model.negative | check.passed, reach, jnp.inf)
+        line = line._replace(slope=slope, max_alpha=jnp.minimum(line.max_alpha, reach))
+        search = Search.begin(direction, line, alpha, jnp.bool_(True), newton=True)
+        return replace(state, search=search, check=check._replace(cut=reach < alpha))
 
     def search_along(
         self, state: QNState, direction: Direction, alpha: Array, restarting: Array
@@ -128,6 +135,8 @@ class LineStepper(abc.ABC):
         if state.check:
             noise = jnp.maximum(noise, 2 * state.check.noise(f))
         max_alpha = jnp.minimum(max_alpha, divide(rounding.far(eps), relative))
+        if state.max_step is not None:
+            max_alpha = jnp.minimum(max_alpha, state.max_alpha(d))
         return direction, Line(slope, noise, min_alpha, max_alpha), alpha
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, jaxpr_as_fun
 
+from jaxqn._core import chain_rule
 from jaxqn._core.layout import Layout, PyTree
 
 Program = Callable[[Sequence[Array], Any], Any]
@@ -46,37 +47,39 @@ class Objective:
     constants: Sequence[Array]
     program: Program = dataclasses.field(metadata={"static": True})
     value_program: Program = dataclasses.field(metadata={"static": True})  # with no gradient
+    guard: bool = dataclasses.field(metadata={"static": True})  # a derivative may meet 0·inf
 
     @classmethod
     def of(cls, output: Callable, layout: Layout, x: Array) -> tuple[Objective, Any]:
         """From the user's tree ↦ (value, aux). Returns the shapes of those two as well."""
         constants, plain, shapes = with_explicit_constants(output, layout.unflatten(x))
+        guard = chain_rule.may_meet_infinity(plain, constants, layout.unflatten(x))
 
         def evaluate(constants: Sequence[Array], x: Array) -> Point:
             output = functools.partial(plain, constants)
             try:
-                return _point(_value_and_grad(output), layout, x)
+                return _point(value_and_grad(output, guard), layout, x)
             except ValueError as error:
                 if "while_loop" not in str(error):
                     raise
                 if x.size > _MOST_FORWARD:
                     raise ValueError(_FORWARD_ONLY) from error
-                return _forward_point(output, layout, x)
+                return _forward_point(output, layout, x, guard)
 
         def value(constants: Sequence[Array], x: Array) -> Array:
             return plain(constants, layout.unflatten(x))[0].astype(x.dtype)
 
         with contextlib.suppress(*CAPTURED_TRACER):
-            return cls(constants, traced(evaluate, constants, x), value), shapes
+            return cls(constants, traced(evaluate, constants, x), value, guard), shapes
         # A custom derivative rule has closed over a traced value, so it cannot be applied later.
-        return cls.with_gradient(_value_and_grad(output), layout, x)
+        return cls.with_gradient(value_and_grad(output, guard), layout, x)
 
     @classmethod
     def with_gradient(cls, both: Callable, layout: Layout, x: Array) -> tuple[Objective, Any]:
         """The same, from tree ↦ ((value, aux), gradient)."""
         evaluate = functools.partial(_point, both, layout)
         constants, program, shapes = with_explicit_constants(evaluate, x)
-        return cls(constants, program, lambda *inputs: program(*inputs).f), shapes.output
+        return cls(constants, program, lambda *inputs: program(*inputs).f, False), shapes.output
 
     def __call__(self, x: Array) -> Point:
         return self.program(self.constants, x)
@@ -105,8 +108,14 @@ class _CapturedTracer(Exception):
 CAPTURED_TRACER = jax.errors.UnexpectedTracerError, _CapturedTracer
 
 
-def _value_and_grad(output: Callable) -> Callable:
-    return jax.value_and_grad(output, has_aux=True)
+def value_and_grad(output: Callable, guard: bool) -> Callable:
+    """Of tree ↦ (value, aux)."""
+
+    def both(tree: PyTree) -> tuple[Any, PyTree]:
+        value, pull, aux = jax.vjp(output, tree, has_aux=True)
+        return (value, aux), chain_rule.guarded(pull, guard)(jnp.ones_like(value))[0]
+
+    return both
 
 
 def _point(both: Callable, layout: Layout, x: Array) -> Point:
@@ -114,11 +123,12 @@ def _point(both: Callable, layout: Layout, x: Array) -> Point:
     return Point(x, output[0].astype(x.dtype), layout.flatten_gradient(gradient), output)
 
 
-def _forward_point(output: Callable, layout: Layout, x: Array) -> Point:
+def _forward_point(output: Callable, layout: Layout, x: Array, guard: bool) -> Point:
     def value(x: Array) -> tuple[Array, Any]:
         return (both := output(layout.unflatten(x)))[0], both
 
-    g, both = jax.jacfwd(value, has_aux=True)(x)
+    _, push, both = jax.linearize(value, x, has_aux=True)
+    g = jax.vmap(chain_rule.guarded(push, guard))(jnp.eye(x.size, dtype=x.dtype))
     return Point(x, both[0].astype(x.dtype), g.astype(x.dtype), both)
 
 

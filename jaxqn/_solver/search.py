@@ -59,8 +59,9 @@ class Search(NamedTuple):
         nowhere = Direction(jnp.zeros_like(x), zero, zero, zero)
         return cls.begin(nowhere, Line(-one, zero, zero, one), one, jnp.bool_(restarting)).accept()
 
-    def trial(self, x: Array) -> Array:
-        return x + self.bracket.alpha * self.d
+    @property
+    def step(self) -> Array:
+        return self.bracket.alpha * self.d
 
     def aimed_at(self, s: Array) -> "Search":
         """With x + s as its trial."""

@@ -13,10 +13,12 @@ from jax import Array
 from jaxqn._bounds import FeasibleSet
 from jaxqn._check import Check
 from jaxqn._core import static
+from jaxqn._core.arithmetic import max_norm
 from jaxqn._core.fixed import Fixed, Held, NothingFixed
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.status import Status
 from jaxqn._methods import Memory
+from jaxqn._solver.divergence import Trail
 from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import Objective, Point
 from jaxqn._solver.progress import Progress
@@ -150,6 +152,7 @@ class QNState:
     search: Search = dataclasses.field(repr=False)
     progress: Progress = dataclasses.field(repr=False)
     check: Check | None = dataclasses.field(repr=False)
+    trail: Trail | None = dataclasses.field(repr=False)  # with a check
     next_check: Array = dataclasses.field(repr=False)  # the `nfev` at which a slow run is checked
     status: Array
     nit: Array
@@ -158,6 +161,7 @@ class QNState:
     nrestart: Array
     fixed: Held = dataclasses.field(default=NothingFixed(), repr=False)
     loss: Loss | None = dataclasses.field(default=None, repr=False)  # if fun gives residuals
+    max_step: Array | None = dataclasses.field(default=None, repr=False)  # of each variable
 
     @property
     def x(self) -> PyTree:
@@ -183,6 +187,10 @@ class QNState:
     @property
     def done(self) -> Array:
         return self.status != Status.RUNNING.value
+
+    def max_alpha(self, d: Array) -> Array | float:
+        """The α at which αd reaches `max_step`."""
+        return jnp.inf if self.max_step is None else 1 / max_norm(d / self.max_step)
 
     def is_in(self, phase: Phase) -> Array:
         return self.phase == phase.value
