@@ -39,10 +39,12 @@ class Differences:
         self.promising = False  # one variable alone could still lower f, at the last point
 
     def gradient(self, x: np.ndarray, f: float) -> np.ndarray:
+        if fallen := abs(f) < self._measured_at / _FALLEN:
+            # Stale noise would keep the steps long, and their bending would then pass for noise.
+            self.noise *= abs(f) / self._measured_at
         parabolas = [self._along(x, f, i) for i in range(x.size)]
-        if abs(f) < self._measured_at / _FALLEN:
-            self.noise = max(self._scatter(x, f), self.noise * abs(f) / self._measured_at)
-            self._measured_at = abs(f)
+        if fallen:
+            self.noise, self._measured_at = max(self._scatter(x, f), self.noise), abs(f)
             if self.noise > _CLEAR * self._eps * abs(f):
                 parabolas = [self._along(x, f, i) for i in range(x.size)]
         step, slope, bend, _ = np.array(parabolas).T

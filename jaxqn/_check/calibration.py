@@ -29,7 +29,7 @@ class Reading(NamedTuple):
 class Assessment(NamedTuple):
     settled: Array  # this direction needs no further probe
     flat: Array  # f ignores it, or nothing could be learnt
-    lost: Array  # f was not finite at any length
+    lost: Array  # f was not finite at any length, or has a pole
     doubtful: Array  # it settled with no length at which f looked quadratic
     curvature: Array  # its magnitude, and at least what can be resolved
     negative: Array
@@ -43,12 +43,12 @@ class Calibration(NamedTuple):
     long: Array
     tries: Array
     level: Array  # the last try ended with no slope and no change of f
+    at_edge: Array  # f was not finite at an earlier try
 
     @classmethod
     def start(cls, like: Array) -> "Calibration":
-        return cls(
-            jnp.zeros_like(like), jnp.full_like(like, jnp.inf), jnp.int32(1), jnp.bool_(False)
-        )
+        no = jnp.bool_(False)
+        return cls(jnp.zeros_like(like), jnp.full_like(like, jnp.inf), jnp.int32(1), no, no)
 
     def judge(self, base: Base, probe: Probe, reading: Reading) -> tuple["Calibration", Assessment]:
         """A probe must be long enough to beat rounding, and short enough that f is quadratic."""
@@ -96,10 +96,14 @@ class Calibration(NamedTuple):
             jnp.where(settled, jnp.inf, long / factor),
             jnp.where(settled, 1, self.tries + 1),
             level & ~settled,
+            (self.at_edge | ~finite) & ~settled,
         )
         # Past the edge of the domain, the other side may do.
         factor = jnp.where(finite, factor, -factor)
         negative = finite & ~flat & (jnp.maximum(reading.curvature, probe.sy) < -least)
         doubtful = settled & ~unresolved & (flat | ~clear)
-        flat, lost, size = flat | ~finite, settled & ~finite, jnp.maximum(size, least)
+        # f falls ever more steeply towards the edge of its domain: a pole, and no minimum.
+        pole = self.at_edge & (probe.sg > 16 * rounding) & (probe.sy < -probe.sg / 2)
+        lost = settled & (pole | ~finite)
+        flat, size = flat | lost | ~finite, jnp.maximum(size, least)
         return again, Assessment(settled, flat, lost, doubtful, size, negative, factor)

@@ -1,11 +1,12 @@
 """The check's stages, and its verdict: would a Newton step gain more than rounding explains?"""
 
 import enum
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._check.corner import Corner, CornerSearch
 from jaxqn._check.dense import DenseModel
 from jaxqn._check.matrix_free import MatrixFreeModel
 from jaxqn._check.noise import NoiseMeter
@@ -26,12 +27,16 @@ _ATTEMPTS = 3
 # Noise that was measured at one f says nothing of an f that is lower by this many times the noise.
 _NOISE_RANGE = 1000.0
 
+# Conjugate gradients begin with a loss of about one tolerance, and never add this many.
+_LOSS = 1000.0
+
 
 class Stage(enum.IntEnum):
     UNUSED = 0
     NOISE = 1  # only after a check that failed
     CURVATURE = 2
-    FINISHED = 3
+    CORNER = 3  # only if variables rest on bounds with no force on them
+    FINISHED = 4
 
 
 class Check(NamedTuple):
@@ -40,22 +45,46 @@ class Check(NamedTuple):
     stage: Array
     model: DenseModel | MatrixFreeModel
     meter: NoiseMeter
+    corner: CornerSearch | None  # with bounds
     repeats: Array  # checks in a row before this one, after which f did not fall
     f: Array
     tolerance: Array  # the gain that rounding explains
     passed: Array
-    cut: Array  # its step went too far to be trusted, so its curvature is not either
+    local: Array  # its curvature says nothing of where its step leads, as at a saddle
     runaways: Array  # the variables that had run off by then, which the solver fills in
 
     @classmethod
-    def unused(cls, x: Array, flat: bool) -> "Check":
+    def unused(cls, x: Array, flat: bool, bounded: bool = False) -> "Check":
         model = (DenseModel if flat and x.size <= _DENSE_UP_TO else MatrixFreeModel).blank(x)
         zero, stage = jnp.zeros((), x.dtype), jnp.int32(Stage.UNUSED)
         no, none = jnp.bool_(False), jnp.zeros_like(x, bool)
-        return cls(stage, model, NoiseMeter.start(zero), jnp.int32(0), zero, zero, no, no, none)
+        corner = CornerSearch.blank(x) if bounded else None
+        return cls(stage, model, NoiseMeter.start(zero), corner, jnp.int32(0), zero, zero, no, no, none)
 
     def advance(self, base: Base, probe: Probe) -> tuple["Check", Array]:
         """The check after this probe, and the next probe. With no check under way, one begins."""
+        if not self.corner:
+            return self._measure(base, probe)
+
+        def search() -> tuple[Check, Array]:
+            corner, s = cast(CornerSearch, self.corner).advance(self._corner(base), probe)
+            return self._replace(corner=corner), s
+
+        def measure() -> tuple[Check, Array]:
+            check, s = self._measure(base, probe)
+            corner = check._corner(base)
+            due = check.measured & ~check.model.negative & check._verdict(base)[1]
+            search, first = CornerSearch.start(corner)
+            due &= corner.is_ambiguous
+            stage = jnp.where(due, Stage.CORNER.value, check.stage)
+            return check._replace(stage=stage, corner=search), jnp.where(due, first, s)
+
+        return branch(self.stage == Stage.CORNER.value, search, measure)
+
+    def _corner(self, base: Base) -> Corner:
+        return Corner.at(base, self.model.root_diagonal, self._verdict(base)[0])
+
+    def _measure(self, base: Base, probe: Probe) -> tuple["Check", Array]:
         measuring = self.stage == Stage.CURVATURE.value
         check = branch(measuring, lambda: self, lambda: self._prepare(base, probe))
         base = check._completed(base)
@@ -66,17 +95,29 @@ class Check(NamedTuple):
     @property
     def measured(self) -> Array:
         """Whether no further probe is needed, so that the check can `conclude`."""
-        return (self.stage == Stage.CURVATURE.value) & self.model.finished
+        done = (self.stage == Stage.CURVATURE.value) & self.model.finished
+        return done | self.corner.finished if self.corner else done
+
+    @property
+    def negative(self) -> Array:
+        """Whether it has found a direction of negative curvature."""
+        return self.model.negative | self.corner.negative if self.corner else self.model.negative
 
     def conclude(self, base: Base) -> tuple["Check", Array]:
         """The check with its verdict, and the step to try: Newton's, or the way off a saddle."""
+        tolerance, passed = self._verdict(base)
+        check = self._replace(stage=jnp.int32(Stage.FINISHED), tolerance=tolerance, passed=passed)
+        s = self.model.proposal(passed)
+        return check, jnp.where(self.corner.negative, self.corner.v, s) if self.corner else s
+
+    def _verdict(self, base: Base) -> tuple[Array, Array]:
+        """The tolerance, and whether the gain is within what is allowed."""
         base = self._completed(base)
         x_rounding = self.model.x_rounding(base)
         tolerance = base.tolerance(x_rounding)
         allowed = jnp.where(base.repeated, base.lenient(x_rounding), tolerance)
-        passed = (self.model.gain <= allowed) & (allowed < jnp.inf)
-        check = self._replace(stage=jnp.int32(Stage.FINISHED), tolerance=tolerance, passed=passed)
-        return check, self.model.proposal(passed)
+        gain = self.model.gain  # a real loss shows that f is not quadratic, as at a kink
+        return tolerance, (gain <= allowed) & (gain >= -_LOSS * allowed) & (allowed < jnp.inf)
 
     def _prepare(self, base: Base, probe: Probe) -> "Check":
         def begin() -> tuple[Check, Array]:
@@ -107,7 +148,7 @@ class Check(NamedTuple):
 
     def stands(self, f: Array) -> Array:
         """Whether f is still, to rounding, where the check was made."""
-        slack = jnp.where(self.model.negative, 1 / _POLISH, jnp.where(self.passed, _POLISH, 1))
+        slack = jnp.where(self.negative, 1 / _POLISH, jnp.where(self.passed, _POLISH, 1))
         return self.made & ~(self.f - f > slack * self.tolerance)
 
     def is_final(self, f: Array) -> Array:

@@ -30,7 +30,7 @@ class DenseModel(NamedTuple):
     step: Array  # Newton's, with each curvature made positive
     escape: Array  # along the most negative curvature
     gain: Array
-    concavity: Array  # its size, as a share of what the diagonal alone would give
+    concavity: Array  # how strong that is, beside both the diagonal and the sizes of the variables
     length: Array  # the relative length of the last good probe
     calibration: Calibration
 
@@ -111,7 +111,7 @@ class DenseModel(NamedTuple):
         """The model, the probe to try if this one did not settle its row, and whether it did."""
         # Rounding and bounds bend a probe. What it shares with earlier rows is taken off.
         current, products = self.current, _products(self.rows, probe.y)
-        shared = jnp.where(self.alone, 0, self.signs * products)
+        shared = jnp.where(self.alone | (self.signs < 0), 0, self.signs * products)
         p = probe.s - _combination(shared, self.rows)
         totals, (length,) = sums_and_max_norms(
             (
@@ -124,18 +124,19 @@ class DenseModel(NamedTuple):
                 jnp.where(current, jnp.abs(probe.s) - 2 * base.shortest, 0),
                 jnp.where(current, jnp.abs(base.x) - base.first_length * base.size, 0),
                 jnp.abs(self.signs),
+                (self.root_diagonal * probe.s) ** 2,
             ),
             (p / base.size,),
         )
-        overlap, impurity, slope, uncoupled, x_rounding, coupling, clearance, offset, learnt = (
-            totals
-        )
+        overlap, impurity, slope, uncoupled, x_rounding, coupling, clearance, *rest = totals
+        offset, learnt, separate = rest
         # With no curvature of its own, a variable at 0 may still form a saddle with another.
         # To lengthen its probe until some shows would make the way out lopsided.
         inert = jnp.abs(probe.sy) <= base.eps * coupling
         inert &= (jnp.abs(probe.sg) <= base.eps**0.5 * coupling) & (offset < 0)
         inert |= (probe.sy == 0) & (probe.sg == 0)
-        curvature = jnp.where(inert, coupling, probe.sy - overlap)
+        stand_in = coupling * jnp.maximum(length / base.first_length, 1)
+        curvature = jnp.where(inert, stand_in, probe.sy - overlap)
         impure = impurity > jnp.abs(curvature)
         reading = Reading(curvature, slope, uncoupled, x_rounding, impure, shortest=clearance < 0)
         calibration, found = self.calibration.judge(base, probe, reading)
@@ -147,11 +148,13 @@ class DenseModel(NamedTuple):
         def learn() -> DenseModel:
             scale = divide(1.0, jnp.sqrt(found.curvature))
             row, descent = scale * p, -scale * slope
-            concavity = jnp.where(found.negative, -probe.sy / (uncoupled - probe.sy), 0)
+            share = -probe.sy / (separate - probe.sy)
+            concavity = jnp.where(found.negative, jnp.sqrt(share) * divide(1.0, scale * length), 0)
             # A curvature that never came out pure is too rough to build later rows on.
             sign = jnp.where(impure | self.alone, 0, jnp.where(found.negative, -1, 1))
             weight = sign.astype(p.dtype) * scale
-            later = jnp.where(self.done, 0, weight * products)
+            # Nor is a negative one, since a weak one would hide all the others.
+            later = jnp.where(self.done | found.negative, 0, weight * products)
             escape = base.escape(probe, x_rounding) * probe.s
             return self._replace(
                 rows=jnp.where(current[:, None], row[None], self.rows - jnp.outer(later, row)),

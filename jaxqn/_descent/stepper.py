@@ -71,7 +71,8 @@ class QuasiNewton(LineStepper):
 
         own = survey(state, state.feasible.direction(state.point.x, g, formula))
         scaled = update.has_scale(method, pair, last.reliable, updated)
-        restarting = last.stalled | update.must_restart(
+        misled = state.check is not None and search.newton & state.check.local
+        restarting = last.stalled | misled | update.must_restart(
             method,
             pair,
             unscaled=search.restarting & ~search.newton & ~scaled,

@@ -8,14 +8,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqn._bounds import FeasibleSet
 from jaxqn._core.arithmetic import divide, epsilon, select
 from jaxqn._core.factors import inverse_factor
+from jaxqn._core.sharding import on_mesh
 from jaxqn._least_squares.residuals import Linearization
 
-# Columns that cancel to within this many roundings share their step, and noise does not choose it.
+# Columns that cancel to within this many roundings are damped by as many, or noise would choose
+# their step.
 _ROUNDINGS = 10.0
 
 # A fit begins with a correction if that takes this share off f.
@@ -48,7 +50,7 @@ class Correction(NamedTuple):
         norms = jnp.sum(jnp.abs(trial.matrix), axis=0)
         scale = jnp.where(free & trial.linear, divide(1.0, norms), 0)
         R = trial.matrix * scale[None]
-        F = inverse_factor(R, jnp.where(scale > 0, _ROUNDINGS * epsilon(R), 1), jnp.zeros_like(R))
+        F = _inverse_factor(R, used=scale > 0)
         w = jnp.sum(F * (scale * trial.g)[None], axis=1)
         found = cls(-scale * jnp.sum(F * w[:, None], axis=0), jnp.sum(w * w) / 2)
         usable = ~jnp.any(feasible.blocks(trial.x, found.step)) & (found.gain < jnp.inf)
@@ -61,3 +63,15 @@ class Correction(NamedTuple):
         """Whether it makes a good step of a trial that has raised f."""
         error = noise + _GAIN_ROUNDINGS * epsilon(f) * f_trial
         return (f_trial > f) & (f - f_trial + self.gain > _WORTH_A_RESCUE * predicted + error)
+
+
+def _inverse_factor(R: Array, used: Array) -> Array:
+    """Of RᵀR, for columns of unit size. It is a loop, so that it is compiled once."""
+    rounding = _ROUNDINGS * epsilon(R)
+
+    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        damping = jnp.where(used, jnp.where(last[0] > 0, rounding, 0), 1).astype(R.dtype)
+        return last[0] + 1, inverse_factor(R, damping, jnp.zeros_like(R))
+
+    again = lambda last: (last[0] < 2) & ~(jnp.sum(last[1] ** 2) * rounding**1.5 < 1)
+    return lax.while_loop(again, attempt, on_mesh((jnp.int32(0), jnp.full_like(R, jnp.inf))))[1]

@@ -71,7 +71,9 @@ def _assess_closely(
         negligible |= (decrease <= eps * jnp.abs(f)) & (length <= eps**0.5)
         negligible |= search.newton & passed & (length <= eps ** (2 / 3))
 
-    progress = progress.started_at(f, ~moved).with_units(state.progress.x_norm)
+    # The way off a saddle is as short as rounding allows, whatever the units.
+    last_x_norm = jnp.where(search.newton, 1, state.progress.x_norm)
+    progress = progress.started_at(f, ~moved).with_units(last_x_norm)
     progress = progress.counting(f, moved & negligible, eps)
     progress = progress._replace(alpha=jnp.where(moved, alpha, progress.alpha))
     stalled = progress.stalled(state.nit, jnp.where(passed | search.newton, 1, _SMALL_STEPS))
@@ -82,5 +84,5 @@ def _assess_closely(
     # Over a step that changes only the last digits of x and none of f, y is mostly rounding.
     unit = epsilon(f)
     rounded = last_bits | ((length <= _LAST_DIGITS * unit) & (decrease <= unit * jnp.abs(f)))
-    misleading = search.newton & (negligible | (check is not None and check.cut))
+    misleading = search.newton & (negligible | (check is not None and check.local))
     return progress, (moved, moved & ~rounded & ~misleading, decrease, stalled)

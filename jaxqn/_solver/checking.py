@@ -17,7 +17,7 @@ from jaxqn._core.lockstep import branch
 from jaxqn._core.sharding import on_mesh
 from jaxqn._core.status import Status
 from jaxqn._solver import termination
-from jaxqn._solver.divergence import Trail
+from jaxqn._solver.divergence import Trail, has_died_away
 from jaxqn._solver.state import Phase, QNState
 
 # A component that tends to 0 counts as 0 below this share of a typical size, or below eps of it.
@@ -68,7 +68,8 @@ def advance(state: QNState, trial: Any, stalled: Array) -> QNState:
     status = termination.after_stall(state, jnp.where(final, last.passed, perfect))
     diverged = jnp.any(cast(Check, state.check).runaways) & (status != Status.UNBOUNDED.value)
     status = jnp.where(diverged, Status.DIVERGED.value, status)
-    return replace(state, status=jnp.where(final | perfect, status, state.status))
+    ends = final | perfect | (diverged & has_died_away(f))
+    return replace(state, status=jnp.where(ends, status, state.status))
 
 
 def _base(state: QNState) -> Base:

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._check import Check
-from jaxqn._core.arithmetic import epsilon
 from jaxqn._core.reduction import sums
 from jaxqn._solver.objective import Point
 from jaxqn._solver.progress import Progress
@@ -32,6 +31,11 @@ _FLATTENED, _FLATTENED_ON_PLATEAU, _LOST = 30.0, 5.0, 1e13
 # f ignores a variable if Aᵢᵢxᵢ² is under this share of it. With float32's own eps here, any small
 # coefficient of a regression would count.
 _IGNORED = 1e-13
+
+
+def has_died_away(f: Array) -> Array:
+    """Whether it is far smaller than any units would make it."""
+    return jnp.abs(f) < float(jnp.finfo(f.dtype).tiny) ** 0.6
 
 
 class Trail(NamedTuple):
@@ -72,14 +76,19 @@ class Trail(NamedTuple):
         ran_on, nonzero = self._ran_on(progress), jnp.abs(f) > check.tolerance
         ignored = nonzero & ((check.model.root_diagonal * x) ** 2 <= _IGNORED * jnp.abs(f))
         on_plateau = ignored & (growth > _FAR_ON_PLATEAU)
+        beyond = ran_on & (jnp.abs(x) > self.x_norm_level)
+        # An exact fit has f = 0 too, but there the check passes, and finds some curvature.
+        on_plateau |= beyond & has_died_away(jnp.where(check.passed, check.tolerance, f))
         if self.origin is None:
-            underflowed = jnp.abs(f) < jnp.finfo(f.dtype).tiny / epsilon(f) ** 2
-            return on_plateau | (ran_on & underflowed & (jnp.abs(x) > self.x_norm_level))
+            return on_plateau
 
         promises, free = self._promises(x), check.model.undetermined
-        whole, of_free = sums(promises, jnp.where(free, promises, 0))
-        flattened = jnp.minimum(abs(whole), abs(of_free)) > _FLATTENED * fall
-        far = (nonzero & (growth > _FAR)) | (ran_on & (jnp.abs(x) > self.x_norm_level))
+        (whole,) = sums(promises)
+        not_convex = whole < fall
+        free |= ran_on & not_convex & (check.repeats > 0)  # a curved valley defeats a first check
+        (of_free,) = sums(jnp.where(free, jnp.abs(promises), 0))
+        flattened = (of_free > _FLATTENED * fall) & (not_convex | (whole > _FLATTENED * fall))
+        far = (nonzero & (growth > _FAR)) | beyond
         on_plateau |= ignored & (promises > _FLATTENED_ON_PLATEAU * fall)
         lost = jnp.minimum(abs(whole), jnp.abs(promises)) > _LOST * fall
         return on_plateau | (far & ((free & flattened) | lost))

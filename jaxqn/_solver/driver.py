@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._bounds import FeasibleSet
+from jaxqn._bounds import Box, FeasibleSet
 from jaxqn._check import Check
 from jaxqn._core.arithmetic import max_norm, select
 from jaxqn._core.fixed import Held, NothingFixed
@@ -71,7 +71,8 @@ class Start(NamedTuple):
         setup, criteria, feasible, x, H0, output, fixed, loss, max_step = self
         x = setup.layout.round(feasible.project(x))
         zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
-        check = Check.unused(x, flat=not setup.layout.intact) if setup.check else None
+        flat, bounded = not setup.layout.intact, isinstance(feasible, Box)
+        check = Check.unused(x, flat, bounded) if setup.check else None
         return QNState(
             setup=setup,
             criteria=criteria,

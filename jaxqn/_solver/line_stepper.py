@@ -105,14 +105,15 @@ class LineStepper(abc.ABC):
         direction, line, alpha = self.line_along(state, direction, jnp.ones_like(check.f), doubted)
         # At a saddle the slope is 0, and only the curvature promises a decrease.
         slope = jnp.where(
-            check.model.negative, jnp.minimum(line.slope, -check.tolerance), line.slope
+            check.negative, jnp.minimum(line.slope, -check.tolerance), line.slope
         )
-        # Only a positive curvature says how far to go, and only a real gain is worth a long way.
+        # Newton's step is worth a long way only if the curvature is positive and the gain is real.
         reach = divide(_REACH, direction.relative)
-        reach = jnp.where(check.model.negative | check.passed, reach, jnp.inf)
+        reach = jnp.where(check.negative != check.passed, reach, jnp.inf)
         line = line._replace(slope=slope, max_alpha=jnp.minimum(line.max_alpha, reach))
         search = Search.begin(direction, line, alpha, jnp.bool_(True), newton=True)
-        return replace(state, search=search, check=check._replace(cut=reach < alpha))
+        local = (reach < alpha) | (check.negative & check.passed)
+        return replace(state, search=search, check=check._replace(local=local))
 
     def search_along(
         self, state: QNState, direction: Direction, alpha: Array, restarting: Array
