@@ -14,14 +14,19 @@ from jax import Array
 from jaxqn._adapters import host_fit
 from jaxqn._adapters.fit_inputs import error_factor, read_data, start_and_bounds, targets
 from jaxqn._adapters.host_model import HostModel, Linearized
-from jaxqn._api.least_squares import least_squares
+from jaxqn._api import eager
+from jaxqn._api.launch import Job
+from jaxqn._api.messages import diverged
+from jaxqn._api.minimize import read_options
 from jaxqn._bounds import Unconstrained
 from jaxqn._core import static
 from jaxqn._core.precision import float64
 from jaxqn._core.status import Status
-from jaxqn._implicit import covariance
-from jaxqn._inputs.options import read_loss
+from jaxqn._implicit import Implicit, covariance
+from jaxqn._inputs.options import Reporting, read_loss
 from jaxqn._inputs.problem import current_argument, objective_of
+from jaxqn._inputs.variables import read_variables
+from jaxqn._least_squares import Scatter
 from jaxqn._runtime.cache import compiled
 from jaxqn._runtime.executable import calls_host
 from jaxqn._solver.loss import Loss
@@ -150,19 +155,20 @@ def _traced_shape(f: Callable, x: Any, p0: np.ndarray) -> tuple | None:
 def _fit_in_jax(
     args: tuple, model: HostModel, p0: np.ndarray, loss: Loss, budget: int | None, absolute: bool
 ) -> _Fit:
-    fit = least_squares(
-        _residuals, p0, args, loss=loss.name, f_scale=loss.scale, max_evals=budget,
-        bounds=tuple(model.bounds) if np.isfinite(model.bounds).any() else None,
-        covariance="absolute" if absolute else True,
-    )  # fmt: skip
+    bounds = tuple(model.bounds) if np.isfinite(model.bounds).any() else None
+    options = read_options(p0, {"loss": loss, "max_evals": budget, "bounds": bounds})
+    reporting = Reporting(0, False, Implicit(), "absolute" if absolute else True, model.counted)
+    fit = eager.solve(
+        Job(_residuals, args, reporting, None, loss), read_variables(p0, None), options
+    )
     if not fit.success:
         raise RuntimeError(f"Optimal parameters not found: {fit.message}")
     popt, pcov = np.array(fit.x), fit.covariance
     if fit.state and fit.active is not None and np.any(fit.active):
         # SciPy gives a parameter at a bound the error that it would have without the bound.
-        R, count = compiled(_root, _residuals, args, current_argument(fit.state), fit.state)
+        R, scatter = compiled(_root, _residuals, args, current_argument(fit.state), fit.state)
         unbounded = dataclasses.replace(fit.state, feasible=Unconstrained())
-        pcov = covariance.of_residuals(unbounded, R, count, absolute)
+        pcov = covariance.of_residuals(unbounded, R, scatter.plain(model.counted), absolute)
     return _Fit(popt, np.array(pcov), int(fit.nfev), lambda: model(popt))
 
 
@@ -174,10 +180,11 @@ def _residuals(p: Array, f: Callable, x: Any, y: Array, errors: Array | None) ->
     return solve(errors, r, lower=True) if errors.ndim == 2 else r / errors
 
 
-def _root(fun: Callable, state: QNState) -> tuple[Array, int]:
+def _root(fun: Callable, state: QNState) -> tuple[Array, Scatter]:
     objective: Any = objective_of(fun, state)
     site = state.feasible.off_zero_bounds(state.point.x)
-    return objective.factorize(site, in_hessian=True).matrix, objective.size
+    at = objective.factorize(site, in_hessian=True)
+    return at.matrix, at.scatter
 
 
 def _fit_on_host(
@@ -186,8 +193,10 @@ def _fit_on_host(
     fit = host_fit.fit(model, p0, loss, budget)
     if (status := Status(int(fit.state.status))) != Status.CONVERGED:
         reason = _FAILURES.get(status, status.message)
+        if status == Status.DIVERGED and fit.state.check:
+            reason = diverged(fit.state.check.runaways)
         raise RuntimeError(f"Optimal parameters not found: {reason}")
-    pcov = np.array(fit.covariance(loss, absolute))
+    pcov = np.array(fit.covariance(loss, absolute, model.counted))
     return _Fit(np.array(fit.state.point.x), pcov, model.calls, lambda: fit.linearized)
 
 

@@ -65,8 +65,8 @@ def _without_masked_points(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, Any
     x, y = np.ma.asarray(xdata), np.ma.asarray(ydata)
     if x.shape[x.ndim - y.ndim :] != y.shape:
         raise ValueError(
-            f"xdata has shape {x.shape} and ydata {y.shape}, so the masked points cannot be matched. "
-            "Leave them out of both."
+            f"xdata has shape {x.shape} and ydata {y.shape}, so the masked points cannot be "
+            "matched. Leave them out of both."
         )
     keep = ~(np.ma.getmaskarray(y) | np.ma.getmaskarray(x).reshape(-1, *y.shape).any(axis=0))
     if np.shape(sigma) == (y.size, y.size):

@@ -18,7 +18,7 @@ from jaxqn._core.status import Status
 from jaxqn._implicit import covariance
 from jaxqn._inputs.options import Choices, read_criteria
 from jaxqn._inputs.problem import Space, setup_of
-from jaxqn._least_squares import LeastSquares, Linearization, sum_of_squares
+from jaxqn._least_squares import LeastSquares, Linearization, Scatter, sum_of_squares
 from jaxqn._line_search import Backtracking
 from jaxqn._runtime.host_solver import HostSolver, bare
 from jaxqn._solver.driver import Start
@@ -39,12 +39,13 @@ class HostFit(NamedTuple):
     linearized: Linearized
     state: QNState
 
-    def covariance(self, loss: Loss, absolute: bool) -> Array:
+    def covariance(self, loss: Loss, absolute: bool, counted: float) -> Array:
         """As if there were no bounds."""
         R, at = _sample(self.linearized, loss, in_hessian=True).matrix, self.linearized
         state = replace(self.state, feasible=Unconstrained())
         count = at.r.size * (2 if np.iscomplexobj(at.r) else 1)
-        return covariance.of_residuals(state, R, count, absolute, min(at.error, _ROUGHEST))
+        scatter = Scatter(count, count).plain(counted)
+        return covariance.of_residuals(state, R, scatter, absolute, min(at.error, _ROUGHEST))
 
 
 def fit(model: HostModel, x0: np.ndarray, loss: Loss, max_evals: int | None) -> HostFit:

@@ -40,6 +40,11 @@ class HostModel:
             self._last = p.tobytes(), self._linearize(p, self._values(p, returned))
         return self._last[1]
 
+    @property
+    def counted(self) -> float:
+        """The share of the points that have any weight."""
+        return 1.0 if self._errors is None else float(np.mean(np.isfinite(self._errors)))
+
     def linear_variables(self, p: np.ndarray, at: Linearized) -> np.ndarray:
         """Those along which J foretells r, when each moves together with the ones found before."""
         linear, lengths = np.zeros(p.size, bool), _STRIDE * np.where(p == 0, 1, p)

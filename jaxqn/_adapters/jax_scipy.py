@@ -79,7 +79,7 @@ def minimize(
         max_iter=given.get("maxiter", None if budgets else 200 * jnp.size(x0)),
         max_evals=functools.reduce(jnp.minimum, budgets) if budgets else None,
     )
-    codes = {Status.MAX_ITER: 1, Status.UNBOUNDED: 5}
+    codes = {Status.MAX_ITER: 1, Status.UNBOUNDED: 5, Status.DIVERGED: 5}
     if experimental:
         spent = jnp.where(result.nfev >= given.get("maxfun", math.inf), 2, 3)
         codes |= {Status.MAX_EVALS: spent, Status.METHOD_STOPPED: 4}  # type: ignore[dict-item]

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxqn._adapters.differences import Differences
+from jaxqn._api.messages import diverged
 from jaxqn._bounds import Box, Unconstrained
 from jaxqn._core.layout import Layout, Leaf
 from jaxqn._core.precision import float64
@@ -36,6 +37,7 @@ _FAILURES = {
     ),
     Status.NON_FINITE: (3, "x0, or the function or its gradient there, is NaN or inf."),
     Status.UNBOUNDED: (2, Status.UNBOUNDED.message),
+    Status.DIVERGED: (2, Status.DIVERGED.message),
     Status.STOPPED: (99, "`callback` raised `StopIteration`."),
 }
 
@@ -125,6 +127,8 @@ def scipy_method(
     if promising and status not in _FAILURES and criteria[:3] == (None, None, None):
         status = Status.LINE_SEARCH_FAILED  # noise has passed for curvature in the check
     code, message = _FAILURES.get(status, (0, status.message))
+    if status == Status.DIVERGED and state.check:
+        message = diverged(state.check.runaways)
     if disp:
         print(message)
     return OptimizeResult(

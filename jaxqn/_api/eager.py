@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,12 @@ from jaxqn._api.result import Result, as_result
 from jaxqn._api.watching import Watch
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import mesh_of
-from jaxqn._core.static import Static
 from jaxqn._implicit import covariance
 from jaxqn._inputs import problem
 from jaxqn._inputs.options import Choices, Options
 from jaxqn._inputs.problem import Space
-from jaxqn._least_squares import Linearization, SumOfSquares
-from jaxqn._runtime import tracing
+from jaxqn._least_squares import Linearization, Scatter
+from jaxqn._runtime import blas, tracing
 from jaxqn._runtime.cache import Examined
 from jaxqn._runtime.host_solver import HostSolver, bare
 from jaxqn._solver.driver import Origin, Reopening, Start
@@ -38,7 +37,6 @@ class _Sample(NamedTuple):
     evaluation: Any
     aux: PyTree
     setup: Setup
-    residuals: Static  # how many there are; None if fun gives f
 
 
 def solve(job: Job, x0: PyTree, options: Options) -> Result:
@@ -47,6 +45,7 @@ def solve(job: Job, x0: PyTree, options: Options) -> Result:
     if function := _examine(job, argument, (x0, options)):
         with jax.transfer_guard("allow"), contextlib.suppress(tracing.Changed):
             space, start = _start(*tracing.with_copies((x0, options)))
+            job.reporting.check_room(start.x)
             model = function.compile(_first_sample, (start.x,), (space,))
             value = np.array(np.inf, model.outputs.evaluation.output.dtype)
             start = start._replace(setup=model.outputs.setup, output=(value, None))
@@ -58,6 +57,7 @@ def resume(job: Job, state: QNState, more: StoppingCriteria, warm_start: bool) -
     if function := _examine(job, problem.current_argument(state), (state, more)):
         with jax.transfer_guard("allow"), contextlib.suppress(tracing.Changed):
             setup, x = state.setup, state.point.x
+            job.reporting.check_room(x)
             choices = Choices(None, None, setup.norm, setup.has_aux, setup.has_grad, setup.check)
             space = Space(state.fixed, state.loss, setup.layout, choices)
             model = function.compile(_sample, (x,), (space, setup))
@@ -92,11 +92,19 @@ def _sample(fun: Callable, x: Array, space: Space, setup: Setup) -> _Sample:
 
 def _sampled(setup: Setup, objective: Objective, x: Array) -> _Sample:
     evaluation = setup.stepper.sample(objective, x)
-    count = objective.size if isinstance(objective, SumOfSquares) else None
-    return _Sample(bare(evaluation), evaluation.output[1], setup, Static.of(count))
+    return _Sample(bare(evaluation), evaluation.output[1], setup)
 
 
-def _drive(
+def _drive(job: Job, function: Examined, model: Any, *rest: Any) -> Result:
+    if not isinstance(model.outputs.evaluation, Linearization):
+        return _iterate(job, function, model, *rest)
+    with blas.one_thread():
+        result = _iterate(job, function, model, *rest)
+        jax.block_until_ready((result.status, result._covariance))
+        return result
+
+
+def _iterate(
     job: Job, function: Examined, model: Any, space: Space, origin: Origin, kept: Any = None
 ) -> Result:
     solver, setup = HostSolver(origin), model.outputs.setup
@@ -119,33 +127,36 @@ def _drive(
     if solver.running and not watch.stopped:
         result = launch.go_on(job, state)
         return replace(result, _history=watch.history(result._history))
-    matrix = _covariance(job, function, model, space, flat, kept)
+    matrix = _covariance(job, function, space, flat, kept)
     return replace(as_result(state, matrix), _history=watch.history())
 
 
 def _covariance(
-    job: Job, function: Examined, model: Any, space: Space, state: QNState, kept: _Sample | None
+    job: Job, function: Examined, space: Space, state: QNState, kept: _Sample | None
 ) -> Array | None:
     if not job.reporting.covariance:
         return None
-    x, count = state.point.x, model.outputs.residuals.value
+    x = state.point.x
     if space.loss is None:
         products = function.compile(_products, (x, np.eye(x.size, dtype=x.dtype)), (space,))
         return covariance.of_likelihood(state, products.run)
     if kept and isinstance(kept.evaluation, Linearization) and space.loss.name == "linear":
-        R = kept.evaluation.matrix
+        R, scatter = kept.evaluation.matrix, kept.evaluation.scatter
     else:
-        R = function.compile(_root, (x,), (space,)).run(state.feasible.off_zero_bounds(x))
-    return covariance.of_residuals(state, R, count, job.reporting.covariance == "absolute")
+        site = state.feasible.off_zero_bounds(x)
+        R, scatter = function.compile(_root, (x,), (space,)).run(site)
+    scatter = cast(Scatter, scatter).plain(job.reporting.counted)
+    return covariance.of_residuals(state, R, scatter, job.reporting.covariance == "absolute")
 
 
 def _products(fun: Callable, x: Array, rows: Array, space: Space) -> Array:
     return covariance.hessian_products(space.trace(fun, x)[0], x, rows)
 
 
-def _root(fun: Callable, x: Array, space: Space) -> Array:
+def _root(fun: Callable, x: Array, space: Space) -> tuple[Array, Scatter]:
     objective: Any = space.trace(fun, x)[0]
-    return objective.factorize(x, in_hessian=True).matrix
+    at = objective.factorize(x, in_hessian=True)
+    return at.matrix, at.scatter
 
 
 def _on_device(state: QNState, like: Array) -> QNState:

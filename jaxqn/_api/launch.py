@@ -142,8 +142,11 @@ def conclude(
 ) -> Result:
     """The result of an ended solve, with its derivatives and any covariance."""
     matrix = None
+    reporting.check_room(state.point.x)
     if reporting.covariance:
-        matrix = covariance.of(state, objective, absolute=reporting.covariance == "absolute")
+        matrix = covariance.of(
+            state, objective, reporting.covariance == "absolute", reporting.counted
+        )
     return Result._of(
         differentiable(state, objective, feasible, reporting.implicit), history, matrix
     )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._core import static
+from jaxqn._api.messages import named
 from jaxqn._core.status import Status
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def _values(result: Result) -> str:
     """On one line if they fit, and otherwise on a line for each leaf."""
     with np.printoptions(precision=6, threshold=8, edgeitems=3):
         whole = " ".join(str(jax.tree.map(_Shown, result.x)).split())
-    leaves = list(_named(result))
+    leaves = list(named(result))
     if len(whole) <= _WIDTH or jax.tree_util.all_leaves([result.x]):
         return f"  x = {whole}"
     rows = [(name, str(leaf.shape or ""), _first(leaf)) for name, leaf in leaves[:_MOST_ROWS]]
@@ -66,14 +66,6 @@ def _values(result: Result) -> str:
     if more := len(leaves) - len(rows):
         lines.append(f"  and {more:,} more leaves")
     return "\n".join(lines)
-
-
-def _named(result: Result) -> Iterator[tuple[str, Array]]:
-    """The arrays of x, each with its name."""
-    x = static.hide_like(result.x, result._structure) if result._structure else result.x
-    for path, leaf in jax.tree.leaves_with_path(x):
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        yield name if name and not name[0].isdigit() else f"x{jax.tree_util.keystr(path)}", leaf
 
 
 def _is_key(leaf: Array) -> bool:
@@ -102,7 +94,7 @@ def _rows(result: Result) -> Iterator[tuple[str, str, str, str]]:
     layout, fixed = result.state.setup.layout, result.state.fixed
     moves = fixed.pad(layout.unflatten(jnp.ones_like(result.state.point.x)))
     columns = map(jax.tree.leaves, (result._stderr, moves))
-    for (name, leaf), *others in zip(_named(result), *columns, strict=True):
+    for (name, leaf), *others in zip(named(result), *columns, strict=True):
         if _is_key(leaf):
             yield from [(name, "a PRNG key", "", "fixed")] * leaf.size
             continue

@@ -7,17 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxqn._api.messages import message
 from jaxqn._api.printout import describe
 from jaxqn._bounds import Box
 from jaxqn._core import static
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import replicated
-from jaxqn._core.status import Status, succeeded
+from jaxqn._core.status import succeeded
 from jaxqn._implicit import without_derivative
 from jaxqn._inputs import slips
+from jaxqn._runtime import capacity
 from jaxqn._solver.loop import History
 from jaxqn._solver.state import QNState
 
@@ -118,8 +119,7 @@ class Result:
             raise TypeError(
                 "A message is not known under jit or vmap. Read it outside, or use status."
             )
-        messages = np.vectorize(lambda code: Status(code).message, otypes=[object])
-        return messages(np.asarray(self.status)).tolist()
+        return message(self)
 
     @property
     def history(self) -> History | None:
@@ -144,6 +144,7 @@ class Result:
 
         def matrix(state: QNState) -> Array:
             x = state.point.x
+            capacity.check_matrix("hess_inv()", x, "Use hess_inv_product.", self.status.size)
             identity = jnp.eye(x.size, dtype=x.dtype).reshape(x.size, *x.shape)
             return replicated(jax.vmap(functools.partial(_apply, state))(identity)).reshape(
                 x.size, x.size

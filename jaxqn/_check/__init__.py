@@ -5,6 +5,7 @@ test compares amounts of f, so the units of the variables do not matter.
 """
 
 from jaxqn._check.check import Check
+from jaxqn._check.dense import DenseModel
 from jaxqn._check.probe import Base, Probe
 
-__all__ = ["Base", "Check", "Probe"]
+__all__ = ["Base", "Check", "DenseModel", "Probe"]

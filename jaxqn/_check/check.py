@@ -59,7 +59,9 @@ class Check(NamedTuple):
         zero, stage = jnp.zeros((), x.dtype), jnp.int32(Stage.UNUSED)
         no, none = jnp.bool_(False), jnp.zeros_like(x, bool)
         corner = CornerSearch.blank(x) if bounded else None
-        return cls(stage, model, NoiseMeter.start(zero), corner, jnp.int32(0), zero, zero, no, no, none)
+        return cls(
+            stage, model, NoiseMeter.start(zero), corner, jnp.int32(0), zero, zero, no, no, none
+        )
 
     def advance(self, base: Base, probe: Probe) -> tuple["Check", Array]:
         """The check after this probe, and the next probe. With no check under way, one begins."""

@@ -72,12 +72,16 @@ class QuasiNewton(LineStepper):
         own = survey(state, state.feasible.direction(state.point.x, g, formula))
         scaled = update.has_scale(method, pair, last.reliable, updated)
         misled = state.check is not None and search.newton & state.check.local
-        restarting = last.stalled | misled | update.must_restart(
-            method,
-            pair,
-            unscaled=search.restarting & ~search.newton & ~scaled,
-            may_ask=last.reliable & (last.length > _RESTART_LENGTH * state.setup.eps),
-            slope=own.slope,
+        restarting = (
+            last.stalled
+            | misled
+            | update.must_restart(
+                method,
+                pair,
+                unscaled=search.restarting & ~search.newton & ~scaled,
+                may_ask=last.reliable & (last.length > _RESTART_LENGTH * state.setup.eps),
+                slope=own.slope,
+            )
         )
 
         alpha = self._first_trial(last, own)

@@ -17,6 +17,9 @@ _PASSES = 3
 # The error of an eigenvalue, in units of eps times the largest.
 _ROUNDING = 4
 
+# Products that are taken together. Each holds a copy of the objective's intermediate values.
+_AT_ONCE = 64
+
 
 class Spectrum(NamedTuple):
     """A Hessian in the variables x / scale. A variable with a scale of 0 is left out."""
@@ -42,7 +45,9 @@ class Spectrum(NamedTuple):
     @classmethod
     def of_factor(cls, R: Array, scale: Array, rounding: Array) -> "Spectrum":
         """Of RᵀR, with twice the digits. `rounding` is a share of the largest singular value."""
-        _, roots, rows = jnp.linalg.svd(R * scale[None])
+        # A variable that is left out gets a row of its own, or it would mix with weak directions.
+        rows = jnp.concatenate([R * scale[None], jnp.diag((scale == 0).astype(R.dtype))])
+        _, roots, rows = jnp.linalg.svd(rows, full_matrices=False)
         return cls(scale, roots**2, rows.T, roots <= rounding * roots[0])
 
     @property
@@ -73,7 +78,12 @@ class Spectrum(NamedTuple):
 class Direct:
     def __init__(self, product: Map, x: Array, eps: float) -> None:
         self.product, self.eps = product, eps
-        self.matrix = jax.vmap(product)(jnp.eye(x.size, dtype=x.dtype))
+        units = jnp.eye(x.size, dtype=x.dtype)
+        if x.size <= _AT_ONCE:
+            self.matrix = jax.vmap(product)(units)
+        else:
+            padded = jnp.pad(units, ((0, -x.size % _AT_ONCE), (0, 0)))  # so that one loop serves
+            self.matrix = lax.map(product, padded, batch_size=_AT_ONCE)[: x.size]
         self.root_diagonal = jnp.sqrt(jnp.abs(diagonal(self.matrix)))
 
     def spectrum(self, used: Array, least: Array) -> Spectrum:

@@ -9,7 +9,7 @@ size share.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxqn._core.status import succeeded
 from jaxqn._hessian import Spectrum, weak_curvature
 from jaxqn._implicit import regularity
 from jaxqn._implicit.modes import NoDerivative, mode_for
-from jaxqn._least_squares import SumOfSquares
+from jaxqn._least_squares import Scatter, SumOfSquares
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState
 
@@ -47,13 +47,13 @@ class _Inverse(NamedTuple):
     variance: Array | float = 1.0  # s², of one residual
 
 
-def of(state: QNState, objective: Objective, absolute: bool) -> Array:
+def of(state: QNState, objective: Objective, absolute: bool, counted: float | None) -> Array:
     """An n × n matrix, which is NaN after a failure. It carries no derivative."""
     state, objective = lax.stop_gradient((state, objective))
     if not isinstance(objective, SumOfSquares):
         return of_likelihood(state, functools.partial(hessian_products, objective))
-    R = objective.factorize(state.feasible.off_zero_bounds(state.point.x), in_hessian=True).matrix
-    return of_residuals(state, R, objective.size, absolute)
+    at = objective.factorize(state.feasible.off_zero_bounds(state.point.x), in_hessian=True)
+    return of_residuals(state, at.matrix, cast(Scatter, at.scatter).plain(counted), absolute)
 
 
 def _inside(state: QNState) -> Array:
@@ -83,8 +83,10 @@ def _free(state: QNState, root_diagonal: Array) -> Array:
 
 
 @jax.jit
-def of_residuals(state: QNState, R: Array, m: int, absolute: bool, error: float = 0.0) -> Array:
-    """From R of J = QR, with m rows and this relative `error` beyond rounding.
+def of_residuals(
+    state: QNState, R: Array, scatter: Scatter, absolute: bool, error: float = 0.0
+) -> Array:
+    """From R of J = QR, with this relative `error` beyond rounding.
 
     It takes the singular values of J, since JᵀJ itself would lose half the digits.
     """
@@ -93,13 +95,13 @@ def of_residuals(state: QNState, R: Array, m: int, absolute: bool, error: float 
     free = _free(state, root_diagonal)
     felt = root_diagonal > float(jnp.finfo(x.dtype).tiny) ** 0.5  # or its variance would overflow
     scale = jnp.where(free & felt, divide(1.0, root_diagonal), 0)
-    rows = jnp.asarray(m).astype(x.dtype)
+    rows = jnp.asarray(scatter.rows).astype(x.dtype)
     rounding = (_ROUNDINGS + rows**0.25) * state.setup.eps + error
     spectrum = Spectrum.of_factor(R, scale, rounding)
-    freedom = rows - jnp.sum(~spectrum.weak).astype(x.dtype)
-    variance = jnp.where(freedom > 0, divide(2 * state.point.f, freedom), jnp.inf)
+    rank = (jnp.sum(scale != 0) - jnp.sum(spectrum.weak)).astype(x.dtype)
+    variance = scatter.variance(state.point.f, rank, absolute)
     condition = jnp.sqrt(spectrum.values[0] * max_norm(spectrum.inverse_values(spectrum.weak)))
-    shares, variance = spectrum.weak_shares, jnp.where(absolute, 1, variance)
+    shares = jnp.where(felt, spectrum.weak_shares, 1)
     inverse = _Inverse(free, spectrum.inverse(), shares, rounding * condition, variance)
     return _completed(state, inverse)
 

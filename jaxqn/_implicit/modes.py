@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqn._core import chain_rule
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._hessian import Map
 
@@ -24,8 +25,8 @@ class NoDerivative(TypeError):
     """JAX can differentiate a function in neither mode."""
 
 
-def mode_for(fun: Callable, *primals: Any) -> Mode:
-    """Forward mode if JAX has it for `fun`, or else reverse mode."""
+def mode_for(fun: Callable, *primals: Any, guard: bool = False) -> Mode:
+    """Forward mode if JAX has it for `fun`, or else reverse mode. `guard` makes 0·inf = 0."""
 
     def forward(*primals: Any) -> Any:
         # A `custom_vjp` lets forward mode be traced, and objects only when it is batched or run.
@@ -34,7 +35,9 @@ def mode_for(fun: Callable, *primals: Any) -> Mode:
 
     try:
         jax.eval_shape(forward, *primals)
-        return Mode(jax.jvp, lambda gradient, x: jax.linearize(gradient, x)[1])
+        return Mode(
+            _guarded_jvp if guard else jax.jvp, lambda gradient, x: jax.linearize(gradient, x)[1]
+        )
     except Exception:  # noqa: S110  # libraries refuse with errors of every kind
         pass
     try:
@@ -42,6 +45,11 @@ def mode_for(fun: Callable, *primals: Any) -> Mode:
     except Exception as error:
         raise NoDerivative(str(error).strip().split("\n")[0]) from error
     return Mode(_jvp_by_reverse, _hessian_by_reverse)
+
+
+def _guarded_jvp(fun: Callable, primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    output, push = jax.linearize(fun, *primals)
+    return output, chain_rule.guarded(push)(*tangents)
 
 
 def _hessian_by_reverse(gradient: Map, x: Array) -> Map:

@@ -14,10 +14,15 @@ from jaxqn._core.status import succeeded
 from jaxqn._hessian import Direct, Iterative, Map, Preconditioner, weak_curvature
 from jaxqn._implicit.options import Implicit
 from jaxqn._implicit.symmetry import Minimum, Valley, ignores
+from jaxqn._methods import DenseMethod
 from jaxqn._solver.state import QNState
 
 # Up to here the factorisation costs under a millisecond.
 _DIRECT_UP_TO = 64
+
+# A dense method holds n² numbers already. Up to here the factorisation costs less than the
+# thousands of iterations that conjugate gradients need on the problems that such a method suits.
+_DIRECT_WITH_DENSE = 400
 
 # A Newton step towards the minimum of x⁴ takes 5/9 off its curvature, and one of |x|³ a half.
 _UNSTEADY = 0.25
@@ -109,7 +114,7 @@ def invert(
             divide(push, two_norm(divide(push, scaling))),
             product_nearby(known),
         )
-        b = jnp.where(used & inverse.delicate, lax.select_n(test, *sides), 0)
+        b = jnp.where(used & inverse.delicate & inverse.found, lax.select_n(test, *sides), 0)
         z = inverse.solve(b, test < 3)
         lost = divide(b - solver.product(z), scaling)
         return norm(jnp.where(test == 2, lost, scaling * (z - jnp.where(test == 3, known, 0))))
@@ -134,7 +139,8 @@ def restricted(product: Map, keep: Array) -> Map:
 
 def _solver(state: QNState, product: Map, options: Implicit) -> Direct | Iterative:
     x, setup = state.point.x, state.setup
-    direct = x.size <= _DIRECT_UP_TO if options.direct is None else options.direct
+    limit = _DIRECT_WITH_DENSE if isinstance(setup.method, DenseMethod) else _DIRECT_UP_TO
+    direct = x.size <= limit if options.direct is None else options.direct
     if direct and not setup.layout.intact:
         return Direct(product, x, setup.eps)
     own = None

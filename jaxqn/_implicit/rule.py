@@ -73,7 +73,8 @@ def _minimum_jvp(options: Implicit, primals: Any, tangents: Any) -> tuple[Point,
 
     df = nan_unless(solved, _value_tangent(at, objective, feasible, change, solved), change.total)
     try:
-        mode = mode_for(objective.varying(varying), at.x, objective.values(varying))
+        theta = objective.values(varying)
+        mode = mode_for(objective.varying(varying), at.x, theta, guard=objective.guard)
     except NoDerivative as error:
         refuse = functools.partial(refused, change.total, _NO_SECOND.format(error))
         dx, dg, d_aux = jax.tree.map(refuse, (point.x, point.g, point.output[1]))
@@ -100,7 +101,7 @@ def _value_tangent(
         return df
     value = lambda theta: objective.replaced(change.varying, theta).value(x)
     try:
-        mode = mode_for(value, theta)
+        mode = mode_for(value, theta, guard=objective.guard)
     except NoDerivative as error:
         raise TypeError(_NO_FIRST.format(error)) from error
     return df + mode.jvp(value, (theta,), (d_theta,))[1]

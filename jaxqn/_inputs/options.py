@@ -17,6 +17,7 @@ from jaxqn._inputs.bounds import read_bounds, read_max_step
 from jaxqn._inputs.fixed import Mask, read_fixed
 from jaxqn._line_search import LineSearch
 from jaxqn._methods import Method
+from jaxqn._runtime import capacity
 from jaxqn._solver.loss import RHO, Loss
 from jaxqn._solver.state import StoppingCriteria
 
@@ -35,6 +36,7 @@ class Reporting:
     progress_bar: bool
     implicit: Implicit
     covariance: bool | str
+    counted: float | None = None  # for `Scatter.plain`
 
     @classmethod
     def read(
@@ -57,6 +59,13 @@ class Reporting:
         if covariance not in (False, True, "absolute"):
             raise ValueError(f'covariance must be False, True or "absolute", not {covariance!r}.')
         return cls(int(history), bool(progress), implicit or Implicit(), covariance)
+
+    def check_room(self, x: jax.Array) -> None:
+        """Refuses a matrix that cannot fit, before anything is compiled or solved."""
+        if self.covariance:
+            capacity.check_matrix("covariance", x, "Leave it out, or fix most of the variables.")
+        if self.implicit.direct:
+            capacity.check_matrix("Implicit(direct=True)", x, "Pass direct=False or None.")
 
 
 @jax.tree_util.register_static
@@ -162,4 +171,4 @@ def read_criteria(
 def read_count(name: str, count: Any) -> int | None:
     if count is not None and not (isinstance(count, numbers.Integral) and int(count) >= 1):
         raise ValueError(f"{name} must be a positive int or None, not {count!r}.")
-    return count and int(count)
+    return None if count is None else int(count)

@@ -20,7 +20,8 @@ def completed(prefix: Any, tree: PyTree) -> Any:
         if unknown := [key for key in given if key not in part]:
             raise ValueError(f"x0 has no key {unknown[0]!r}, but only {list(part)!r:.200}")
         keyed, structure = jax.tree.flatten_with_path(part, lambda node: node is not part)
-        return structure.unflatten(completed(given.get(key.key), child) for (key,), child in keyed)
+        children = [completed(given.get(key.key), child) for (key,), child in keyed]
+        return jax.tree.unflatten(structure, children)
 
     ends = lambda node: node is None or isinstance(node, Mapping)
     return jax.tree.map(complete, prefix, tree, is_leaf=ends)

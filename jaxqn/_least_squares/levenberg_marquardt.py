@@ -108,7 +108,7 @@ class Model(NamedTuple):
         self, trial: Linearization, free: Array, feasible: FeasibleSet
     ) -> tuple["Model", Array, Array]:
         """The model at a new point, its step in the `free` variables, and if x is a minimum."""
-        x, f, g, _, R, linear = trial
+        x, f, g, _, R, linear, *_ = trial
         before, column_norms = self.sizes.now, _column_norms(R)
         S = _secant_update(self.S, self.s, self.y, R * before[None])
         sizes = self.sizes.at(x, sqrt(2 * f), column_norms, linear)

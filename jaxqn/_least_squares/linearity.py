@@ -102,7 +102,7 @@ def _factors(eqn: Any, sets: list[frozenset], every: frozenset) -> tuple[frozens
 
 def _entries(eqn: Any, given: list[Dependence]) -> list[Dependence] | None:
     """Those of the outputs, if they can be followed."""
-    name, shape = eqn.primitive.name, getattr(eqn.outvars[0].aval, "shape", None)
+    name, shape = eqn.primitive.name, getattr(eqn.outvars[0].aval, "shape", ())
     arrays = [a for a in given if isinstance(a, np.ndarray)]
     if all(map(callable, given)) and not (eqn.primitive.multiple_results or eqn.effects):
         return [functools.partial(_computed, eqn, given)] if name in _LINEAR | {"iota"} else None

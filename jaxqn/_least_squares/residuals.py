@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn._core import chain_rule
-from jaxqn._core.arithmetic import barrier, matmul
+from jaxqn._core.arithmetic import barrier, matmul, total
 from jaxqn._core.factors import gram, triangular_factor
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.lockstep import branch, rarely
 from jaxqn._least_squares.linearity import linear_variables
+from jaxqn._least_squares.scatter import Scatter
 from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import (
     CAPTURED_TRACER,
@@ -38,6 +39,7 @@ class _Values(NamedTuple):
     r: Array  # the residuals as one real vector
     weights: tuple[Array, Array] | None
     output: tuple[Array, PyTree]
+    loss: Loss | None  # if it is robust
 
 
 class Linearization(NamedTuple):
@@ -48,7 +50,9 @@ class Linearization(NamedTuple):
     g: Array
     output: Any
     matrix: Array
-    linear: Array  # the variables that enter r linearly
+    linear: Any  # the variables that enter r linearly
+    culprit: Array  # the first residual whose value or derivative is not finite, or else −1
+    scatter: Scatter | None = None  # for the covariance
 
     @property
     def point(self) -> Point:
@@ -76,14 +80,19 @@ class SumOfSquares(Objective):
         blank = lambda: jnp.zeros((x.size, x.size), columns.dtype)
         matrix = branch(squared, lambda: gram(weighted()), blank)
         matrix = rarely(~squared, lambda: triangular_factor(weighted()), matrix)
-        return Linearization(*_point(x, columns, values), matrix.astype(x.dtype), self.linear())
+        point = _point(x, columns, values)
+        broken = ~jnp.isfinite(point.f + total(point.g))
+        culprit = rarely(broken, lambda: _culprit(columns, values.r), jnp.int32(-1))
+        return Linearization(*point, matrix.astype(x.dtype), self.linear(), culprit)
 
     def factorize(self, x: Array, in_hessian: bool = False) -> Linearization:
         """With R. The rows have the weights that the loss gives them in the gradient or Hessian."""
         columns, values = self.jacobian(self.constants, x)
         weights = values.weights and jnp.maximum(values.weights[in_hessian], 0)
         R = triangular_factor(_weighted(columns, weights), in_kernel=False)
-        return Linearization(*_point(x, columns, values), R.astype(x.dtype), self.linear())
+        scatter = Scatter.of(values.r, columns, values.loss if in_hessian else None, values.weights)
+        rest = self.linear(), _culprit(columns, values.r), scatter
+        return Linearization(*_point(x, columns, values), R.astype(x.dtype), *rest)
 
 
 def sum_of_squares(
@@ -151,7 +160,11 @@ def _values(residuals: PyTree, aux: PyTree, loss: Loss) -> _Values:
     # Only residuals of 0 give f = 0, so that the solver can tell when f has underflowed.
     least = jnp.where(r != 0, 2 * jnp.finfo(r.dtype).tiny, 0)
     f = jnp.sum(shares * loss.terms(squares) + least) / 2
-    return _Values(r, loss.weights(squares), (f, aux))
+    if not (weights := loss.weights(squares)):
+        return _Values(r, None, (f, aux), None)
+    # A complex residual has the second weight only along itself, and the first across.
+    curvatures = shares * weights[1] + (1 - shares) * weights[0]
+    return _Values(r, (weights[0], curvatures), (f, aux), loss)
 
 
 def _forward_or_reverse(trace: Callable[[Callable], Any]) -> tuple[Any, bool]:
@@ -189,6 +202,12 @@ def _by_rows(evaluate: Callable, x: Array, guard: bool) -> tuple[Array, _Values]
 def _point(x: Array, columns: Array, values: _Values) -> Point:
     g = matmul(columns, values.r * values.weights[0] if values.weights else values.r)
     return Point(x, values.output[0].astype(x.dtype), g.astype(x.dtype), values.output)
+
+
+def _culprit(columns: Array, r: Array) -> Array:
+    finite = jnp.isfinite(r) & jnp.all(jnp.isfinite(columns), axis=0)
+    first = jnp.min(jnp.where(finite, r.size, lax.iota(jnp.int32, r.size)), initial=r.size)
+    return jnp.where(first < r.size, first, -1)
 
 
 def _weighted(columns: Array, weights: Array | None) -> Array:

@@ -25,6 +25,7 @@ class Fit(NamedTuple):
     easy: Array
     equations: NormalEquations  # while it is easy
     model: Model  # afterwards
+    culprit: Array  # that of the last easy trial, which may have ended the fit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +41,7 @@ class LeastSquares(LineStepper):
         return self
 
     def start(self, x: Array, H0: Array) -> Fit:
-        return Fit(jnp.bool_(True), NormalEquations.start(x), Model.start(x))
+        return Fit(jnp.bool_(True), NormalEquations.start(x), Model.start(x), jnp.int32(-1))
 
     def apply(self, memory: Fit, v: Array) -> Array:
         taken_over = memory.model.f < jnp.inf  # only after the evaluation that follows a hand-over
@@ -130,7 +131,9 @@ class LeastSquares(LineStepper):
 def _tell_easily(state: QNState, trial: Linearization) -> QNState:
     fit = state.memory
     after, equations, easy = gauss_newton.tell(state, fit.equations, trial, _free(state, trial))
-    return replace(after, memory=fit._replace(easy=easy, equations=equations))
+    return replace(
+        after, memory=fit._replace(easy=easy, equations=equations, culprit=trial.culprit)
+    )
 
 
 def _with_model(state: QNState, model: Model) -> QNState:

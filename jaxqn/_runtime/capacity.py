@@ -1,7 +1,9 @@
 """What fits in RAM: a method, checked before any is allocated, and a group of solves."""
 
+import contextlib
 import functools
 import os
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -14,6 +16,15 @@ from jaxqn._solver.state import Estimator, Setup
 # The loop holds a method's memory, and the result or an update holds a second copy.
 _COPIES = 2
 
+# To form or factor a matrix takes at least the identity, the matrix and the answer.
+_MATRIX_COPIES = 3
+
+# Less than this is not worth asking the system about.
+_SURELY_AVAILABLE = 2**26
+
+# The limits of a container, in both versions of Linux's control groups.
+_CONTROL_GROUPS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
 
 def check(method: Method, layout: Layout) -> None:
     needed = _COPIES * _method_bytes(method, layout.size, layout.dtype)
@@ -24,6 +35,16 @@ def check(method: Method, layout: Layout) -> None:
         raise ValueError(
             f"{type(method).__name__} needs {needed / 1e9:,.0f} GB at n = {layout.size:,}, "
             f"but there are {available / 1e9:,.0f} GB of memory. Use {lighter}."
+        )
+
+
+def check_matrix(name: str, x: jax.Array, advice: str, count: int = 1) -> None:
+    """For `count` matrices with a row and a column for each variable."""
+    needed = _MATRIX_COPIES * count * x.size**2 * x.dtype.itemsize
+    if needed > _SURELY_AVAILABLE and needed > (available := _available_bytes()):
+        raise ValueError(
+            f"{name} needs at least {needed / 1e9:,.0f} GB at n = {x.size:,}, "
+            f"but there are {available / 1e9:,.0f} GB of memory. {advice}"
         )
 
 
@@ -53,5 +74,17 @@ def _available_bytes() -> int:
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit * jax.device_count()
     if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
+        import resource  # which Windows lacks
+
+        own = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+        return min([_machine_bytes(), *(limit for limit in own if limit > 0)]) * jax.process_count()
     return 2**40  # Windows does not say, so refuse only what no machine of its kind holds
+
+
+@functools.cache
+def _machine_bytes() -> int:
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in _CONTROL_GROUPS:
+        with contextlib.suppress(OSError, ValueError):  # it is absent, or reads "max"
+            limits.append(int(Path(path).read_text()))
+    return min(limits)

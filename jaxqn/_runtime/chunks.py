@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._core.precision import x64
-from jaxqn._runtime import capacity, pool
+from jaxqn._runtime import blas, capacity, pool
 from jaxqn._runtime.cache import Examined
 from jaxqn._runtime.executable import Executable
 
@@ -70,7 +70,8 @@ def run(
     elif len(executables) == 1 and jax.default_backend() == "cpu":
         executables *= min(most, plan.workers or capacity.threads(executables[0].bytes))
     workers = [functools.partial(work, executable) for executable in executables]
-    pool.share_out(workers, count, plan.group, plan.buffer_rows)
+    with blas.one_thread():
+        pool.share_out(workers, count, plan.group, plan.buffer_rows)
     return results.gathered()
 
 

@@ -7,12 +7,12 @@ is enough alone, since a model may have a symmetry, and an answer may lie far fr
 other.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._check import Check
+from jaxqn._check import Check, DenseModel
 from jaxqn._core.reduction import sums
 from jaxqn._solver.objective import Point
 from jaxqn._solver.progress import Progress
@@ -82,7 +82,7 @@ class Trail(NamedTuple):
         if self.origin is None:
             return on_plateau
 
-        promises, free = self._promises(x), check.model.undetermined
+        promises, free = self._promises(x), cast(DenseModel, check.model).undetermined
         (whole,) = sums(promises)
         not_convex = whole < fall
         free |= ran_on & not_convex & (check.repeats > 0)  # a curved valley defeats a first check

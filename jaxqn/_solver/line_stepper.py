@@ -104,9 +104,7 @@ class LineStepper(abc.ABC):
         doubted = (state.nit == 0) | ~check.passed
         direction, line, alpha = self.line_along(state, direction, jnp.ones_like(check.f), doubted)
         # At a saddle the slope is 0, and only the curvature promises a decrease.
-        slope = jnp.where(
-            check.negative, jnp.minimum(line.slope, -check.tolerance), line.slope
-        )
+        slope = jnp.where(check.negative, jnp.minimum(line.slope, -check.tolerance), line.slope)
         # Newton's step is worth a long way only if the curvature is positive and the gain is real.
         reach = divide(_REACH, direction.relative)
         reach = jnp.where(check.negative != check.passed, reach, jnp.inf)

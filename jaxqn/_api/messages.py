@@ -1,0 +1,85 @@
+"""A result's message: that of its status, and the variables and the residual that are to blame."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqn._core import static
+from jaxqn._core.layout import PyTree
+from jaxqn._core.status import Status
+from jaxqn._least_squares import Fit
+
+if TYPE_CHECKING:
+    from jaxqn._api.result import Result
+
+_MOST_NAMES = 6
+
+_INFINITE_SLOPE = (
+    "The derivative of {what} with respect to {names} is NaN or inf at x0, though the value is "
+    "finite. Start {names} off the point where a root, a power or a logarithm has an infinite "
+    "slope, bound it there, or give that step a rule with jax.custom_jvp."
+)
+
+
+def message(result: Result) -> Any:
+    """A string, or nested lists of them for a batch."""
+    status, state = np.asarray(result.status), result.state
+    texts = np.vectorize(lambda code: Status(code).message, otypes=[object])(status)
+    if state is not None and state.check and np.any(lanes := status == Status.DIVERGED.value):
+        tree = lambda s: s.fixed.pad(s.setup.layout.unflatten(s.check.runaways * s.point.x))
+        flags = [np.asarray(leaf) != 0 for leaf in jax.tree.leaves(result._for_each_lane(tree))]
+        for lane in map(tuple, np.argwhere(lanes)):
+            texts[lane] = _ran_off(_listed(_names(result), flags, lane))
+    if np.any(lanes := status == Status.NON_FINITE.value):
+        for lane in map(tuple, np.argwhere(lanes)):
+            texts[lane] = _non_finite(result, lane) or texts[lane]
+    return texts.tolist()
+
+
+def diverged(runaways: Any) -> str:
+    """For an x that is a vector."""
+    return _ran_off(_listed(["x"], [np.asarray(runaways)], ()))
+
+
+def _ran_off(names: str) -> str:
+    return names + Status.DIVERGED.message.removeprefix("x")
+
+
+def _names(result: Result) -> list[str]:
+    return [name for name, _ in named(result)]
+
+
+def _non_finite(result: Result, lane: tuple) -> str | None:
+    memory = result.state and result.state.memory
+    row = int(np.asarray(memory.culprit)[lane]) if isinstance(memory, Fit) else -1
+    what = f"residual {row}" if row >= 0 else "the function"
+    if not np.isfinite(np.asarray(result.fun)[lane]):
+        return f"{Status.NON_FINITE.message} Look at {what} first." if row >= 0 else None
+    flags = [~np.isfinite(leaf) for leaf in jax.tree.leaves(result.grad)]
+    names = _listed(_names(result), flags, lane)
+    return names and _INFINITE_SLOPE.format(what=what, names=names)
+
+
+def _listed(leaves: list[str], flags: list[np.ndarray], lane: tuple) -> str:
+    pairs = [(name, f[lane]) for name, f in zip(leaves, flags, strict=True)]
+    names = [
+        f"{name}{index.tolist() or ''}"
+        for name, flagged in pairs
+        for index in np.argwhere(flagged)[:_MOST_NAMES]
+    ][:_MOST_NAMES]
+    if more := sum(np.count_nonzero(flagged) for _, flagged in pairs) - len(names):
+        names.append(f"{more:,} more")
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def named(result: Result) -> Iterator[tuple[str, Array]]:
+    """The arrays of x, each with its name."""
+    x: PyTree = static.hide_like(result.x, result._structure) if result._structure else result.x
+    for path, leaf in jax.tree.leaves_with_path(x):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        yield name if name and not name[0].isdigit() else f"x{jax.tree_util.keystr(path)}", leaf

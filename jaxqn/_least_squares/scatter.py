@@ -1,0 +1,72 @@
+"""The factor s² that turns the inverse of a fit's weighted JᵀJ into its covariance."""
+
+import statistics
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn._core.arithmetic import divide
+from jaxqn._solver.loss import Loss
+
+# Residuals of unit variance, at even steps of probability.
+_NORMAL = np.array([statistics.NormalDist().inv_cdf((k + 0.5) / 512) for k in range(512)])
+
+# Beyond this many known errors, a residual is an outlier.
+_OUTLYING = 4.0
+
+
+class Influence(NamedTuple):
+    """Means over the residuals, of ψ = rρ′ and of its slope ψ′."""
+
+    square: Array  # ψ²
+    slope: Array
+    slope_square: Array
+    weight: Array  # max(ψ′, 0), by which a row of J is weighted
+
+    @classmethod
+    def of(cls, r: Array, weights: tuple[Array, Array], counted: Array) -> "Influence":
+        psi, slope = jnp.nan_to_num(r * weights[0]), weights[1]
+        terms = jnp.stack([psi**2, slope, slope**2, jnp.maximum(slope, 0)])
+        return cls(*jnp.mean(terms, axis=1, where=counted))
+
+    @property
+    def variance(self) -> Array:
+        return jnp.where(self.slope > 0, self.square * divide(self.weight, self.slope**2), jnp.inf)
+
+
+class Scatter(NamedTuple):
+    size: Any  # of r
+    rows: Any  # the residuals that count
+    seen: Influence | None = None  # with a robust loss
+    expected: Influence | None = None  # of normal residuals of unit variance, and the outliers
+
+    @classmethod
+    def of(cls, r: Array, columns: Array, loss: Loss | None, weights: tuple | None) -> "Scatter":
+        """A residual that is 0 whatever x is, as one of zero weight, does not count."""
+        counted = (r != 0) | jnp.any(columns != 0, axis=0)
+        rows = jnp.sum(counted, dtype=jnp.int32)
+        if not (loss and weights):
+            return cls(r.size, rows)
+        normal = jnp.asarray(_NORMAL, r.dtype)
+        expected = Influence.of(normal, loss.weights(normal**2), normal != 0)  # type: ignore[arg-type]
+        outlying = counted & (jnp.abs(r) > _OUTLYING)
+        excess = jnp.sum(jnp.nan_to_num(r * weights[0]) ** 2, where=outlying)
+        excess = divide(excess, jnp.sum(counted & ~outlying, dtype=r.dtype))
+        expected = expected._replace(square=expected.square + excess)
+        return cls(r.size, rows, Influence.of(r, weights, counted), expected)
+
+    def plain(self, share: float | None) -> "Scatter":
+        """Given the `share` of the residuals that count, SciPy's s², whatever the loss."""
+        return self if share is None else Scatter(self.size, share * self.size)
+
+    def variance(self, f: Array, rank: Array, absolute: Array | bool) -> Array:
+        """With a robust loss it is Huber's second estimate, in which an outlier's size is lost."""
+        rows = jnp.asarray(self.rows).astype(f.dtype)
+        total, known = 2 * f, jnp.ones_like(f)
+        if self.seen and self.expected:
+            spread = divide(self.seen.slope_square, self.seen.slope**2) - 1
+            total, known = (rows + rank * spread) * self.seen.variance, self.expected.variance
+        estimate = jnp.where(rows > rank, divide(total, rows - rank), jnp.inf)
+        return jnp.where(absolute, known, estimate).astype(f.dtype)
