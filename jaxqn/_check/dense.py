@@ -8,6 +8,7 @@ numbers of nearly 1/eps² are resolved, where a Hessian by columns loses all bey
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqn._check.calibration import Calibration, Reading
@@ -36,7 +37,8 @@ class DenseModel(NamedTuple):
 
     @classmethod
     def blank(cls, x: Array) -> "DenseModel":
-        v, zero, rows = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.eye(x.size, dtype=x.dtype)
+        v, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
+        rows = jnp.asarray(np.eye(x.size, dtype=x.dtype))  # a constant takes no kernel to fill
         none, before, no = jnp.zeros(x.shape, bool), jnp.int32(-1), jnp.bool_(False)
         return cls(rows, v, none, before, no, v, v, v, zero, zero, zero, Calibration.start(zero))
 

@@ -6,7 +6,7 @@ has no effect after it. An infinite slope that a change does pass through stays 
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,24 +16,34 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
+from jaxqn._core.programs import CALLS, is_program, needed, within
 from jaxqn._core.sharding import mesh_of
 
-# Without one of these, no slope is infinite, and an overflow shows in the value.
-_HIDING = {
-    "sqrt", "rsqrt", "cbrt", "pow", "div", "exp", "exp2", "expm1", "log", "log1p", "logistic",
-    "tanh", "erf", "erfc", "atan", "atan2", "asin", "acos", "acosh",
+# These have an infinite slope, or turn an infinite input into a finite value.
+_SINGULAR = {
+    "sqrt", "rsqrt", "cbrt", "pow", "div", "log", "log1p", "logistic", "tanh", "erf", "erfc",
+    "atan", "atan2", "asin", "acos", "acosh",
 }  # fmt: skip
 
-_CALLS = {"jit", "pjit", "closed_call", "remat2", "checkpoint", "scan", "while", "cond"}
+# An overflow of one of these shows in the value, unless another of them or a choice hides it.
+_OVERFLOWING = {"exp", "exp2", "expm1", "sinh", "cosh"}
+_HIDING = {*_OVERFLOWING, "min", "max", "clamp", "select_n", "reduce_min", "reduce_max"}
+
+_CALLS = {*CALLS, "scan", "while", "cond"}
 
 
-def may_meet_infinity(fun: Callable, *inputs: Any) -> bool:
-    """Whether the derivative of `fun` can hold 0·inf where `fun` is finite."""
-    return any(
-        eqn.primitive.name in _HIDING
-        or (eqn.primitive is lax.integer_pow_p and eqn.params["y"] < 0)
-        for eqn in _operations(jax.make_jaxpr(fun)(*inputs))
-    )
+def may_meet_infinity(program: Any) -> bool:
+    """Whether the derivative of the program can hold 0·inf where its value is finite."""
+    overflowing: set[int] = set()
+    for eqn in needed(program):
+        names = [*map(_name, within(eqn))]
+        overflows = not _OVERFLOWING.isdisjoint(names)
+        fed = any(id(v) in overflowing for v in eqn.invars)
+        hiders = sum(name in _HIDING for name in names)
+        if not _SINGULAR.isdisjoint(names) or (fed and hiders) or (overflows and hiders > 1):
+            return True
+        overflowing.update(map(id, eqn.outvars if fed or overflows else ()))
+    return False
 
 
 def guarded(linear: Callable, wanted: bool = True) -> Callable:
@@ -49,21 +59,16 @@ def guarded(linear: Callable, wanted: bool = True) -> Callable:
     return apply if wanted else linear
 
 
-def _is_program(value: Any) -> bool:
-    return isinstance(value, Jaxpr | ClosedJaxpr)
-
-
-def _operations(program: Any) -> Iterator[Any]:
-    for eqn in program.eqns:
-        yield eqn
-        for inner in filter(_is_program, jax.tree.leaves([*eqn.params.values()])):
-            yield from _operations(inner)
+def _name(eqn: Any) -> str:
+    divides = eqn.primitive is lax.integer_pow_p and eqn.params["y"] < 0
+    scales = eqn.primitive is lax.div_p and _is_harmless(eqn.invars[1])
+    return "div" if divides else "mul" if scales else eqn.primitive.name
 
 
 def _rewritten(value: Any) -> Any:
     if type(value) is tuple:  # the branches of a `cond`
         return tuple(map(_rewritten, value))
-    if not _is_program(value):
+    if not is_program(value):
         return value
     if not isinstance(value, Jaxpr):  # older JAX wraps it
         return ClosedJaxpr(_rewritten(value.jaxpr), value.consts)

@@ -1,11 +1,13 @@
 """Factorisations for least squares. Those by orthogonalisation never square κ(J), as JᵀJ does.
 
 A call to LAPACK, or a product of two matrices, would break up the one kernel of a small solve.
+Small tables of indices are NumPy's, since XLA would compile a kernel to fill each.
 """
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
@@ -67,7 +69,7 @@ def _by_blocks(columns: Array, size: int) -> Array:
 
 
 def _gram_schmidt(columns: Array) -> Array:
-    index = jnp.arange(len(columns), dtype=jnp.int32)
+    index = np.arange(len(columns), dtype=np.int32)
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, R = carry
@@ -86,7 +88,7 @@ def _gram_schmidt(columns: Array) -> Array:
 def inverse_factor(R: Array, damping: Array, S: Array) -> Array:
     """F with FᵀF = (RᵀR + diag(damping) + S)⁻¹. It is not finite unless that is definite."""
     if len(R) <= _FEW_COLUMNS:
-        return _conjugate_directions(R, S + jnp.diag(damping))
+        return _conjugate_directions(R, S + jnp.where(np.eye(len(R), dtype=bool), damping[None], 0))
     identity = jnp.eye(len(R), dtype=R.dtype)
     damped = jnp.linalg.qr(jnp.concatenate([R, jnp.diag(jnp.sqrt(damping))]), mode="r")
     F = solve_triangular(damped, identity, trans="T")
@@ -100,7 +102,7 @@ def inverse_factor(R: Array, damping: Array, S: Array) -> Array:
 
 def _conjugate_directions(R: Array, S: Array) -> Array:
     """Gram and Schmidt's process on the unit vectors p, each carried with Rp and Sp."""
-    n, index = len(R), jnp.arange(len(R), dtype=jnp.int32)
+    n, index = len(R), np.arange(len(R), dtype=np.int32)
 
     def eliminate(k: Array, rows: Array) -> Array:
         row = _row(rows, k)
@@ -111,7 +113,7 @@ def _conjugate_directions(R: Array, S: Array) -> Array:
         rest = rows - jnp.outer(jnp.where(index > k, products * (1 / curvature), 0), row)
         return jnp.where(index[:, None] == k, row[None] * lax.rsqrt(curvature), rest)
 
-    rows = jnp.concatenate([jnp.eye(n, dtype=R.dtype), R.T, S], axis=1)
+    rows = jnp.concatenate([np.eye(n, dtype=R.dtype), R.T, S], axis=1)
     return _rolled(n, eliminate, rows)[:, :n]
 
 

@@ -47,6 +47,7 @@ class Model(NamedTuple):
     f: Array
     x_rounding: Array  # the square of what rounding x does to r
     perturbed: Array  # a step has been, since the last that the radius limited
+    regular: Array  # J has full rank
     correction: Correction  # at the last trial
     predicted: Array  # if the pending step holds a correction: the gain that the model foresaw,
     length: Array  # and the length of its own share
@@ -57,7 +58,7 @@ class Model(NamedTuple):
         zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
         radius, unknown = zero + _FIRST_RADIUS * x.size**0.5, zero + jnp.inf
         fields = Sizes.unknown(x), v, A, A, radius, v, v, no, no, A, unknown, unknown, zero, no
-        return cls(*fields, Correction.none(x), zero, zero)
+        return cls(*fields, no, Correction.none(x), zero, zero)
 
     @property
     def corrected(self) -> Array:
@@ -144,6 +145,7 @@ class Model(NamedTuple):
             f=f,
             x_rounding=x_rounding,
             perturbed=(self.perturbed & regular & undamped) | perturbed,
+            regular=regular,
             predicted=jnp.zeros_like(f),
         )
         return model, size * (step.d + perturbation), (stationary & no_saddle) | exact

@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxqn._core.programs import CALLS, needed
+
 # Each gives the entries that its outputs hold, from those of its inputs and its settings.
 _REARRANGING: dict[str, Callable] = {
     "slice": lambda a, start_indices, limit_indices, strides: [
@@ -33,7 +35,6 @@ _LINEAR = {
     "stack", "tile", "real", "imag", "conj", "complex", "fft", "dynamic_update_slice", "scatter",
     "scatter-add", "optimization_barrier",
 }  # fmt: skip
-_CALLS = {"jit", "pjit", "closed_call", "remat2", "checkpoint"}
 
 # For each value, one of: an array with the index of the variable in each entry; the set of the
 # variables that it depends on; or for a constant, a function that computes it.
@@ -65,9 +66,9 @@ def _read(program: Any, inputs: list[Dependence], products: set) -> list[Depende
     jaxpr = getattr(program, "jaxpr", program)  # older JAX wraps it
     known = dict(zip(jaxpr.invars[::-1], inputs[::-1], strict=False))
     look_up = lambda v: (lambda: v.val) if isinstance(v, Literal) else known.get(v, frozenset())
-    for eqn in _needed(jaxpr):
+    for eqn in needed(jaxpr):
         given = [*map(look_up, eqn.invars)]
-        if eqn.primitive.name in _CALLS:
+        if eqn.primitive.name in CALLS:
             outputs = _read(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], given, products)
         else:
             sets = [*map(_variables, given)]
@@ -77,16 +78,6 @@ def _read(program: Any, inputs: list[Dependence], products: set) -> list[Depende
             outputs = _entries(eqn, given) or [every] * len(eqn.outvars)
         known.update(zip(eqn.outvars, outputs, strict=True))
     return [*map(look_up, jaxpr.outvars)]
-
-
-def _needed(jaxpr: Any) -> list:
-    """The operations on which the outputs depend."""
-    wanted, eqns = {id(v) for v in jaxpr.outvars}, []
-    for eqn in reversed(jaxpr.eqns):
-        if any(id(v) in wanted for v in eqn.outvars):
-            wanted.update(map(id, eqn.invars))
-            eqns.append(eqn)
-    return eqns[::-1]
 
 
 def _factors(eqn: Any, sets: list[frozenset], every: frozenset) -> tuple[frozenset, frozenset]:

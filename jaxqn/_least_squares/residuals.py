@@ -105,8 +105,8 @@ def sum_of_squares(
 
     constants, plain, shapes = with_explicit_constants(evaluate, x)
 
-    guard = chain_rule.may_meet_infinity(plain, constants, x)
-    linear = functools.partial(linear_variables, jax.make_jaxpr(lambda x: plain(constants, x).r)(x))
+    program = jax.make_jaxpr(lambda x: plain(constants, x).r)(x)
+    guard, linear = chain_rule.may_meet_infinity(program), lambda: linear_variables(program)
 
     def explicit(derivative: Callable) -> Program:
         return traced(lambda c, x: derivative(functools.partial(plain, c), x, guard), constants, x)

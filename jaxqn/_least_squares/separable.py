@@ -8,16 +8,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._bounds import FeasibleSet
-from jaxqn._core.arithmetic import divide, epsilon, select
+from jaxqn._core.arithmetic import divide, epsilon
 from jaxqn._core.factors import inverse_factor
-from jaxqn._core.sharding import on_mesh
 from jaxqn._least_squares.residuals import Linearization
 
-# Columns that cancel to within this many roundings are damped by as many, or noise would choose
-# their step.
+# Unless J was regular at the last point, columns are damped by this many roundings of their
+# squares, or noise would choose the step of those that cancel.
 _ROUNDINGS = 10.0
 
 # A fit begins with a correction if that takes this share off f.
@@ -36,7 +35,7 @@ def may_apply(trial: Linearization) -> bool:
 
 
 class Correction(NamedTuple):
-    """The best step in the linear variables alone. There is none if it would cross a bound."""
+    """The best step in the linear variables alone. It gains nothing if it would cross a bound."""
 
     step: Array
     gain: Array  # what it takes off f
@@ -46,15 +45,18 @@ class Correction(NamedTuple):
         return cls(jnp.zeros_like(x), jnp.zeros((), x.dtype))
 
     @classmethod
-    def at(cls, trial: Linearization, free: Array, feasible: FeasibleSet) -> "Correction":
+    def at(
+        cls, trial: Linearization, free: Array, feasible: FeasibleSet, regular: Array
+    ) -> "Correction":
         norms = jnp.sum(jnp.abs(trial.matrix), axis=0)
         scale = jnp.where(free & trial.linear, divide(1.0, norms), 0)
         R = trial.matrix * scale[None]
-        F = _inverse_factor(R, used=scale > 0)
+        damping = jnp.where(scale > 0, jnp.where(regular, 0, _ROUNDINGS * epsilon(R)), 1)
+        F = inverse_factor(R, damping.astype(R.dtype), jnp.zeros_like(R))
         w = jnp.sum(F * (scale * trial.g)[None], axis=1)
-        found = cls(-scale * jnp.sum(F * w[:, None], axis=0), jnp.sum(w * w) / 2)
-        usable = ~jnp.any(feasible.blocks(trial.x, found.step)) & (found.gain < jnp.inf)
-        return select(usable, found, cls.none(trial.x))
+        step, gain = -scale * jnp.sum(F * w[:, None], axis=0), jnp.sum(w * w) / 2
+        usable = ~jnp.any(feasible.blocks(trial.x, step)) & (gain < jnp.inf)
+        return cls(step, jnp.where(usable, gain, 0))
 
     def comes_first(self, f: Array) -> Array:
         return self.gain > _WORTH_A_STEP * f
@@ -62,16 +64,5 @@ class Correction(NamedTuple):
     def rescues(self, f: Array, f_trial: Array, predicted: Array, noise: Array) -> Array:
         """Whether it makes a good step of a trial that has raised f."""
         error = noise + _GAIN_ROUNDINGS * epsilon(f) * f_trial
-        return (f_trial > f) & (f - f_trial + self.gain > _WORTH_A_RESCUE * predicted + error)
-
-
-def _inverse_factor(R: Array, used: Array) -> Array:
-    """Of RᵀR, for columns of unit size. It is a loop, so that it is compiled once."""
-    rounding = _ROUNDINGS * epsilon(R)
-
-    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
-        damping = jnp.where(used, jnp.where(last[0] > 0, rounding, 0), 1).astype(R.dtype)
-        return last[0] + 1, inverse_factor(R, damping, jnp.zeros_like(R))
-
-    again = lambda last: (last[0] < 2) & ~(jnp.sum(last[1] ** 2) * rounding**1.5 < 1)
-    return lax.while_loop(again, attempt, on_mesh((jnp.int32(0), jnp.full_like(R, jnp.inf))))[1]
+        worth = f - f_trial + self.gain > _WORTH_A_RESCUE * predicted + error
+        return (f_trial > f + noise) & worth

@@ -59,7 +59,7 @@ class LeastSquares(LineStepper):
         return cast(SumOfSquares, objective).factorize(site)
 
     def tell(self, state: QNState, trial: Linearization) -> tuple[QNState, Array]:
-        easy, careful = state.memory.easy, self._tell_carefully
+        easy, careful = state.memory.easy, super().tell
         after = branch(easy, lambda: _tell_easily(state, trial), lambda: state)
         hard = ~easy & ~state.is_in(Phase.CHECK)
         return rarely(hard, lambda: careful(after, trial), (after, jnp.bool_(False)))
@@ -67,26 +67,35 @@ class LeastSquares(LineStepper):
     @property
     def parts(self) -> tuple[Teller, ...]:
         easily = lambda state, sample: (_tell_easily(state, sample.squared()), jnp.bool_(False))
-        return self._tell_carefully, easily
+        return super().tell, easily
 
     def part(self, state: QNState) -> Array:
         return state.memory.easy.astype(jnp.int32)
 
-    def _tell_carefully(self, state: QNState, trial: Linearization) -> tuple[QNState, Array]:
+    def examine(self, state: QNState, trial: Linearization, measures: Measures) -> QNState:
+        """A trial that a correction would rescue is tried again with it, and not shortened."""
+        model, search = state.memory.model, state.search
+        own = (search.bracket.trials == 0) & ~search.restarting & ~state.is_in(Phase.START)
+        # A column may well vanish at a bound, as the rate of a decay does when its size is 0.
+        lands = jnp.any((state.feasible.active(trial.x) != 0) & (trial.x != state.point.x))
+        astray = model.leads_astray(trial.matrix)
+        rise = jnp.where(own & ~lands & astray, jnp.inf, -measures.pair.decrease)
         if not separable.may_apply(trial):
-            return super().tell(state, trial)
-        correction = Correction.at(trial, _free(state, trial), state.feasible)
-        before = _with_model(state, state.memory.model._replace(correction=correction))
-        state, stalled = super().tell(before, trial)
+            return self.judge(state, rise, measures.slope)
 
-        model, search = before.memory.model, before.search
+        correction = Correction.at(trial, _free(state, trial), state.feasible, model.regular)
+        state = _with_model(state, model := model._replace(correction=correction))
         predicted = -search.bracket.alpha * search.line.slope / 2
-        rescued = (state.nit == before.nit) & before.is_in(Phase.DESCEND) & ~(state.done | stalled)
-        rescued &= ~(model.corrected | search.newton | model.leads_astray(trial.matrix))
-        rescued &= correction.rescues(before.point.f, trial.f, predicted, search.line.noise)
-        again = search._replace(d=search.d + correction.step / search.bracket.alpha)
-        corrected = _with_model(state, model.correcting(search.step, predicted))
-        return select(rescued, replace(corrected, search=again), state), stalled
+        rescued = correction.rescues(state.point.f, trial.f, predicted, search.line.noise)
+        rescued &= ~(model.corrected | search.newton | astray | state.is_in(Phase.START))
+
+        def correct() -> QNState:
+            again = search._replace(d=search.d + correction.step / search.bracket.alpha)
+            return _with_model(
+                replace(state, search=again), model.correcting(search.step, predicted)
+            )
+
+        return branch(rescued, correct, lambda: self.judge(state, rise, measures.slope))
 
     def promises_nothing(self, state: QNState) -> Array:
         """A step that the radius or S has cut short says nothing of what is left to gain."""
@@ -96,14 +105,6 @@ class LeastSquares(LineStepper):
 
     def known_noise(self, state: QNState) -> Array:
         return stationarity.value_rounding(state.point.f, state.memory.model.x_rounding)
-
-    def rise(self, state: QNState, trial: Linearization, measures: Measures) -> Array:
-        search = state.search
-        own = (search.bracket.trials == 0) & ~search.restarting & ~state.is_in(Phase.START)
-        # A column may well vanish at a bound, as the rate of a decay does when its size is 0.
-        lands = jnp.any((state.feasible.active(trial.x) != 0) & (trial.x != state.point.x))
-        astray = own & ~lands & state.memory.model.leads_astray(trial.matrix)
-        return jnp.where(astray, jnp.inf, super().rise(state, trial, measures))
 
     def learn(self, state: QNState, step: Step) -> tuple[QNState, Array]:
         old, search = state.memory.model, state.search

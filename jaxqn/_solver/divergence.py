@@ -42,22 +42,24 @@ class Trail(NamedTuple):
     """What a solve remembers of its way."""
 
     origin: Array | None  # x and g at the start, if the check has a dense model
-    f_level: Array  # f and max|x| when f last fell by much
-    x_norm_level: Array
+    level: Array  # f and max|x| when f last fell by much
 
     @classmethod
     def start(cls, x: Array, check: Check) -> "Trail":
-        zero = jnp.zeros((), x.dtype)
-        return cls(jnp.zeros((2, x.size), x.dtype) if check.is_dense else None, zero, zero)
+        origin = jnp.zeros((2, x.size), x.dtype) if check.is_dense else None
+        return cls(origin, jnp.zeros(2, x.dtype))
+
+    @property
+    def x_norm_level(self) -> Array:
+        return self.level[1]
 
     def extended(self, point: Point, progress: Progress, starting: Array) -> "Trail":
         x, f, g = lax.stop_gradient(point[:3])
-        fell = self.f_level - f > _LEVEL * (progress.f_start - f)
+        fell = self.level[0] - f > _LEVEL * (progress.f_start - f)
         anew = starting | fell | (self.x_norm_level == 0)
         return Trail(
             None if self.origin is None else jnp.where(starting, jnp.stack([x, g]), self.origin),
-            jnp.where(anew, f, self.f_level),
-            jnp.where(anew, progress.x_norm, self.x_norm_level),
+            jnp.where(anew, jnp.stack([f, progress.x_norm]), self.level),
         )
 
     def is_suspect(self, point: Point, progress: Progress) -> Array:

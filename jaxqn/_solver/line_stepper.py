@@ -41,13 +41,13 @@ class LineStepper(abc.ABC):
         """How far rounding moves f, as far as this class of problem can tell."""
         return jnp.zeros_like(state.point.f)
 
-    def rise(self, state: QNState, trial: Any, measures: Measures) -> Array:
-        """Of f at the trial, or inf to turn the trial down."""
-        return -measures.pair.decrease
+    def examine(self, state: QNState, trial: Any, measures: Measures) -> QNState:
+        """The state whose search has judged the trial."""
+        return self.judge(state, -measures.pair.decrease, measures.slope)
 
     def tell(self, state: QNState, trial: Any) -> tuple[QNState, Array]:
         measures = measure(state, trial)
-        state = self.judge(state, self.rise(state, trial, measures), measures.slope)
+        state = self.examine(state, trial, measures)
         bracket, descending = state.search.bracket, ~state.is_in(Phase.CHECK)
         state, stalled = self.move(state, trial, measures, descending & bracket.accepted)
         return state, stalled | (descending & bracket.failed)

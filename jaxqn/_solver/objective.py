@@ -53,7 +53,7 @@ class Objective:
     def of(cls, output: Callable, layout: Layout, x: Array) -> tuple[Objective, Any]:
         """From the user's tree ↦ (value, aux). Returns the shapes of those two as well."""
         constants, plain, shapes = with_explicit_constants(output, layout.unflatten(x))
-        guard = chain_rule.may_meet_infinity(plain, constants, layout.unflatten(x))
+        guard = chain_rule.may_meet_infinity(jax.make_jaxpr(plain)(constants, layout.unflatten(x)))
 
         def evaluate(constants: Sequence[Array], x: Array) -> Point:
             output = functools.partial(plain, constants)
