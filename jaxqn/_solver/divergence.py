@@ -10,6 +10,7 @@ other.
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqn._check import Check, DenseModel
@@ -47,7 +48,7 @@ class Trail(NamedTuple):
     @classmethod
     def start(cls, x: Array, check: Check) -> "Trail":
         origin = jnp.zeros((2, x.size), x.dtype) if check.is_dense else None
-        return cls(origin, jnp.zeros(2, x.dtype))
+        return cls(origin, jnp.asarray(np.array([np.inf, 0], x.dtype)))
 
     @property
     def x_norm_level(self) -> Array:

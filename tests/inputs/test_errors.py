@@ -52,7 +52,7 @@ MISUSES = [
     (solving(x0=[2.0, 0.0], bounds=((0, None), (0, None))), "could be"),
     (solving(bounds=(np.zeros(3), 1)), "do not match x0"),
     (solving(x0=[0.0, 0.0], bounds=(np.zeros(2), 1)), "make x0 an array"),
-    (solving(lambda p: p["a"], {"a": 0.0, "b": 0.0}, bounds=({"a": 0}, None)), "every key"),
+    (solving(lambda p: p["a"], {"a": 0.0, "b": 0.0}, bounds=({"c": 0}, None)), "no key 'c'"),
     (solving(lambda x: np.sum(np.asarray(x))), "Write it in jax.numpy"),
     (solving(lambda x, n: x[:n].sum(), args=(2,)), "close over any integer"),
     (lambda: jaxqn.multistart(rosenbrock, np.zeros(2)), r"x of shape \(\)"),

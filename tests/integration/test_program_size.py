@@ -35,14 +35,14 @@ def fusions(program):
     return jax.jit(program).lower(T).compile().as_text().count(" fusion(")
 
 
-# Each bound is about 3% above the count on JAX 0.12.1.
+# Each bound is at most 3% above the count on JAX 0.12.1.
 @pytest.mark.parametrize(
     ("solve", "check", "most"),
     [
-        (minimize, True, 189),
+        (minimize, True, 203),
         (minimize, False, 95),
-        (least_squares, True, 265),
-        (least_squares, False, 173),
+        (least_squares, True, 291),
+        (least_squares, False, 190),
     ],
 )
 def test_a_solve(solve, check, most):

@@ -141,9 +141,9 @@ def test_a_coarse_leaf_does_not_coarsen_the_others():
     close(result.x[0], np.ones(2), 1e-6)
 
 
-def test_a_variable_that_runs_onto_a_plateau_is_a_success(dtype):
+def test_a_variable_that_runs_onto_a_plateau_has_diverged(dtype):
     result = jaxqn.minimize(lambda x: 1 + (x[0] - 1) ** 2 + jnp.exp(x[1]), jnp.zeros(2))
-    assert result.success
+    assert result.status == jaxqn.Status.DIVERGED
     close((result.fun, result.x[0]), (1, 1), 1e-5)
 
 

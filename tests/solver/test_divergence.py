@@ -1,0 +1,94 @@
+"""A solve whose variables run off says so. An answer that is only far or not unique succeeds."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import jaxqn
+from jaxqn import Status
+
+T = np.linspace(0.1, 5, 30)
+
+
+def classes(seed, count=8, m=40, n=4):
+    """Features in random units, and labels that a plane separates."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(count, m, n))
+    labels = np.sign(np.einsum("kmn,kn->km", X, rng.normal(size=(count, n))))
+    return X * 10 ** rng.uniform(-2, 2, (count, 1, n)), labels
+
+
+def logistic(w, X, y):
+    return jnp.sum(jax.nn.softplus(-y * (X @ w)))
+
+
+def statuses(fun, x0, *data, solve=jaxqn.minimize):
+    return set(jax.vmap(lambda *row: solve(fun, x0, row).status)(*data).tolist())
+
+
+@pytest.mark.parametrize("n", [4, 200])
+def test_a_separable_logistic_regression_diverges(dtype, n):
+    assert statuses(logistic, jnp.zeros(n), *classes(0, n=n)) == {Status.DIVERGED}
+
+
+def test_a_squared_hinge_on_the_same_data_reaches_its_minimum(dtype):
+    hinge = lambda w, X, y: jnp.sum(jnp.maximum(0, 1 - y * (X @ w)) ** 2)
+    assert statuses(hinge, jnp.zeros(4), *classes(0)) == {Status.CONVERGED}
+
+
+def test_only_the_weight_of_a_group_with_one_label_is_named():
+    rng = np.random.default_rng(0)
+    x, y, group = rng.normal(size=40), rng.choice([-1.0, 1.0], 40), np.arange(40) < 6
+    y[group] = 1
+    fun = lambda p: jnp.sum(jax.nn.softplus(-y * (p["slope"] * x + p["extra"] * group)))
+    result = jaxqn.minimize(fun, {"slope": 0.0, "extra": 0.0})
+    assert result.status == Status.DIVERGED and not result.success
+    assert result.message.startswith("extra ran off")
+    assert jaxqn.resume(fun, result.state).status == Status.DIVERGED
+    ridge = lambda p: fun(p) + p["extra"] ** 2
+    assert jaxqn.resume(ridge, result.state).success
+
+
+def test_a_decay_fitted_to_a_line_diverges_and_each_lane_has_its_message():
+    decay = lambda p, y: p["size"] * jnp.exp(-p["rate"] * T) + p["level"] - y
+    start = {"size": 1.0, "rate": 1.0, "level": 1.0}
+    fits = jax.vmap(lambda y: jaxqn.least_squares(decay, start, (y,)))(np.stack([7 - T, 1 / T]))
+    assert fits.status.tolist() == [Status.DIVERGED, Status.CONVERGED]
+    assert fits.message[0].startswith("level and size ran off")
+    assert fits.message[1] == Status.CONVERGED.message
+    assert fits.fun[0] < 1e-6  # the best point is kept
+
+
+def test_a_saturation_curve_fitted_to_a_line_diverges(dtype):
+    curve = lambda p, y: p[0] * T / (p[1] + T) - y
+    lines = np.geomspace(1e-2, 1e4, 7)[:, None] * T
+    assert statuses(curve, jnp.ones(2), lines, solve=jaxqn.least_squares) == {Status.DIVERGED}
+
+
+def test_scipys_interfaces_report_it():
+    with pytest.raises(RuntimeError, match=r"x\[0\] and x\[1\] ran off"):
+        jaxqn.compat.curve_fit(lambda t, top, half: top * t / (half + t), T, 3 * T)
+    fun = lambda x: (1 + (x[0] - 1) ** 2 + np.exp(-x[1]), [2 * (x[0] - 1), -np.exp(-x[1])])
+    result = scipy.optimize.minimize(fun, [0, 0], jac=True, method=jaxqn.compat.scipy_method)
+    assert result.status == 2 and result.message.startswith("x[1] ran off")
+
+
+def test_far_answers_with_a_symmetry_or_cancelling_terms_are_successes(dtype):
+    rng = np.random.default_rng(0)
+    y = 1e6 * (1 + rng.normal(size=(8, 40)))
+    dummies = np.c_[np.ones(40), np.eye(2)[np.arange(40) % 2], rng.normal(size=40)]
+    years = np.vander(rng.uniform(2000, 2020, 40), 4)
+    designs = np.stack([dummies, years] * 4)
+    squares = lambda w, X, y: jnp.sum((X @ w - y) ** 2)
+    assert statuses(squares, jnp.zeros(4), designs, y) == {Status.CONVERGED}
+    product = lambda p, y: jnp.sum((p[0] * p[1] * dummies[:, 3] + p[2] - y) ** 2)
+    assert statuses(product, jnp.ones(3), y + 1e7 * dummies[:, 3]) == {Status.CONVERGED}
+
+
+def test_a_far_scale_beside_an_unused_variable_is_a_success():
+    y = 1e4 * np.random.default_rng(0).normal(size=50)
+    likelihood = lambda p: jnp.sum(jnp.log(p[0]) + (y / p[0]) ** 2 / 2)
+    result = jaxqn.minimize(likelihood, jnp.ones(2))
+    assert result.success and np.isclose(result.x[0], np.sqrt(np.mean(y**2)))
