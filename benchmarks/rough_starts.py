@@ -23,6 +23,7 @@ from benchmarks import families, harness
 DTYPES, ENTRIES, PEERS = ("float64", "float32"), ("least_squares", "minimize"), ("trf", "lm")
 TIGHT = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14, "max_nfev": 2000, "jac": "cs"}
 FAR = 1e3
+OUTLIERS = (0, 3, 10, 1000)  # in standard deviations of the other points
 
 # Rounding explains residuals of this many eps of the data.
 ROUNDINGS = 30
@@ -104,6 +105,25 @@ def audit(name, cases, leasts, entry, dtype):
     return [[verdict(name, *run, dtype), int(nfev)] for *run, nfev in runs]
 
 
+def robust_errors(loss, covariance, count):
+    """The median error bar of a line's slope over its true scatter, for each size of outlier."""
+    t, rng = np.linspace(-1, 1, 200), np.random.default_rng(0)
+
+    @jax.jit
+    @jax.vmap
+    def fit(y):
+        options = {"loss": loss, "f_scale": 1.345, "covariance": covariance}
+        found = jaxqn.least_squares(lambda p: p[0] + p[1] * t - y, jnp.zeros(2), **options)
+        return found.x[1], found.stderr[1]
+
+    def ratio(size):
+        outliers = rng.choice([-size, 0, size], (count, t.size), p=[0.05, 0.9, 0.05])
+        slopes, errors = fit(rng.normal(size=outliers.shape) + outliers)
+        return float(np.median(errors) / np.std(slopes))
+
+    return [*map(ratio, OUTLIERS)]
+
+
 def main():
     flags = harness.options(__doc__, seed={"type": int, "default": 0})
     names = list(families.FAMILIES)[: 1 if flags.quick else None]
@@ -132,6 +152,14 @@ def main():
         evaluations = harness.geometric_mean(row[1] for row in own)
         rows.append([f"`{entry}`", dtype, *(count(own, v) for v in verdicts), evaluations])
     harness.table(["Call", "dtype", *map(str.capitalize, verdicts), "Evaluations"], rows)
+
+    losses = ["huber", "soft_l1", "cauchy", "arctan"][: 1 if flags.quick else None]
+    rows = [
+        [loss, f"`{covariance!r}`", *robust_errors(loss, covariance, 50 if flags.quick else 4000)]
+        for covariance in (True, "absolute")
+        for loss in losses
+    ]
+    harness.table(["Loss", "`covariance`", *(f"Outliers of {size}" for size in OUTLIERS)], rows)
 
 
 if __name__ == "__main__":

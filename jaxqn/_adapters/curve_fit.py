@@ -193,8 +193,8 @@ def _fit_on_host(
     fit = host_fit.fit(model, p0, loss, budget)
     if (status := Status(int(fit.state.status))) != Status.CONVERGED:
         reason = _FAILURES.get(status, status.message)
-        if status == Status.DIVERGED and fit.state.check:
-            reason = diverged(fit.state.check.runaways)
+        if status == Status.DIVERGED:
+            reason = diverged(fit.state)
         raise RuntimeError(f"Optimal parameters not found: {reason}")
     pcov = np.array(fit.covariance(loss, absolute, model.counted))
     return _Fit(np.array(fit.state.point.x), pcov, model.calls, lambda: fit.linearized)

@@ -127,8 +127,8 @@ def scipy_method(
     if promising and status not in _FAILURES and criteria[:3] == (None, None, None):
         status = Status.LINE_SEARCH_FAILED  # noise has passed for curvature in the check
     code, message = _FAILURES.get(status, (0, status.message))
-    if status == Status.DIVERGED and state.check:
-        message = diverged(state.check.runaways)
+    if status == Status.DIVERGED:
+        message = diverged(state)
     if disp:
         print(message)
     return OptimizeResult(

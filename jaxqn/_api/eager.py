@@ -16,6 +16,7 @@ from jaxqn._api.result import Result, as_result
 from jaxqn._api.watching import Watch
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import mesh_of
+from jaxqn._core.static import Static
 from jaxqn._implicit import covariance
 from jaxqn._inputs import problem
 from jaxqn._inputs.options import Choices, Options
@@ -37,6 +38,7 @@ class _Sample(NamedTuple):
     evaluation: Any
     aux: PyTree
     setup: Setup
+    may_level: Static
 
 
 def solve(job: Job, x0: PyTree, options: Options) -> Result:
@@ -48,7 +50,8 @@ def solve(job: Job, x0: PyTree, options: Options) -> Result:
             job.reporting.check_room(start.x)
             model = function.compile(_first_sample, (start.x,), (space,))
             value = np.array(np.inf, model.outputs.evaluation.output.dtype)
-            start = start._replace(setup=model.outputs.setup, output=(value, None))
+            setup, may_level = model.outputs.setup, np.bool_(model.outputs.may_level.value)
+            start = start._replace(setup=setup, output=(value, None), may_level=may_level)
             return _drive(job, function, model, space, start)
     return launch.solve(job, x0, options)
 
@@ -92,7 +95,7 @@ def _sample(fun: Callable, x: Array, space: Space, setup: Setup) -> _Sample:
 
 def _sampled(setup: Setup, objective: Objective, x: Array) -> _Sample:
     evaluation = setup.stepper.sample(objective, x)
-    return _Sample(bare(evaluation), evaluation.output[1], setup)
+    return _Sample(bare(evaluation), evaluation.output[1], setup, Static.of(objective.may_level))
 
 
 def _drive(job: Job, function: Examined, model: Any, *rest: Any) -> Result:

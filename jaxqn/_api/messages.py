@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
@@ -13,6 +13,8 @@ from jaxqn._core import static
 from jaxqn._core.layout import PyTree
 from jaxqn._core.status import Status
 from jaxqn._least_squares import Fit
+from jaxqn._solver.divergence import Trail
+from jaxqn._solver.state import QNState
 
 if TYPE_CHECKING:
     from jaxqn._api.result import Result
@@ -30,20 +32,27 @@ def message(result: Result) -> Any:
     """A string, or nested lists of them for a batch."""
     status, state = np.asarray(result.status), result.state
     texts = np.vectorize(lambda code: Status(code).message, otypes=[object])(status)
-    if state is not None and state.check and np.any(lanes := status == Status.DIVERGED.value):
-        tree = lambda s: s.fixed.pad(s.setup.layout.unflatten(s.check.runaways * s.point.x))
-        flags = [np.asarray(leaf) != 0 for leaf in jax.tree.leaves(result._for_each_lane(tree))]
+    if state is not None and np.any(lanes := status == Status.DIVERGED.value):
+        tree, counts = jax.device_get(result._for_each_lane(_runaways))
+        flags = [leaf != 0 for leaf in jax.tree.leaves(tree)]
         for lane in map(tuple, np.argwhere(lanes)):
-            texts[lane] = _ran_off(_listed(_names(result), flags, lane))
+            texts[lane] = _ran_off(_listed(_names(result), flags, lane, counts[lane]))
     if np.any(lanes := status == Status.NON_FINITE.value):
         for lane in map(tuple, np.argwhere(lanes)):
             texts[lane] = _non_finite(result, lane) or texts[lane]
     return texts.tolist()
 
 
-def diverged(runaways: Any) -> str:
-    """For an x that is a vector."""
-    return _ran_off(_listed(["x"], [np.asarray(runaways)], ()))
+def diverged(state: QNState) -> str:
+    """For one solve, whose x is a vector."""
+    mask, count = cast(Trail, state.trail).known_runaways(state.point.x)
+    return _ran_off(_listed(["x"], [np.asarray(mask)], (), int(count)))
+
+
+def _runaways(state: QNState) -> tuple[PyTree, Array]:
+    """Like x, and nonzero where a variable is known to have run off; and the number of all."""
+    mask, count = cast(Trail, state.trail).known_runaways(state.point.x)
+    return state.fixed.pad(state.setup.layout.unflatten(mask.astype(state.point.x.dtype))), count
 
 
 def _ran_off(names: str) -> str:
@@ -65,14 +74,15 @@ def _non_finite(result: Result, lane: tuple) -> str | None:
     return names and _INFINITE_SLOPE.format(what=what, names=names)
 
 
-def _listed(leaves: list[str], flags: list[np.ndarray], lane: tuple) -> str:
+def _listed(leaves: list[str], flags: list[np.ndarray], lane: tuple, count: int = 0) -> str:
     pairs = [(name, f[lane]) for name, f in zip(leaves, flags, strict=True)]
     names = [
         f"{name}{index.tolist() or ''}"
         for name, flagged in pairs
         for index in np.argwhere(flagged)[:_MOST_NAMES]
     ][:_MOST_NAMES]
-    if more := sum(np.count_nonzero(flagged) for _, flagged in pairs) - len(names):
+    count = max(count, sum(int(flagged.sum()) for _, flagged in pairs))
+    if more := count - len(names):
         names.append(f"{more:,} more")
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 

@@ -51,16 +51,23 @@ class Check(NamedTuple):
     tolerance: Array  # the gain that rounding explains
     passed: Array
     local: Array  # its curvature says nothing of where its step leads, as at a saddle
-    runaways: Array  # the variables that had run off by then, which the solver fills in
 
     @classmethod
     def unused(cls, x: Array, flat: bool, bounded: bool = False) -> "Check":
         model = (DenseModel if flat and x.size <= _DENSE_UP_TO else MatrixFreeModel).blank(x)
         zero, stage = jnp.zeros((), x.dtype), jnp.int32(Stage.UNUSED)
-        no, none = jnp.bool_(False), jnp.zeros_like(x, bool)
+        no = jnp.bool_(False)
         corner = CornerSearch.blank(x) if bounded else None
         return cls(
-            stage, model, NoiseMeter.start(zero), corner, jnp.int32(0), zero, zero, no, no, none
+            stage,
+            model,
+            NoiseMeter.start(zero),
+            corner,
+            jnp.int32(0),
+            zero,
+            zero,
+            no,
+            no,
         )
 
     def advance(self, base: Base, probe: Probe) -> tuple["Check", Array]:

@@ -54,12 +54,19 @@ class DenseModel(NamedTuple):
     def negative(self) -> Array:
         return self.concavity > 0
 
-    @property
-    def undetermined(self) -> Array:
-        """The variables whose curvature the others can cancel, to within eps^(2/3) or entirely."""
+    def levelled(self, g: Array) -> Array:
+        """The variables in directions that had a slope by this earlier g, and now no curvature.
+
+        None means under eps^(2/3) of the variables' own. A symmetry never had a slope.
+        """
         eps, squares = epsilon(self.rows), (self.rows * self.root_diagonal[None]) ** 2
-        flat = self.done & (self.signs == 0)
-        weights = jnp.where(flat, divide(1 / eps, total(squares, axis=1)), jnp.abs(self.signs))
+        terms = self.rows * g[None]
+        stacked = jnp.concatenate([terms, jnp.abs(terms), squares])
+        slope, size, separate = _products(stacked, jnp.ones_like(g)).reshape(3, -1)
+        sloped = jnp.abs(slope) > eps**0.25 * size
+        flat = sloped & self.done & (self.signs == 0)
+        measured = jnp.where(sloped, jnp.abs(self.signs), 0)
+        weights = jnp.where(flat, divide(1 / eps, separate), measured)
         return flat | (_combination(weights, squares) > eps ** (-2 / 3))
 
     def proposal(self, passed: Array) -> Array:
@@ -181,7 +188,7 @@ class DenseModel(NamedTuple):
 
 
 def _products(rows: Array, v: Array) -> Array:
-    return total(rows * v[None], axis=1) if v.size <= _FUSED_UP_TO else matmul(rows, v)
+    return total(rows * v[None], axis=1) if rows.size <= _FUSED_UP_TO**2 else matmul(rows, v)
 
 
 def _combination(weights: Array, rows: Array) -> Array:

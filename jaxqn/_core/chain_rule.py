@@ -11,12 +11,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from jaxqn._core.programs import CALLS, is_program, needed, within
+from jaxqn._core.programs import CALLS, is_program, is_scaling, name, needed, within
 from jaxqn._core.sharding import mesh_of
 
 # These have an infinite slope, or turn an infinite input into a finite value.
@@ -36,10 +35,10 @@ def may_meet_infinity(program: Any) -> bool:
     """Whether the derivative of the program can hold 0·inf where its value is finite."""
     overflowing: set[int] = set()
     for eqn in needed(program):
-        names = [*map(_name, within(eqn))]
+        names = [*map(name, within(eqn))]
         overflows = not _OVERFLOWING.isdisjoint(names)
         fed = any(id(v) in overflowing for v in eqn.invars)
-        hiders = sum(name in _HIDING for name in names)
+        hiders = sum(found in _HIDING for found in names)
         if not _SINGULAR.isdisjoint(names) or (fed and hiders) or (overflows and hiders > 1):
             return True
         overflowing.update(map(id, eqn.outvars if fed or overflows else ()))
@@ -59,12 +58,6 @@ def guarded(linear: Callable, wanted: bool = True) -> Callable:
     return apply if wanted else linear
 
 
-def _name(eqn: Any) -> str:
-    divides = eqn.primitive is lax.integer_pow_p and eqn.params["y"] < 0
-    scales = eqn.primitive is lax.div_p and _is_harmless(eqn.invars[1])
-    return "div" if divides else "mul" if scales else eqn.primitive.name
-
-
 def _rewritten(value: Any) -> Any:
     if type(value) is tuple:  # the branches of a `cond`
         return tuple(map(_rewritten, value))
@@ -77,19 +70,15 @@ def _rewritten(value: Any) -> Any:
 
 def _with_guard(eqn: Any) -> Any:
     if eqn.primitive.name in _CALLS:
-        return eqn.replace(params={name: _rewritten(v) for name, v in eqn.params.items()})
+        return eqn.replace(params={key: _rewritten(v) for key, v in eqn.params.items()})
     guard = {lax.mul_p: _times, lax.div_p: _over}.get(eqn.primitive)
-    if not guard or any(eqn.params.values()) or any(map(_is_harmless, eqn.invars)):
+    if not guard or any(eqn.params.values()) or any(map(is_scaling, eqn.invars)):
         return eqn
     inexact = jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.inexact)
     return eqn.replace(primitive=guard, params={}) if inexact else eqn
 
 
-def _is_harmless(factor: Any) -> bool:
-    return isinstance(factor, Literal) and bool(np.all(np.isfinite(factor.val) & (factor.val != 0)))
-
-
-def _primitive(name: str, plain: Callable, annuls: Callable) -> Primitive:
+def _primitive(label: str, plain: Callable, annuls: Callable) -> Primitive:
     """`plain(a, b)`, but 0 where a is 0 or b `annuls` it. JAX cannot transpose a test of a."""
 
     def compute(a: Array, b: Array) -> Array:
@@ -100,7 +89,7 @@ def _primitive(name: str, plain: Callable, annuls: Callable) -> Primitive:
         shape = jnp.broadcast_shapes(a.shape, b.shape)
         return (a if a.ndim else b).update(shape=shape, weak_type=a.weak_type and b.weak_type)
 
-    primitive = Primitive(name)
+    primitive = Primitive(label)
     primitive.def_impl(compute)
     primitive.def_abstract_eval(result_type)
     mlir.register_lowering(primitive, mlir.lower_fun(compute, multiple_results=False))

@@ -4,10 +4,32 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 # Operations that only run an inner program once.
 CALLS = {"jit", "pjit", "closed_call", "remat2", "checkpoint"}
+
+_POLYNOMIAL = {
+    *CALLS, "add", "add_any", "sub", "neg", "mul", "square", "integer_pow", "dot_general",
+    "conv_general_dilated", "reduce_sum", "cumsum", "abs", "max", "min", "clamp", "select_n",
+    "reduce_max", "reduce_min", "lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "iota",
+    "convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "split",
+    "stack", "unstack", "concatenate", "pad", "rev", "gather", "dynamic_slice", "custom_jvp_call",
+}  # fmt: skip
+
+
+def is_scaling(factor: Any) -> bool:
+    """Whether it is a number in the program, and neither 0 nor infinite."""
+    return isinstance(factor, Literal) and bool(np.all(np.isfinite(factor.val) & (factor.val != 0)))
+
+
+def name(eqn: Any) -> str:
+    """A negative power counts as a division, and a division by a number as a product."""
+    own = eqn.primitive.name
+    if own == "integer_pow" and eqn.params["y"] < 0:
+        return "div"
+    return "mul" if own == "div" and is_scaling(eqn.invars[1]) else own
 
 
 def is_program(value: Any) -> bool:
@@ -31,3 +53,8 @@ def within(eqn: Any) -> Iterator[Any]:
     for inner in filter(is_program, jax.tree.leaves([*eqn.params.values()])):
         for operation in inner.eqns:
             yield from within(operation)
+
+
+def may_level_out(program: Any) -> bool:
+    """False for what is made of polynomials and kinks, which reaches any limit that it has."""
+    return any(name(op) not in _POLYNOMIAL for eqn in needed(program) for op in within(eqn))

@@ -55,7 +55,8 @@ def prepare(
     with function.noting_casts(x0, options.fixed.whole if options.fixed else ()):
         setup, objective, shapes = pose(fun, space, x)
     start = start_of(x0, options, space, x)
-    return start._replace(setup=setup, output=unevaluated(shapes)), objective
+    start = start._replace(setup=setup, output=unevaluated(shapes), may_level=objective.may_level)
+    return start, objective
 
 
 def space_of(x0: PyTree, options: Options, keep_shape: bool = True) -> tuple[Space, Array]:

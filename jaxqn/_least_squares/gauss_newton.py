@@ -163,7 +163,9 @@ def _survey(
 def _is_near(trial: Linearization, d: Array) -> Array:
     """A variable at 0 has the size at which it alone would change r by ‖r‖."""
     natural = jnp.sqrt(divide(2 * trial.f, diagonal(trial.matrix)))
-    return jnp.all(jnp.abs(d) <= _FIRST_REACH * jnp.where(trial.x == 0, natural, jnp.abs(trial.x)))
+    near = jnp.abs(d) <= _FIRST_REACH * jnp.where(trial.x == 0, natural, jnp.abs(trial.x))
+    # To change the sign of an amplitude would turn a peak that is off centre into a dip.
+    return jnp.all(near & ~(trial.linear & (trial.x * (trial.x + d) < 0)))
 
 
 def _perturbed(

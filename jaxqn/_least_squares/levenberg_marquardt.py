@@ -83,8 +83,6 @@ class Model(NamedTuple):
         structured = plain - sSs / 2
         predicted, length = jnp.where(self.with_secant, structured, plain), jnp.sqrt(ss)
         better = ~self.corrected & (jnp.abs(actual - structured) < jnp.abs(actual - plain))
-        # The radius is for the nonlinear variables: what a correction could gain counts as gained.
-        actual += self.correction.gain
         predicted = jnp.where(self.corrected, self.predicted, predicted)
         length = jnp.where(self.corrected, self.length, length)
 
@@ -151,8 +149,8 @@ class Model(NamedTuple):
         return model, size * (step.d + perturbation), (stationary & no_saddle) | exact
 
     def leads_astray(self, R: Array) -> Array:
-        """Whether a trial with this factor should be turned down, however low f is there."""
-        return self.damped & jnp.any(_column_norms(R) < _COLLAPSE * self.column_norms)
+        """Whether a trial with this factor has thrown a variable onto a plateau."""
+        return jnp.any(_column_norms(R) < _COLLAPSE * self.column_norms)
 
     def apply(self, v: Array) -> Array:
         factor = self.factor * self.sizes.now[None]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqn._core import chain_rule
+from jaxqn._core import chain_rule, programs
 from jaxqn._core.arithmetic import barrier, matmul, total
 from jaxqn._core.factors import gram, triangular_factor
 from jaxqn._core.layout import Layout, PyTree
@@ -139,6 +139,7 @@ def sum_of_squares(
         lambda constants, x: gradient()(constants, x),
         lambda constants, x: plain(constants, x).output[0].astype(x.dtype),
         guard,
+        loss.name in ("cauchy", "arctan") or programs.may_level_out(program),
         jacobian,
         shapes.r.size,
         forward,

@@ -19,9 +19,6 @@ _STRAY = 1e3
 # The factors on trust when a variable goes on and when it turns back, as in Rprop.
 _ONWARD, _BACK = 1.5, 0.5
 
-# A variable that enters linearly cannot spoil the model alone, so it may move this much further.
-_LINEAR = 5.0
-
 
 class Sizes(NamedTuple):
     largest: Array  # 0 before the first point
@@ -48,4 +45,4 @@ class Sizes(NamedTuple):
         largest = jnp.where(self.largest > 0, self.largest, first)
         largest = jnp.maximum(jnp.minimum(largest, _STRAY * natural), jnp.abs(x))
         now = jnp.maximum(largest * self.trust, jnp.minimum(natural, 1) / _STRAY)
-        return self._replace(largest=largest, now=jnp.where(linear, _LINEAR * now, now))
+        return self._replace(largest=largest, now=now)

@@ -79,7 +79,7 @@ class LeastSquares(LineStepper):
         # A column may well vanish at a bound, as the rate of a decay does when its size is 0.
         lands = jnp.any((state.feasible.active(trial.x) != 0) & (trial.x != state.point.x))
         astray = model.leads_astray(trial.matrix)
-        rise = jnp.where(own & ~lands & astray, jnp.inf, -measures.pair.decrease)
+        rise = jnp.where(own & model.damped & ~lands & astray, jnp.inf, -measures.pair.decrease)
         if not separable.may_apply(trial):
             return self.judge(state, rise, measures.slope)
 
@@ -118,7 +118,7 @@ class LeastSquares(LineStepper):
     ) -> tuple[QNState, Array]:
         model, d, minimum = state.memory.model.linearize(trial, _free(state, trial), state.feasible)
         if separable.may_apply(trial):
-            first = ~step.moved & model.correction.comes_first(trial.f)
+            first = ~step.moved & model.correction.comes_first(trial)
             model, d = select(first, (model.only_correcting(), model.correction.step), (model, d))
         if state.trail:
             minimum &= ~state.trail.is_suspect(state.point, state.progress)

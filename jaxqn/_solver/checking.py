@@ -58,15 +58,15 @@ def advance(state: QNState, trial: Any, stalled: Array) -> QNState:
     def conclude() -> tuple[QNState, Array]:
         made, s = check.conclude(base)
         trail, point = cast(Trail, state.trail), lax.stop_gradient(state.point)
-        made = made._replace(runaways=trail.runaways(point, state.progress, made))
-        descending = replace(state, check=made, phase=jnp.int32(Phase.DESCEND))
+        trail = trail.checked(point, state.progress, made, state.feasible.active(x) == 0)
+        descending = replace(state, check=made, trail=trail, phase=jnp.int32(Phase.DESCEND))
         no_step = largest(jnp.abs(s) - state.setup.eps * jnp.abs(x)) <= 0
         return state.setup.stepper.follow(descending, s), made.passed & no_step
 
     state, perfect = branch(check.measured, conclude, go_on)
     final = stalled & last.is_final(f)
     status = termination.after_stall(state, jnp.where(final, last.passed, perfect))
-    diverged = jnp.any(cast(Check, state.check).runaways) & (status != Status.UNBOUNDED.value)
+    diverged = cast(Trail, state.trail).diverged & (status != Status.UNBOUNDED.value)
     status = jnp.where(diverged, Status.DIVERGED.value, status)
     ends = final | perfect | (diverged & has_died_away(f))
     return replace(state, status=jnp.where(ends, status, state.status))

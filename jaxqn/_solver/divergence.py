@@ -22,12 +22,12 @@ from jaxqn._solver.progress import Progress
 # has grown by that factor since then.
 _LEVEL, _RUN_ON = 1e-4, 3.0
 
-# A variable is far out at this multiple of its start, or of 1. For one on a plateau less will do.
-_FAR, _FAR_ON_PLATEAU = 100.0, 10.0
+# A variable on a plateau has run there if it has grown to this multiple of its start, or of 1.
+_FAR = 10.0
 
 # The slope at the start, times the way, is twice the fall of a parabola. This many times the fall
-# shows that f has flattened on the way, and that many that x has lost all touch with its start.
-_FLATTENED, _FLATTENED_ON_PLATEAU, _LOST = 30.0, 5.0, 1e13
+# shows that f has flattened on the way.
+_FLATTENED, _FLATTENED_ON_PLATEAU = 30.0, 5.0
 
 # f ignores a variable if Aᵢᵢxᵢ² is under this share of it. With float32's own eps here, any small
 # coefficient of a regression would count.
@@ -39,16 +39,35 @@ def has_died_away(f: Array) -> Array:
     return jnp.abs(f) < float(jnp.finfo(f.dtype).tiny) ** 0.6
 
 
+def _indices(x: Array) -> Array:
+    return lax.iota(jnp.int32, x.size).reshape(x.shape)
+
+
 class Trail(NamedTuple):
     """What a solve remembers of its way."""
 
     origin: Array | None  # x and g at the start, if the check has a dense model
     level: Array  # f and max|x| when f last fell by much
+    runaways: Array  # at the last check: a mask, or to spare memory their count and the last one
+    may_level: Array  # f has an operation that can approach a limit, unlike a polynomial or a hinge
 
     @classmethod
-    def start(cls, x: Array, check: Check) -> "Trail":
-        origin = jnp.zeros((2, x.size), x.dtype) if check.is_dense else None
-        return cls(origin, jnp.asarray(np.array([np.inf, 0], x.dtype)))
+    def start(cls, x: Array, check: Check, may_level: Array | bool) -> "Trail":
+        level = jnp.asarray(np.array([np.inf, 0], x.dtype))
+        if not check.is_dense:
+            return cls(None, level, jnp.zeros(2, jnp.int32), jnp.asarray(may_level))
+        origin = jnp.zeros((2, x.size), x.dtype)
+        return cls(origin, level, jnp.zeros(x.size, bool), jnp.asarray(may_level))
+
+    @property
+    def diverged(self) -> Array:
+        return jnp.any(self.runaways != 0)
+
+    def known_runaways(self, x: Array) -> tuple[Array, Array]:
+        """A mask of those that can be named, and the number of all."""
+        if self.origin is not None:
+            return self.runaways, jnp.sum(self.runaways)
+        return _indices(x) == self.runaways[1], self.runaways[0]
 
     @property
     def x_norm_level(self) -> Array:
@@ -58,10 +77,11 @@ class Trail(NamedTuple):
         x, f, g = lax.stop_gradient(point[:3])
         fell = self.level[0] - f > _LEVEL * (progress.f_start - f)
         anew = starting | fell | (self.x_norm_level == 0)
-        return Trail(
-            None if self.origin is None else jnp.where(starting, jnp.stack([x, g]), self.origin),
-            jnp.where(anew, jnp.stack([f, progress.x_norm]), self.level),
-        )
+        trail = self._replace(level=jnp.where(anew, jnp.stack([f, progress.x_norm]), self.level))
+        if self.origin is None:
+            return trail
+        here = jnp.stack([x, jnp.where(jnp.isfinite(g), g, 0)])
+        return trail._replace(origin=jnp.where(starting, here, self.origin))
 
     def is_suspect(self, point: Point, progress: Progress) -> Array:
         """Whether the way alone looks like running off, so that only a check can clear it."""
@@ -70,31 +90,38 @@ class Trail(NamedTuple):
         (promise,) = sums(self._promises(point.x))
         return self._ran_on(progress) & (abs(promise) > _FLATTENED * (progress.f_start - point.f))
 
-    def runaways(self, point: Point, progress: Progress, check: Check) -> Array:
-        """The variables that have run off, given the check that has just ended at this point."""
+    def checked(self, point: Point, progress: Progress, check: Check, inside: Array) -> "Trail":
+        """With those of the variables `inside` the bounds that have run off, by this check."""
+        mask = inside & self._runaways(point, progress, check)
+        if self.origin is not None:
+            return self._replace(runaways=mask)
+        last = jnp.max(jnp.where(mask, _indices(point.x), 0))
+        return self._replace(runaways=jnp.stack([jnp.sum(mask, dtype=jnp.int32), last]))
+
+    def _runaways(self, point: Point, progress: Progress, check: Check) -> Array:
         (x, f, *_), fall = point, progress.f_start - point.f
         start = progress.x_norm_start if self.origin is None else jnp.abs(self.origin[0])
-        growth = jnp.abs(x) / jnp.maximum(start, 1)
-        # An f that is 0 to rounding is as a rule the least there is, however far x has gone.
-        ran_on, nonzero = self._ran_on(progress), jnp.abs(f) > check.tolerance
-        ignored = nonzero & ((check.model.root_diagonal * x) ** 2 <= _IGNORED * jnp.abs(f))
-        on_plateau = ignored & (growth > _FAR_ON_PLATEAU)
+        far = jnp.abs(x) > _FAR * jnp.maximum(start, 1)
+        ran_on = self._ran_on(progress)
         beyond = ran_on & (jnp.abs(x) > self.x_norm_level)
+        # An f that is 0 to rounding is as a rule the least there is, however far x has gone.
+        ignored = self.may_level & (jnp.abs(f) > check.tolerance)
+        ignored &= (check.model.root_diagonal * x) ** 2 <= _IGNORED * jnp.abs(f)
         # An exact fit has f = 0 too, but there the check passes, and finds some curvature.
-        on_plateau |= beyond & has_died_away(jnp.where(check.passed, check.tolerance, f))
+        died_away = self.may_level & has_died_away(jnp.where(check.passed, check.tolerance, f))
+        on_plateau = (ignored & far) | (died_away & beyond)
         if self.origin is None:
             return on_plateau
 
-        promises, free = self._promises(x), cast(DenseModel, check.model).undetermined
-        (whole,) = sums(promises)
-        not_convex = whole < fall
-        free |= ran_on & not_convex & (check.repeats > 0)  # a curved valley defeats a first check
-        (of_free,) = sums(jnp.where(free, jnp.abs(promises), 0))
-        flattened = (of_free > _FLATTENED * fall) & (not_convex | (whole > _FLATTENED * fall))
-        far = (nonzero & (growth > _FAR)) | beyond
+        promises = self._promises(x)
         on_plateau |= ignored & (promises > _FLATTENED_ON_PLATEAU * fall)
-        lost = jnp.minimum(abs(whole), jnp.abs(promises)) > _LOST * fall
-        return on_plateau | (far & ((free & flattened) | lost))
+        free = cast(DenseModel, check.model).levelled(self.origin[1])
+        whole, of_free, of_all = sums(promises, jnp.where(free, abs(promises), 0), abs(promises))
+        not_convex = whole < fall
+        curved = not_convex & (check.repeats > 0)  # such a valley defeats a first check
+        free, of_free = free | curved, jnp.where(curved, of_all, of_free)
+        flattened = (of_free > _FLATTENED * fall) & (not_convex | (whole > _FLATTENED * fall))
+        return on_plateau | (beyond & free & flattened)
 
     def _ran_on(self, progress: Progress) -> Array:
         return progress.x_norm > _RUN_ON * self.x_norm_level
@@ -103,4 +130,4 @@ class Trail(NamedTuple):
         """What the way of each variable would have taken off f, at its first slope."""
         assert self.origin is not None
         x0, g0 = self.origin
-        return jnp.where(jnp.isfinite(g0), g0, 0) * (x0 - x)
+        return g0 * (x0 - x)

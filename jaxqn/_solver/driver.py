@@ -66,9 +66,10 @@ class Start(NamedTuple):
     fixed: Held = NothingFixed()
     loss: Loss | None = None
     max_step: Array | None = None
+    may_level: Any = True  # as the objective says
 
     def state(self) -> QNState:
-        setup, criteria, feasible, x, H0, output, fixed, loss, max_step = self
+        setup, criteria, feasible, x, H0, output, fixed, loss, max_step, may_level = self
         x = setup.layout.round(feasible.project(x))
         zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
         flat, bounded = not setup.layout.intact, isinstance(feasible, Box)
@@ -83,7 +84,7 @@ class Start(NamedTuple):
             search=Search.at_point(x, restarting=H0 is None),
             progress=Progress.start(x),
             check=check,
-            trail=check and Trail.start(x, check),
+            trail=check and Trail.start(x, check, may_level),
             next_check=checking.first_slow_check(x.size),
             status=termination.initial_status(feasible),
             nit=count,

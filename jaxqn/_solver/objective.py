@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, jaxpr_as_fun
 
-from jaxqn._core import chain_rule
+from jaxqn._core import chain_rule, programs
 from jaxqn._core.layout import Layout, PyTree
 
 Program = Callable[[Sequence[Array], Any], Any]
@@ -48,12 +48,14 @@ class Objective:
     program: Program = dataclasses.field(metadata={"static": True})
     value_program: Program = dataclasses.field(metadata={"static": True})  # with no gradient
     guard: bool = dataclasses.field(metadata={"static": True})  # a derivative may meet 0·inf
+    may_level: bool = dataclasses.field(metadata={"static": True})  # f may only approach its limit
 
     @classmethod
     def of(cls, output: Callable, layout: Layout, x: Array) -> tuple[Objective, Any]:
         """From the user's tree ↦ (value, aux). Returns the shapes of those two as well."""
         constants, plain, shapes = with_explicit_constants(output, layout.unflatten(x))
-        guard = chain_rule.may_meet_infinity(jax.make_jaxpr(plain)(constants, layout.unflatten(x)))
+        program = jax.make_jaxpr(plain)(constants, layout.unflatten(x))
+        guard, may_level = chain_rule.may_meet_infinity(program), programs.may_level_out(program)
 
         def evaluate(constants: Sequence[Array], x: Array) -> Point:
             output = functools.partial(plain, constants)
@@ -70,7 +72,7 @@ class Objective:
             return plain(constants, layout.unflatten(x))[0].astype(x.dtype)
 
         with contextlib.suppress(*CAPTURED_TRACER):
-            return cls(constants, traced(evaluate, constants, x), value, guard), shapes
+            return cls(constants, traced(evaluate, constants, x), value, guard, may_level), shapes
         # A custom derivative rule has closed over a traced value, so it cannot be applied later.
         return cls.with_gradient(value_and_grad(output, guard), layout, x)
 
@@ -79,7 +81,8 @@ class Objective:
         """The same, from tree ↦ ((value, aux), gradient)."""
         evaluate = functools.partial(_point, both, layout)
         constants, program, shapes = with_explicit_constants(evaluate, x)
-        return cls(constants, program, lambda *inputs: program(*inputs).f, False), shapes.output
+        value = lambda *inputs: program(*inputs).f
+        return cls(constants, program, value, guard=False, may_level=True), shapes.output
 
     def __call__(self, x: Array) -> Point:
         return self.program(self.constants, x)

@@ -52,8 +52,7 @@ def test_points_of_zero_weight_do_not_count():
     fit = lambda x: jaxqn.least_squares(padded, x, covariance=True).covariance
     for found in (fit(jnp.zeros(2)), jax.jit(fit)(jnp.zeros(2))):
         close(found, expected, 1e-8)
-    for xp in (np, jnp):
-        line = lambda t, a, b, xp=xp: xp.multiply(a, t) + b
+    for line in (lambda t, a, b: a * t + b, lambda t, a, b: jnp.multiply(a, t) + b):
         close(
             jaxqn.compat.curve_fit(line, t, y, sigma=np.where(kept, 1, np.inf))[1], expected, 1e-6
         )

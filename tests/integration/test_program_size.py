@@ -39,7 +39,7 @@ def fusions(program):
 @pytest.mark.parametrize(
     ("solve", "check", "most"),
     [
-        (minimize, True, 203),
+        (minimize, True, 202),
         (minimize, False, 95),
         (least_squares, True, 291),
         (least_squares, False, 190),

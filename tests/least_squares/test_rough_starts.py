@@ -50,6 +50,17 @@ def test_the_linear_step_keeps_to_bounds_and_fixed_values():
     )
 
 
+def test_a_peak_of_the_right_height_that_starts_off_centre_is_not_turned_over():
+    start = [3.0, 3, 1, 1]
+    t, truth = np.linspace(0, 10, 60), np.r_[3, 5, 0.8, 1]
+    peak = lambda p: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3]
+    close(
+        jnp.abs(jaxqn.least_squares(lambda p: peak(p) - peak(truth), np.array(start)).x),
+        truth,
+        1e-8,
+    )
+
+
 def test_an_angle_with_no_effect_at_the_start_is_not_thrown_far():
     u, v = np.mgrid[-8.0:9, -8.0:9]
 

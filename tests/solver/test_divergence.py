@@ -1,5 +1,7 @@
 """A solve whose variables run off says so. An answer that is only far or not unique succeeds."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +33,12 @@ def statuses(fun, x0, *data, solve=jaxqn.minimize):
 @pytest.mark.parametrize("n", [4, 200])
 def test_a_separable_logistic_regression_diverges(dtype, n):
     assert statuses(logistic, jnp.zeros(n), *classes(0, n=n)) == {Status.DIVERGED}
+
+
+def test_a_large_solve_names_one_variable_and_counts_the_others():
+    X, y = classes(0, count=1, n=200)
+    message = jaxqn.minimize(logistic, np.zeros(200), (X[0], y[0])).message
+    assert re.match(r"x\[\d+\] and \d+ more ran off", message)
 
 
 def test_a_squared_hinge_on_the_same_data_reaches_its_minimum(dtype):
@@ -92,3 +100,25 @@ def test_a_far_scale_beside_an_unused_variable_is_a_success():
     likelihood = lambda p: jnp.sum(jnp.log(p[0]) + (y / p[0]) ** 2 / 2)
     result = jaxqn.minimize(likelihood, jnp.ones(2))
     assert result.success and np.isclose(result.x[0], np.sqrt(np.mean(y**2)))
+
+
+ATTAINED = {
+    "a far bound": (lambda x: -x[0] + jnp.exp(-x[1]), 0.0, (0, 11), np.exp(-11) - 11),
+    "a flat bottom": (lambda x: jnp.maximum(50 - x[0], 0) ** 2 + (x[1] - 1) ** 2 + 1, 0.0, None, 1),
+    "a rate that is a sum": (
+        lambda x: x.sum() - 2000 * jnp.log(x.sum()), 1.0, None, 2000 * (1 - np.log(2000))
+    ),
+    "a variance that is a sum": (
+        lambda x: 1e6 / x.sum() + jnp.log(x.sum()), 1.0, None, 1 + np.log(1e6)
+    ),
+    "a huge variance": (
+        lambda x: 1e14 / x[0] + jnp.log(x[0]) + (x[1] - 2) ** 2, 1.0, None, 1 + np.log(1e14)
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", ATTAINED)
+def test_a_minimum_that_is_attained_far_away_is_a_success(name):
+    fun, start, bounds, least = ATTAINED[name]
+    result = jaxqn.minimize(fun, np.full(2, start), bounds=bounds)
+    assert result.success and np.isclose(result.fun, least, rtol=1e-10)
