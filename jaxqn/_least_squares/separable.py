@@ -19,8 +19,9 @@ from jaxqn._least_squares.residuals import Linearization
 # squares, or noise would choose the step of those that cancel.
 _ROUNDINGS = 10.0
 
-# A fit begins with a correction if that takes this share off f, and moves a variable by this many
-# times its size. A nearer start knows better: a peak that is off centre would be turned over.
+# A fit begins with a correction if that leaves only this share of f; or takes it off, and moves a
+# variable by this many times its size.
+# A nearer start knows better: a peak that is off centre would be turned over.
 _WORTH_A_STEP, _FAR = 0.1, 3.0
 
 # A trial is corrected if it then delivers this share of the decrease that was predicted for it.
@@ -61,7 +62,7 @@ class Correction(NamedTuple):
 
     def comes_first(self, start: Linearization) -> Array:
         far = jnp.any(jnp.abs(self.step) > _FAR * jnp.abs(start.x))
-        return far & (self.gain > _WORTH_A_STEP * start.f)
+        return self.gain > jnp.where(far, _WORTH_A_STEP, 1 - _WORTH_A_STEP) * start.f
 
     def rescues(self, f: Array, f_trial: Array, predicted: Array, noise: Array) -> Array:
         """Whether it makes a good step of a trial that has raised f."""

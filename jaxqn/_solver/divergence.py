@@ -22,12 +22,15 @@ from jaxqn._solver.progress import Progress
 # has grown by that factor since then.
 _LEVEL, _RUN_ON = 1e-4, 3.0
 
-# A variable on a plateau has run there if it has grown to this multiple of its start, or of 1.
-_FAR = 10.0
+# A variable is far out at this multiple of its start, or of 1. For one on a plateau less will do.
+_FAR, _FAR_ON_PLATEAU = 1e3, 10.0
 
 # The slope at the start, times the way, is twice the fall of a parabola. This many times the fall
 # shows that f has flattened on the way.
 _FLATTENED, _FLATTENED_ON_PLATEAU = 30.0, 5.0
+
+# This many times a fall that has left f much as it was, and x has lost all touch with its start.
+_LOST = 1e20
 
 # f ignores a variable if Aᵢᵢxᵢ² is under this share of it. With float32's own eps here, any small
 # coefficient of a regression would count.
@@ -101,15 +104,16 @@ class Trail(NamedTuple):
     def _runaways(self, point: Point, progress: Progress, check: Check) -> Array:
         (x, f, *_), fall = point, progress.f_start - point.f
         start = progress.x_norm_start if self.origin is None else jnp.abs(self.origin[0])
-        far = jnp.abs(x) > _FAR * jnp.maximum(start, 1)
+        growth = jnp.abs(x) / jnp.maximum(start, 1)
         ran_on = self._ran_on(progress)
         beyond = ran_on & (jnp.abs(x) > self.x_norm_level)
         # An f that is 0 to rounding is as a rule the least there is, however far x has gone.
-        ignored = self.may_level & (jnp.abs(f) > check.tolerance)
+        nonzero = jnp.abs(f) > check.tolerance
+        ignored = self.may_level & nonzero
         ignored &= (check.model.root_diagonal * x) ** 2 <= _IGNORED * jnp.abs(f)
         # An exact fit has f = 0 too, but there the check passes, and finds some curvature.
         died_away = self.may_level & has_died_away(jnp.where(check.passed, check.tolerance, f))
-        on_plateau = (ignored & far) | (died_away & beyond)
+        on_plateau = (ignored & (growth > _FAR_ON_PLATEAU)) | (died_away & beyond)
         if self.origin is None:
             return on_plateau
 
@@ -118,10 +122,12 @@ class Trail(NamedTuple):
         free = cast(DenseModel, check.model).levelled(self.origin[1])
         whole, of_free, of_all = sums(promises, jnp.where(free, abs(promises), 0), abs(promises))
         not_convex = whole < fall
-        curved = not_convex & (check.repeats > 0)  # such a valley defeats a first check
+        curved = ran_on & not_convex & (check.repeats > 0)  # such a valley defeats a first check
         free, of_free = free | curved, jnp.where(curved, of_all, of_free)
         flattened = (of_free > _FLATTENED * fall) & (not_convex | (whole > _FLATTENED * fall))
-        return on_plateau | (beyond & free & flattened)
+        far = beyond | (nonzero & (growth > _FAR))
+        lost = jnp.minimum(abs(whole), abs(promises)) > _LOST * fall
+        return on_plateau | (far & ((free & flattened) | (lost & (fall < _FAR * abs(f)))))
 
     def _ran_on(self, progress: Progress) -> Array:
         return progress.x_norm > _RUN_ON * self.x_norm_level
