@@ -56,19 +56,9 @@ class Check(NamedTuple):
     def unused(cls, x: Array, flat: bool, bounded: bool = False) -> "Check":
         model = (DenseModel if flat and x.size <= _DENSE_UP_TO else MatrixFreeModel).blank(x)
         zero, stage = jnp.zeros((), x.dtype), jnp.int32(Stage.UNUSED)
-        no = jnp.bool_(False)
+        meter, no = NoiseMeter.start(zero), jnp.bool_(False)
         corner = CornerSearch.blank(x) if bounded else None
-        return cls(
-            stage,
-            model,
-            NoiseMeter.start(zero),
-            corner,
-            jnp.int32(0),
-            zero,
-            zero,
-            no,
-            no,
-        )
+        return cls(stage, model, meter, corner, jnp.int32(0), zero, zero, no, no)
 
     def advance(self, base: Base, probe: Probe) -> tuple["Check", Array]:
         """The check after this probe, and the next probe. With no check under way, one begins."""

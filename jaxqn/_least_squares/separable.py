@@ -20,8 +20,8 @@ from jaxqn._least_squares.residuals import Linearization
 _ROUNDINGS = 10.0
 
 # A fit begins with a correction if that leaves only this share of f; or takes it off, and moves a
-# variable by this many times its size.
-# A nearer start knows better: a peak that is off centre would be turned over.
+# variable by this many times its size. A nearer start knows better: the correction would turn over
+# a peak that is off centre.
 _WORTH_A_STEP, _FAR = 0.1, 3.0
 
 # A trial is corrected if it then delivers this share of the decrease that was predicted for it.

@@ -68,7 +68,7 @@ def advance(state: QNState, trial: Any, stalled: Array) -> QNState:
     status = termination.after_stall(state, jnp.where(final, last.passed, perfect))
     diverged = cast(Trail, state.trail).diverged & (status != Status.UNBOUNDED.value)
     status = jnp.where(diverged, Status.DIVERGED.value, status)
-    ends = final | perfect | (diverged & has_died_away(f))
+    ends = final | perfect | (check.measured & diverged & has_died_away(f))
     return replace(state, status=jnp.where(ends, status, state.status))
 
 

@@ -3,8 +3,7 @@
 A check cannot tell that from a minimum: it finds no gain in either. But it does find which
 variables f no longer determines, and the way from the start shows whether they ran there. Neither
 is enough alone, since a model may have a symmetry, and an answer may lie far from the start.
-`benchmarks.rough_starts` tests the constants from one side, and `benchmarks.disguised` from the
-other.
+The constants lie between the runs of `benchmarks.rough_starts` and `benchmarks.disguised`.
 """
 
 from typing import NamedTuple, cast
@@ -105,8 +104,7 @@ class Trail(NamedTuple):
         (x, f, *_), fall = point, progress.f_start - point.f
         start = progress.x_norm_start if self.origin is None else jnp.abs(self.origin[0])
         growth = jnp.abs(x) / jnp.maximum(start, 1)
-        ran_on = self._ran_on(progress)
-        beyond = ran_on & (jnp.abs(x) > self.x_norm_level)
+        beyond = self._ran_on(progress) & (jnp.abs(x) > self.x_norm_level)
         # An f that is 0 to rounding is as a rule the least there is, however far x has gone.
         nonzero = jnp.abs(f) > check.tolerance
         ignored = self.may_level & nonzero
@@ -116,24 +114,27 @@ class Trail(NamedTuple):
         on_plateau = (ignored & (growth > _FAR_ON_PLATEAU)) | (died_away & beyond)
         if self.origin is None:
             return on_plateau
+        on_plateau |= ignored & (self._promises(x) > _FLATTENED_ON_PLATEAU * fall)
+        far = beyond | (nonzero & (growth > _FAR))
+        return on_plateau | (far & self._in_valley(point, progress, check))
 
-        promises = self._promises(x)
-        on_plateau |= ignored & (promises > _FLATTENED_ON_PLATEAU * fall)
-        free = cast(DenseModel, check.model).levelled(self.origin[1])
+    def _in_valley(self, point: Point, progress: Progress, check: Check) -> Array:
+        """The variables along which f has gone from a slope to a level floor."""
+        promises, fall = self._promises(point.x), progress.f_start - point.f
+        free = cast(DenseModel, check.model).levelled(cast(Array, self.origin)[1])
         whole, of_free, of_all = sums(promises, jnp.where(free, abs(promises), 0), abs(promises))
         not_convex = whole < fall
-        curved = ran_on & not_convex & (check.repeats > 0)  # such a valley defeats a first check
+        # A curved valley shows no flat direction, but it defeats a first check.
+        curved = self._ran_on(progress) & not_convex & (check.repeats > 0)
         free, of_free = free | curved, jnp.where(curved, of_all, of_free)
         flattened = (of_free > _FLATTENED * fall) & (not_convex | (whole > _FLATTENED * fall))
-        far = beyond | (nonzero & (growth > _FAR))
         lost = jnp.minimum(abs(whole), abs(promises)) > _LOST * fall
-        return on_plateau | (far & ((free & flattened) | (lost & (fall < _FAR * abs(f)))))
+        return (free & flattened) | (lost & (fall < _FAR * abs(point.f)))
 
     def _ran_on(self, progress: Progress) -> Array:
         return progress.x_norm > _RUN_ON * self.x_norm_level
 
     def _promises(self, x: Array) -> Array:
         """What the way of each variable would have taken off f, at its first slope."""
-        assert self.origin is not None
-        x0, g0 = self.origin
+        x0, g0 = cast(Array, self.origin)
         return g0 * (x0 - x)
