@@ -15,7 +15,6 @@ from jaxqn._core.arithmetic import divide, epsilon, norm, sqrt
 from jaxqn._core.reduction import sums
 from jaxqn._least_squares import stationarity, trust_region
 from jaxqn._least_squares.residuals import Linearization
-from jaxqn._least_squares.separable import Correction
 from jaxqn._least_squares.sizes import Sizes
 from jaxqn._methods import Pair
 
@@ -48,7 +47,6 @@ class Model(NamedTuple):
     x_rounding: Array  # the square of what rounding x does to r
     perturbed: Array  # a step has been, since the last that the radius limited
     regular: Array  # J has full rank
-    correction: Correction  # at the last trial
     predicted: Array  # if the pending step holds a correction: the gain that the model foresaw,
     length: Array  # and the length of its own share
 
@@ -58,7 +56,7 @@ class Model(NamedTuple):
         zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
         radius, unknown = zero + _FIRST_RADIUS * x.size**0.5, zero + jnp.inf
         fields = Sizes.unknown(x), v, A, A, radius, v, v, no, no, A, unknown, unknown, zero, no
-        return cls(*fields, no, Correction.none(x), zero, zero)
+        return cls(*fields, no, zero, zero)
 
     @property
     def corrected(self) -> Array:
@@ -68,9 +66,9 @@ class Model(NamedTuple):
         """With a correction added to its step s."""
         return self._replace(predicted=predicted, length=norm(s / self.sizes.now))
 
-    def only_correcting(self) -> "Model":
+    def only_correcting(self, gain: Array) -> "Model":
         """With a correction in place of its step, which says nothing of the radius."""
-        return self._replace(predicted=self.correction.gain, damped=jnp.bool_(False))
+        return self._replace(predicted=gain, damped=jnp.bool_(False))
 
     def update(self, pair: Pair, retried: Array, newton: Array) -> "Model":
         """Judge the step: set the radius, and choose the model that predicted it better."""

@@ -1,7 +1,7 @@
 """Solving for the variables that enter linearly, as in Golub and Pereyra's variable projection.
 
-In those alone Gauss-Newton's step is exact, however long. So it comes first, and it rescues a trial
-that has only left them behind.
+In those alone Gauss-Newton's step is exact, however long. So a fit first scales them to its data,
+and corrects a trial that has only left them behind.
 """
 
 from typing import NamedTuple
@@ -13,15 +13,15 @@ from jax import Array
 from jaxqn._bounds import FeasibleSet
 from jaxqn._core.arithmetic import divide, epsilon
 from jaxqn._core.factors import inverse_factor
+from jaxqn._core.reduction import sums
 from jaxqn._least_squares.residuals import Linearization
 
 # Unless J was regular at the last point, columns are damped by this many roundings of their
 # squares, or noise would choose the step of those that cancel.
 _ROUNDINGS = 10.0
 
-# A fit begins with a correction if that leaves only this share of f; or takes it off, and moves a
-# variable by this many times its size. A nearer start knows better: the correction would turn over
-# a peak that is off centre.
+# A fit begins with a scaling if that leaves only this share of f; or takes it off, and moves the
+# variables by this many times their size. A nearer start knows better.
 _WORTH_A_STEP, _FAR = 0.1, 3.0
 
 # A trial is corrected if it then delivers this share of the decrease that was predicted for it.
@@ -43,29 +43,41 @@ class Correction(NamedTuple):
     gain: Array  # what it takes off f
 
     @classmethod
-    def none(cls, x: Array) -> "Correction":
-        return cls(jnp.zeros_like(x), jnp.zeros((), x.dtype))
-
-    @classmethod
     def at(
         cls, trial: Linearization, free: Array, feasible: FeasibleSet, regular: Array
     ) -> "Correction":
-        norms = jnp.sum(jnp.abs(trial.matrix), axis=0)
-        scale = jnp.where(free & trial.linear, divide(1.0, norms), 0)
-        R = trial.matrix * scale[None]
-        damping = jnp.where(scale > 0, jnp.where(regular, 0, _ROUNDINGS * epsilon(R)), 1)
-        F = inverse_factor(R, damping.astype(R.dtype), jnp.zeros_like(R))
-        w = jnp.sum(F * (scale * trial.g)[None], axis=1)
-        step, gain = -scale * jnp.sum(F * w[:, None], axis=0), jnp.sum(w * w) / 2
+        squares = jnp.sum(jnp.abs(trial.matrix), axis=0) ** 2
+        used = free & trial.linear & (squares > 0)
+        damping = jnp.where(used, jnp.where(regular, 0, _ROUNDINGS * epsilon(squares) * squares), 1)
+        R = jnp.where(used[None], trial.matrix, 0)
+        F = inverse_factor(R, damping, jnp.zeros_like(R))
+        w = jnp.sum(F * jnp.where(used, trial.g, 0)[None], axis=1)
+        step, gain = -jnp.sum(F * w[:, None], axis=0), jnp.sum(w * w) / 2
         usable = ~jnp.any(feasible.blocks(trial.x, step)) & (gain < jnp.inf)
         return cls(step, jnp.where(usable, gain, 0))
 
-    def comes_first(self, start: Linearization) -> Array:
-        far = jnp.any(jnp.abs(self.step) > _FAR * jnp.abs(start.x))
-        return self.gain > jnp.where(far, _WORTH_A_STEP, 1 - _WORTH_A_STEP) * start.f
+    def mirrors(self, x: Array, trial: Linearization) -> Array:
+        """Whether it turns one amplitude over after another variable has, as in a/w with w < 0."""
+        turned = x * (trial.x + self.step) < 0
+        return (jnp.sum(turned & trial.linear) == 1) & jnp.any(turned & ~trial.linear)
 
     def rescues(self, f: Array, f_trial: Array, predicted: Array, noise: Array) -> Array:
         """Whether it makes a good step of a trial that has raised f."""
         error = noise + _GAIN_ROUNDINGS * epsilon(f) * f_trial
         worth = f - f_trial + self.gain > _WORTH_A_RESCUE * predicted + error
         return (f_trial > f + noise) & worth
+
+
+def scaling(start: Linearization, free: Array, feasible: FeasibleSet) -> tuple[Correction, Array]:
+    """The best common factor on the linear variables, and whether to begin with it.
+
+    To solve for each would fit rough rates by huge amplitudes that cancel, or a peak by a dip.
+    """
+    v = jnp.where(free & start.linear, start.x, 0)
+    Rv = jnp.sum(start.matrix * v[None], axis=1)
+    slope, curvature = sums(start.g * v, Rv * Rv)
+    t = divide(-slope, curvature)
+    step, gain = t * v, -t * slope / 2
+    wanted = gain > jnp.where(jnp.abs(t) > _FAR, _WORTH_A_STEP, 1 - _WORTH_A_STEP) * start.f
+    usable = (gain < jnp.inf) & ~jnp.any(feasible.blocks(start.x, step))
+    return Correction(step, gain), wanted & usable

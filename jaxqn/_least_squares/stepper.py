@@ -84,10 +84,10 @@ class LeastSquares(LineStepper):
             return self.judge(state, rise, measures.slope)
 
         correction = Correction.at(trial, _free(state, trial), state.feasible, model.regular)
-        state = _with_model(state, model := model._replace(correction=correction))
         predicted = -search.bracket.alpha * search.line.slope / 2
         rescued = correction.rescues(state.point.f, trial.f, predicted, search.line.noise)
         rescued &= ~(model.corrected | search.newton | astray | state.is_in(Phase.START))
+        rescued &= ~correction.mirrors(state.point.x, trial)
 
         def correct() -> QNState:
             again = search._replace(d=search.d + correction.step / search.bracket.alpha)
@@ -110,7 +110,7 @@ class LeastSquares(LineStepper):
         old, search = state.memory.model, state.search
         updated = lambda: old.update(step.pair, search.bracket.trials > 0, search.newton)
         case = jnp.where(state.is_in(Phase.START), 2, step.reliable.astype(jnp.int32))
-        afresh = lambda: Model.start(state.point.x)._replace(correction=old.correction)
+        afresh = lambda: Model.start(state.point.x)
         return _with_model(state, switch(case, lambda: old, updated, afresh)), step.reliable
 
     def propose(
@@ -118,8 +118,9 @@ class LeastSquares(LineStepper):
     ) -> tuple[QNState, Array]:
         model, d, minimum = state.memory.model.linearize(trial, _free(state, trial), state.feasible)
         if separable.may_apply(trial):
-            first = ~step.moved & model.correction.comes_first(trial)
-            model, d = select(first, (model.only_correcting(), model.correction.step), (model, d))
+            scaling, wanted = separable.scaling(trial, _free(state, trial), state.feasible)
+            first = model.only_correcting(scaling.gain), scaling.step
+            model, d = select(wanted & ~step.moved, first, (model, d))
         if state.trail:
             minimum &= ~state.trail.is_suspect(state.point, state.progress)
         state = concluded(_with_model(state, model), step, minimum)

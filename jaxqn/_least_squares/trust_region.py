@@ -38,13 +38,14 @@ def solve(R: Array, S: Array, g: Array, radius: Array, with_secant: Array) -> St
     """The first pass finds Gauss-Newton's step. S is left out if it makes the model indefinite."""
     norms, rounding = jnp.sum(R * R, axis=0), _ROUNDINGS * epsilon(R)
     unused = norms == 0
+    S = jnp.where(unused[None] | unused[:, None], 0, S)
 
     def improve(last: Step) -> Step:
         first = last.passes == 0
         secant = last.with_secant & ~first
         floor = jnp.where(last.singular, rounding * norms, 0)
         diagonal = jnp.where(unused, 1, last.damping + floor)
-        F = inverse_factor(R, diagonal, jnp.where(secant & ~unused[None] & ~unused[:, None], S, 0))
+        F = inverse_factor(R, diagonal, jnp.where(secant, S, 0))
         F = jnp.where(unused[None], 0, F)
         w = _times(F, g)
         d = _times(F.T, -w)

@@ -61,15 +61,15 @@ def advance(state: QNState, trial: Any, stalled: Array) -> QNState:
         trail = trail.checked(point, state.progress, made, state.feasible.active(x) == 0)
         descending = replace(state, check=made, trail=trail, phase=jnp.int32(Phase.DESCEND))
         no_step = largest(jnp.abs(s) - state.setup.eps * jnp.abs(x)) <= 0
-        return state.setup.stepper.follow(descending, s), made.passed & no_step
+        nothing_left = (made.passed & no_step) | (trail.diverged & has_died_away(f))
+        return state.setup.stepper.follow(descending, s), nothing_left
 
     state, perfect = branch(check.measured, conclude, go_on)
     final = stalled & last.is_final(f)
     status = termination.after_stall(state, jnp.where(final, last.passed, perfect))
     diverged = cast(Trail, state.trail).diverged & (status != Status.UNBOUNDED.value)
     status = jnp.where(diverged, Status.DIVERGED.value, status)
-    ends = final | perfect | (check.measured & diverged & has_died_away(f))
-    return replace(state, status=jnp.where(ends, status, state.status))
+    return replace(state, status=jnp.where(final | perfect, status, state.status))
 
 
 def _base(state: QNState) -> Base:
