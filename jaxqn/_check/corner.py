@@ -69,7 +69,7 @@ class Corner(NamedTuple):
     def at(cls, base: Base, root_diagonal: Array, tolerance: Array) -> "Corner":
         assert base.room
         below, above = base.room
-        inward = (above > 0).astype(base.x.dtype) - (below > 0)
+        inward = jnp.sign(above) - jnp.sign(below)
         pressed = (inward != 0) & (jnp.abs(base.g) > jnp.sqrt(tolerance) * root_diagonal)
         scale = jnp.where(pressed | (below + above == 0), 0, divide(1.0, root_diagonal))
         # Where x and f are both 0, nothing is rounded, and only the first length sets a scale.

@@ -61,8 +61,7 @@ class DenseModel(NamedTuple):
         """
         eps, squares = epsilon(self.rows), (self.rows * self.root_diagonal[None]) ** 2
         terms = self.rows * g[None]
-        stacked = jnp.concatenate([terms, jnp.abs(terms), squares])
-        slope, size, separate = _products(stacked, jnp.ones_like(g)).reshape(3, -1)
+        slope, size, separate = _row_sums(terms, jnp.abs(terms), squares)
         sloped = jnp.abs(slope) > eps**0.25 * size
         flat = sloped & self.done & (self.signs == 0)
         measured = jnp.where(sloped, jnp.abs(self.signs), 0)
@@ -188,7 +187,15 @@ class DenseModel(NamedTuple):
 
 
 def _products(rows: Array, v: Array) -> Array:
-    return total(rows * v[None], axis=1) if rows.size <= _FUSED_UP_TO**2 else matmul(rows, v)
+    return total(rows * v[None], axis=1) if v.size <= _FUSED_UP_TO else matmul(rows, v)
+
+
+def _row_sums(*matrices: Array) -> list[Array]:
+    """In one sum, if they are small enough."""
+    stacked, ones = jnp.concatenate(matrices), jnp.ones_like(matrices[0][0])
+    if stacked.size <= _FUSED_UP_TO**2:
+        return jnp.split(total(stacked, axis=1), len(matrices))
+    return [_products(matrix, ones) for matrix in matrices]
 
 
 def _combination(weights: Array, rows: Array) -> Array:

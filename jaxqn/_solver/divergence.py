@@ -63,7 +63,7 @@ class Trail(NamedTuple):
 
     @property
     def diverged(self) -> Array:
-        return jnp.any(self.runaways != 0)
+        return jnp.any(self.runaways.astype(bool))
 
     def known_runaways(self, x: Array) -> tuple[Array, Array]:
         """A mask of those that can be named, and the number of all."""
