@@ -88,18 +88,23 @@ class Jacobian:
             last = self._parabola(x, values, i, step)
             best = min(last, best, key=error)
         if error(best) > _USELESS:  # x lies on a jump or an edge, and one side may be smooth
-            sides = (self._parabola(x, values, i, first.step, side) for side in (1, -1))
-            return min(first, *sides, key=error)
+            # A sliver beside a bound would show nothing, and hide an infinite slope.
+            sides = [side for side, room in self._room(x, i).items() if room >= first.step]
+            columns = [self._parabola(x, values, i, first.step, side) for side in sides]
+            return min([first, *columns], key=error)
         # Where the function is straight, a longer step only gains.
         straight = best.change and best.bend <= 4 * noise
         self._steps[i] = best.step * (_GOOD if straight else 1)
         return best
 
+    def _room(self, x: np.ndarray, i: int) -> dict[int, float]:
+        low, high = self._bounds[i]
+        return {1: high - float(x[i]), -1: float(x[i]) - low}
+
     def _parabola(
         self, x: np.ndarray, values: np.ndarray, i: int, step: float, side: int = 0
     ) -> _Column:
-        here, (low, high) = float(x[i]), self._bounds[i]
-        room = {1: high - here, -1: here - low}
+        here, room = float(x[i]), self._room(x, i)
         if not side and min(abs(here), *room.values()) < 2 * step:
             # Many a function ends at 0, so a step keeps away from that as from a bound.
             away = 1 if here >= 0 else -1

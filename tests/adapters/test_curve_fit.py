@@ -177,6 +177,13 @@ EDGES = {
         {},
     ),
     "an offset to huge values": (in_numpy, T, [2e18, 1, 1e18], [1e18, 2, 0], {}),
+    "an infinite slope on the bound": (
+        lambda t, d, c: np.sqrt(d * t) + c,
+        T,
+        [2, 0.3],
+        [0, 1],
+        {"bounds": (0, np.inf)},
+    ),
     "no value on the bound": (positive, T, [2, 0.2, 1], [1, 5, 0.5], {"bounds": (0, 9)}),
 }
 
