@@ -15,6 +15,7 @@ from jaxqn._core.status import Status
 from jaxqn._least_squares import Fit
 from jaxqn._solver.divergence import Trail
 from jaxqn._solver.state import QNState
+from jaxqn._solver.termination import is_cramped
 
 if TYPE_CHECKING:
     from jaxqn._api.result import Result
@@ -25,6 +26,11 @@ _INFINITE_SLOPE = (
     "The derivative of {what} with respect to {names} is NaN or inf at x0, though the value is "
     "finite. Start {names} off the point where a root, a power or a logarithm has an infinite "
     "slope, bound it there, or give that step a rule with jax.custom_jvp."
+)
+
+_CRAMPED = (
+    "max_step is so small that the rounding of x swallows the steps. Raise it for the largest "
+    "variables, or use float64."
 )
 
 
@@ -40,6 +46,9 @@ def message(result: Result) -> Any:
     if np.any(lanes := status == Status.NON_FINITE.value):
         for lane in map(tuple, np.argwhere(lanes)):
             texts[lane] = _non_finite(result, lane) or texts[lane]
+    failed = np.isin(status, [Status.LINE_SEARCH_FAILED, Status.MAX_ITER, Status.MAX_EVALS])
+    if state is not None and state.max_step is not None and np.any(failed):
+        texts[failed & np.asarray(result._for_each_lane(is_cramped))] = _CRAMPED
     return texts.tolist()
 
 

@@ -23,9 +23,9 @@ class Backtracking(LineSearch):
 
     def accepts(self, line: Line, bracket: Bracket, trial: Sample) -> Array:
         # A wrong gradient passes the stand-in test once the step is tiny. A slope that has
-        # risen, or a value that has fallen, tells a real step from that.
+        # risen, or a value that has fallen, tells a real step from that. One at its limit is real.
         real = (trial.change < 0) | (trial.slope >= 0.9 * line.slope)
-        return self.sufficient_decrease(line, trial) & real
+        return self.sufficient_decrease(line, trial) & (real | (trial.alpha >= line.max_alpha))
 
     def retry(self, line: Line, bracket: Bracket, trial: Sample) -> Bracket:
         cut = jnp.clip(minimiser(bracket.lo, finite_sample(trial, line), line.noise), 0.1, 0.5)

@@ -40,11 +40,14 @@ def tell(before: QNState, trial: Any) -> QNState:
 def descend(before: QNState, trial: Any, teller: Teller) -> tuple[QNState, Array, Array]:
     """The stepper's share of `tell`, whether it has stalled, and whether the check is due."""
     state, stalled = teller(replace(before, nfev=before.nfev + 1), trial)
+    moved = state.nit > before.nit
+    if before.max_step is not None:
+        stalled, moved = stalled & ~(moved & before.capped), moved & ~before.capped
     if not state.trail:
         return _ended_if(stalled, state, before), stalled, jnp.bool_(False)
     starting = before.progress.f_start == -jnp.inf
     state = replace(state, trail=state.trail.extended(state.point, state.progress, starting))
-    return state, stalled, checking.is_due(state, stalled, moved=state.nit > before.nit)
+    return state, stalled, checking.is_due(state, stalled, moved)
 
 
 def _ended_if(stalled: Array, state: QNState, before: QNState) -> QNState:
@@ -124,6 +127,7 @@ class Reopening(NamedTuple):
         )
         afresh = replace(
             state,
+            point=state.point._replace(f=jnp.zeros_like(point.f), g=jnp.zeros_like(point.g)),
             phase=jnp.int32(Phase.START),
             search=Search.at_point(point.x, restarting=state.nit == 0),
             progress=state.progress.anew(),

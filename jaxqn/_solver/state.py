@@ -192,5 +192,10 @@ class QNState:
         """The α at which αd reaches `max_step`."""
         return jnp.inf if self.max_step is None else 1 / max_norm(d / self.max_step)
 
+    @property
+    def capped(self) -> Array:
+        """Whether the trial takes most of `max_step`. It then says nothing of the way left."""
+        return jnp.asarray(self.max_alpha(self.search.step) < 2)
+
     def is_in(self, phase: Phase) -> Array:
         return self.phase == phase.value

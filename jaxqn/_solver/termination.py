@@ -9,6 +9,9 @@ from jaxqn._core.status import Status
 from jaxqn._solver import rounding
 from jaxqn._solver.state import Phase, QNState
 
+# In roundings of a variable. Steps of up to half as many are taken for a stall.
+_LEAST_ROOM = 8.0
+
 
 def _first_that_holds(*cases: tuple[Array | bool, Status]) -> Array:
     status = jnp.int32(Status.RUNNING.value)
@@ -40,6 +43,8 @@ def after_step(
     """After a step of this `decrease` and relative `length`, at which the method has `stopped`."""
     criteria, f, eps = state.criteria, state.point.f, state.setup.eps
     converged = _is_stationary(state, minimum)
+    if state.max_step is not None:
+        decrease, length = (jnp.where(state.capped, jnp.inf, a) for a in (decrease, length))
     if criteria.ftol is not None:
         converged |= decrease <= criteria.ftol * jnp.abs(f)
     if criteria.xtol is not None:
@@ -64,11 +69,21 @@ def after_stall(state: QNState, minimum: Array) -> Array:
     # whole fall, where at a minimum it is a rounding error of it.
     free = jnp.where(state.feasible.binding(x, g), 0, g)
     falling = 100 * max_norm(free * x) > state.progress.f_start - f
+    if state.max_step is not None:
+        minimum &= ~is_cramped(state)
     return _first_that_holds(
         (_sunk(state) & _grown(state, state.setup.eps**-0.5) & falling, Status.UNBOUNDED),
         (minimum, Status.CONVERGED if state.criteria.gtol is None else Status.PRECISION_LIMIT),
         (True, Status.LINE_SEARCH_FAILED),
     )
+
+
+def is_cramped(state: QNState) -> Array:
+    """Whether `max_step` leaves some variable too little room to step or probe in."""
+    x, _, g, _ = state.point
+    held = state.feasible.binding(x, g) | state.fixed.entries(state.setup.layout)
+    least = _LEAST_ROOM * state.setup.layout.precisions * jnp.where(held, 0, x)
+    return jnp.asarray(state.max_alpha(least) < 1)
 
 
 def _sunk(state: QNState) -> Array:

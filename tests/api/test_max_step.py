@@ -41,6 +41,30 @@ def test_it_may_be_traced_and_partial_and_outlasts_a_resume():
     assert jaxqn.resume(fun, solve(0.1).state, max_iter=2).x["a"] <= 0.3 + 1e-12
 
 
+@pytest.mark.parametrize("options", sample([{}, {"check": False}, {"xtol": 1e-4}], {}))
+@pytest.mark.parametrize("fit", [False, True])
+def test_a_step_that_it_cuts_short_is_no_sign_of_a_minimum(fit, options):
+    """The caps are from a tenth of x's rounding upwards, and no solve can reach its answer."""
+    rng = np.random.default_rng(0)
+    size, roundings, way = 10 ** rng.uniform([0, -1, 0], [7, 4, 5], (200, 3)).T
+    solver = jaxqn.least_squares if fit else jaxqn.minimize
+
+    def solve(size, cap, way):
+        start = size * jnp.array([1, 0], size.dtype)
+        fun = lambda x: x - start * (1 + way)
+        objective = fun if fit else lambda x: jnp.sum(fun(x) ** 2)
+        return solver(objective, start, max_step=cap, max_iter=100, **options)
+
+    found = jax.jit(jax.vmap(solve))(*np.float32([size, 1.2e-7 * roundings * size, way]))
+    assert not np.any(found.success)
+
+
+def test_the_message_names_one_that_rounding_swallows():
+    start = jnp.array([1e7, 0], jnp.float32)
+    found = jaxqn.minimize(lambda x: jnp.sum((x - 2 * start) ** 2), start, max_step=0.1)
+    assert not found.success and "max_step" in found.message
+
+
 @pytest.mark.parametrize("cap", [0, -1.0, np.nan, np.ones(3), "far"])
 def test_a_bad_one_is_refused(cap):
     with pytest.raises(ValueError, match="max_step must be"):

@@ -71,3 +71,10 @@ def test_a_warm_start_from_a_spent_budget_forgets_the_old_value():
     rest = jaxqn.resume(fun, part.state, 5.0, warm_start=True)
     assert rest.success
     close(rest.x, np.full(3, 5), 1e-9)
+
+
+def test_a_solve_that_met_a_nan_resumes_with_clean_args():
+    failed = jaxqn.minimize(bowl, jnp.zeros(8), jnp.full(8, jnp.nan))
+    found = jaxqn.resume(bowl, failed.state, jnp.ones(8))
+    assert failed.status == jaxqn.Status.NON_FINITE and found.success
+    close(found.x, np.ones(8), 1e-7)
