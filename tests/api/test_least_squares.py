@@ -33,15 +33,28 @@ def test_a_fit_from_zeros_with_its_errors(dtype):
     close((fit.covariance / expected, fit.stderr**2 / np.diag(expected)), (1, 1), 10 * tol)
 
 
+WEIGHTS = {
+    "soft_l1": lambda z: (1 + z) ** -0.5,
+    "huber": lambda z: np.maximum(z, 1) ** -0.5,
+    "cauchy": lambda z: 1 / (1 + z),
+    "arctan": lambda z: 1 / (1 + z**2),
+}
+
+
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+@pytest.mark.parametrize("loss", WEIGHTS)
 def test_robust_losses_are_scipys(loss):
     y = Y + (np.arange(30) % 9 == 4)
     known = by_scipy(y, loss=loss, f_scale=0.05)
     fit = jaxqn.least_squares(decay, known.x * 1.05, y, loss=loss, f_scale=0.05, covariance=True)
     assert fit.success
     close((fit.x, fit.fun), (known.x, known.cost), 1e-6)
-    close(fit.covariance / np.linalg.inv(known.jac.T @ known.jac), 2 * known.cost / 27, 1e-6)
+    # SciPy's s² grows with the outliers. Ours is Huber's, from the slope ψ of the loss.
+    psi = lambda r: r * WEIGHTS[loss]((r / 0.05) ** 2)
+    slope = (psi(known.fun + 1e-7) - psi(known.fun - 1e-7)) / 2e-7
+    correction = 1 + 3 / 30 * slope.var() / slope.mean() ** 2
+    s2 = correction * np.sum(psi(known.fun) ** 2) / 27 * slope.clip(0).mean() / slope.mean() ** 2
+    close(fit.covariance / np.linalg.inv(known.jac.T @ known.jac) / s2, 1, 1e-5)
 
 
 @pytest.mark.exhaustive
