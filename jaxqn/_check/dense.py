@@ -8,7 +8,6 @@ numbers of nearly 1/eps² are resolved, where a Hessian by columns loses all bey
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxqn._check.calibration import Calibration, Reading
@@ -16,6 +15,7 @@ from jaxqn._check.probe import Base, Probe
 from jaxqn._core.arithmetic import divide, epsilon, matmul, select, total
 from jaxqn._core.lockstep import branch
 from jaxqn._core.reduction import sums_and_max_norms
+from jaxqn._core.sharding import tables
 
 # A fused sum over more than this squared would break up the one kernel of a small solve.
 _FUSED_UP_TO = 63
@@ -38,7 +38,7 @@ class DenseModel(NamedTuple):
     @classmethod
     def blank(cls, x: Array) -> "DenseModel":
         v, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
-        rows = jnp.asarray(np.eye(x.size, dtype=x.dtype))  # a constant takes no kernel to fill
+        rows = jnp.asarray(tables().eye(x.size, dtype=x.dtype))
         none, before, no = jnp.zeros(x.shape, bool), jnp.int32(-1), jnp.bool_(False)
         return cls(rows, v, none, before, no, v, v, v, zero, zero, zero, Calibration.start(zero))
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxqn._core.arithmetic import Tree, barrier, diagonal, divide, matmul
-from jaxqn._core.sharding import on_mesh
+from jaxqn._core.sharding import on_mesh, tables
 
 # With more columns LAPACK is the faster. With more rows XLA makes no single kernel anyway.
 _FEW_COLUMNS, _FEW_ROWS = 10, 4095
@@ -69,7 +69,7 @@ def _by_blocks(columns: Array, size: int) -> Array:
 
 
 def _gram_schmidt(columns: Array) -> Array:
-    index = np.arange(len(columns), dtype=np.int32)
+    index = tables().arange(len(columns), dtype=np.int32)
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, R = carry
@@ -88,7 +88,8 @@ def _gram_schmidt(columns: Array) -> Array:
 def inverse_factor(R: Array, damping: Array, S: Array) -> Array:
     """F with FᵀF = (RᵀR + diag(damping) + S)⁻¹. It is not finite unless that is definite."""
     if len(R) <= _FEW_COLUMNS:
-        return _conjugate_directions(R, S + jnp.where(np.eye(len(R), dtype=bool), damping[None], 0))
+        damped = S + jnp.where(tables().eye(len(R), dtype=bool), damping[None], 0)
+        return _conjugate_directions(R, damped)
     identity = jnp.eye(len(R), dtype=R.dtype)
     damped = jnp.linalg.qr(jnp.concatenate([R, jnp.diag(jnp.sqrt(damping))]), mode="r")
     F = solve_triangular(damped, identity, trans="T")
@@ -102,7 +103,7 @@ def inverse_factor(R: Array, damping: Array, S: Array) -> Array:
 
 def _conjugate_directions(R: Array, S: Array) -> Array:
     """Gram and Schmidt's process on the unit vectors p, each carried with Rp and Sp."""
-    n, index = len(R), np.arange(len(R), dtype=np.int32)
+    n, index = len(R), tables().arange(len(R), dtype=np.int32)
 
     def eliminate(k: Array, rows: Array) -> Array:
         row = _row(rows, k)
@@ -113,7 +114,7 @@ def _conjugate_directions(R: Array, S: Array) -> Array:
         rest = rows - jnp.outer(jnp.where(index > k, products * (1 / curvature), 0), row)
         return jnp.where(index[:, None] == k, row[None] * lax.rsqrt(curvature), rest)
 
-    rows = jnp.concatenate([np.eye(n, dtype=R.dtype), R.T, S], axis=1)
+    rows = jnp.concatenate([tables().eye(n, dtype=R.dtype), R.T, S], axis=1)
     return _rolled(n, eliminate, rows)[:, :n]
 
 

@@ -1,10 +1,12 @@
 """What JAX's types say about sharding. On a mesh with automatic axes, XLA does all the work."""
 
 import contextlib
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
@@ -60,3 +62,8 @@ def on_mesh(tree: Any) -> Any:
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return tree
     return jax.tree.map(lambda a: jax.sharding.reshard(a, jax.typeof(a).sharding.spec), tree)
+
+
+def tables() -> ModuleType:
+    """What makes index tables. NumPy's need no kernel, but are inputs that lie on no mesh."""
+    return jnp if jax.sharding.get_abstract_mesh().explicit_axes else np

@@ -15,6 +15,7 @@ from jaxqn._core.arithmetic import barrier, matmul, total
 from jaxqn._core.factors import gram, triangular_factor
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.lockstep import branch, rarely
+from jaxqn._core.sharding import on_mesh
 from jaxqn._least_squares.linearity import linear_variables
 from jaxqn._least_squares.scatter import Scatter
 from jaxqn._solver.loss import Loss
@@ -83,7 +84,7 @@ class SumOfSquares(Objective):
         point = _point(x, columns, values)
         broken = ~jnp.isfinite(point.f + total(point.g))
         culprit = rarely(broken, lambda: _culprit(columns, values.r), jnp.int32(-1))
-        return Linearization(*point, matrix.astype(x.dtype), self.linear(), culprit)
+        return Linearization(*point, matrix.astype(x.dtype), on_mesh(self.linear()), culprit)
 
     def factorize(self, x: Array, in_hessian: bool = False) -> Linearization:
         """With R. The rows have the weights that the loss gives them in the gradient or Hessian."""
@@ -106,7 +107,7 @@ def sum_of_squares(
     constants, plain, shapes = with_explicit_constants(evaluate, x)
 
     program = jax.make_jaxpr(lambda x: plain(constants, x).r)(x)
-    guard, linear = chain_rule.may_meet_infinity(program), lambda: linear_variables(program)
+    guard, linear = chain_rule.may_meet_infinity(program), linear_variables(program)
 
     def explicit(derivative: Callable) -> Program:
         return traced(lambda c, x: derivative(functools.partial(plain, c), x, guard), constants, x)
@@ -143,7 +144,7 @@ def sum_of_squares(
         jacobian,
         shapes.r.size,
         forward,
-        functools.cache(linear),
+        lambda: linear,
     )
     return objective, shapes.output
 

@@ -25,6 +25,7 @@ def test_it_sees_each_iteration(wrap):
 @pytest.mark.exhaustive
 def test_a_stopped_solve_resumes_as_if_unbroken():
     whole = jaxqn.minimize(rosenbrock, START, callback=lambda now: False)
+    jaxqn.minimize(rosenbrock, START, callback=lambda now: now.nit == 3)
     with compilations() as seen:
         part = jaxqn.minimize(rosenbrock, START, callback=lambda now: now.nit == 5)
     assert not seen
