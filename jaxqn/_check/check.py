@@ -116,7 +116,10 @@ class Check(NamedTuple):
         tolerance = base.tolerance(x_rounding)
         allowed = jnp.where(base.repeated, base.lenient(x_rounding), tolerance)
         gain = self.model.gain  # a real loss shows that f is not quadratic, as at a kink
-        return tolerance, (gain <= allowed) & (gain >= -_LOSS * allowed) & (allowed < jnp.inf)
+        small = (gain <= allowed) & (gain >= -_LOSS * allowed)
+        # Where f has vanished into its rounding, a gain that no search could collect is noise.
+        noise = base.repeated & (base.zero > 0) & (jnp.abs(base.f) <= tolerance)
+        return tolerance, (small | noise) & (allowed < jnp.inf)
 
     def _prepare(self, base: Base, probe: Probe) -> "Check":
         def begin() -> tuple[Check, Array]:
