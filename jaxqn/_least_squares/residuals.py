@@ -35,6 +35,9 @@ _ROWS_AT_ONCE = 32
 # Columns this long are made one by one, or each intermediate value would be as large as J.
 _LONG = 50_000
 
+# A J of so few entries belongs to a fit that may be one kernel.
+_SMALL = 4095
+
 
 class _Values(NamedTuple):
     r: Array  # the residuals as one real vector
@@ -72,11 +75,16 @@ class SumOfSquares(Objective):
     # J takes a pass for each variable, and not one for each residual.
     forward: bool = dataclasses.field(metadata={"static": True})
     linear: Callable[[], np.ndarray] = dataclasses.field(metadata={"static": True})
+    # `jacobian` without the guard against 0·inf, which doubles the time of a small fit.
+    unguarded: Program | None = dataclasses.field(metadata={"static": True})
 
     def linearize(self, x: Array, squared: Array) -> Linearization:
         """With JᵀJ if `squared`. Weights ρ′ make the model an upper bound of a robust loss."""
-        columns, values = self.jacobian(self.constants, x)
+        columns, values = (self.unguarded or self.jacobian)(self.constants, x)
         columns = barrier(columns)
+        if self.unguarded:
+            spoilt = ~jnp.isfinite(total(matmul(columns, values.r)))
+            columns = rarely(spoilt, lambda: self.jacobian(self.constants, x)[0], columns)
         weighted = lambda: _weighted(columns, values.weights and values.weights[0])
         blank = lambda: jnp.zeros((x.size, x.size), columns.dtype)
         matrix = branch(squared, lambda: gram(weighted()), blank)
@@ -112,15 +120,19 @@ def sum_of_squares(
     def explicit(derivative: Callable) -> Program:
         return traced(lambda c, x: derivative(functools.partial(plain, c), x, guard), constants, x)
 
+    def unguarded(constants: Sequence[Array], x: Array) -> tuple[Array, _Values]:
+        return _by_columns(functools.partial(plain, constants), x, guard=False)
+
     try:
         jacobian, forward = _forward_or_reverse(explicit)
+        hasty = guard and forward and x.size * shapes.r.size <= _SMALL and not program.effects
     except CAPTURED_TRACER:
         # A custom derivative rule has closed over a traced value, so it cannot be applied later.
         whole = lambda derivative: with_explicit_constants(
             lambda x: derivative(evaluate, x, guard), x
         )
         (constants, jacobian, _), forward = _forward_or_reverse(whole)
-        plain = lambda constants, x: jacobian(constants, x)[1]
+        plain, hasty = lambda constants, x: jacobian(constants, x)[1], False
     types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (constants, x))
 
     def backward(constants: Sequence[Array], x: Array) -> Point:
@@ -145,6 +157,7 @@ def sum_of_squares(
         shapes.r.size,
         forward,
         lambda: linear,
+        unguarded if hasty else None,
     )
     return objective, shapes.output
 
