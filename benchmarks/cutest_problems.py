@@ -16,9 +16,8 @@ with Path(__file__).with_name("cutest_peers.csv").open() as file:
     LISTED = {row["name"]: row for row in csv.DictReader(file)}
 
 
-@functools.cache
-def _collection(kind):
-    # `import sif2jax` builds every problem, which takes minutes. Empty parents skip that.
+def bare_package():
+    """Its folder. `import sif2jax` builds every problem for minutes, which empty parents skip."""
     if "sif2jax" not in sys.modules:
         spec = importlib.util.find_spec("sif2jax")
         if spec is None:
@@ -27,6 +26,12 @@ def _collection(kind):
         for name, path in (("sif2jax", root), ("sif2jax.cutest", f"{root}/cutest")):
             sys.modules[name] = types.ModuleType(name)
             sys.modules[name].__path__ = [path]
+    return sys.modules["sif2jax"].__path__[0]
+
+
+@functools.cache
+def _collection(kind):
+    bare_package()
     module = importlib.import_module(f"sif2jax.cutest._{kind}")
     return {p.name: p for p in getattr(module, f"{kind}_problems")}
 

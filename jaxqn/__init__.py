@@ -16,6 +16,7 @@ from jaxqn._api.sampling import sample_starts
 from jaxqn._api.stepping import init, step
 from jaxqn._core.status import Status
 from jaxqn._implicit import Implicit
+from jaxqn._inputs.constraints import Constraint
 from jaxqn._line_search import Backtracking, Zoom
 from jaxqn._methods import (
     BFGS,
@@ -46,7 +47,7 @@ __version__ = "0.2.0"
 # `map` is left out, so that `from jaxqn import *` does not hide Python's own.
 __all__ = [
     "BFGS", "FRSCG", "LBFGS", "MMBFGS", "MMSR1", "PDSR1", "SQNEI", "SQNLC", "SR1", "SSBFGS",
-    "Backtracking", "DenseMethod", "FactoredSSBFGS",
+    "Backtracking", "Constraint", "DenseMethod", "FactoredSSBFGS",
     "Implicit", "Method", "MultistartResult", "Pair", "PsiSR1",
     "QNState", "Result", "SQNEvIv", "SSBroyden", "Status", "Zoom", "as_optax", "compat", "init",
     "least_squares", "minimize", "multistart", "problems", "resume", "sample_starts",

@@ -4,18 +4,22 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxqn._adapters.differences import Differences
+from jaxqn._adapters.host_constraints import HostConstraints
 from jaxqn._api.messages import diverged
 from jaxqn._bounds import Box, Unconstrained
+from jaxqn._constrained import SQP, Evaluation, FactoredInverse
 from jaxqn._core.layout import Layout, Leaf
 from jaxqn._core.precision import float64
 from jaxqn._core.status import Status
 from jaxqn._inputs import method_choice
+from jaxqn._inputs.constraints import listed
 from jaxqn._inputs.options import read_criteria
 from jaxqn._methods import DenseMethod
 from jaxqn._runtime.host_solver import HostSolver
@@ -38,6 +42,7 @@ _FAILURES = {
     Status.NON_FINITE: (3, "x0, or the function or its gradient there, is NaN or inf."),
     Status.UNBOUNDED: (2, Status.UNBOUNDED.message),
     Status.DIVERGED: (2, Status.DIVERGED.message),
+    Status.INFEASIBLE: (4, Status.INFEASIBLE.message),
     Status.STOPPED: (99, "`callback` raised `StopIteration`."),
 }
 
@@ -72,11 +77,13 @@ def scipy_method(
 
     It works in float64 whatever JAX's setting, and returns SciPy's `OptimizeResult`. Its `status`
     is 0 for success, 1 when a budget ran out, 2 when no minimum was found, 3 when the start is not
-    finite, and 99 when the callback raised `StopIteration`.
+    finite, 4 when the constraints cannot be met, and 99 when the callback raised `StopIteration`.
 
     Args:
         jac: A function, or True if `fun` returns the gradient too. Otherwise each gradient takes
             about 2n calls of `fun`, all inside the bounds.
+        constraints: SciPy's, of any kind. The method is then SQP, with dense matrices. The result
+            also has `multipliers`, one for each row in order, and the violation `maxcv`.
         tol: The default for `gtol`. With neither, it solves as far as rounding allows.
         gtol, ftol, xtol, norm, maxiter: Given in SciPy's `options`, as for `jaxqn.minimize`.
         maxfun: It stops once `fun` has been called this often. A gradient under way is finished.
@@ -84,10 +91,6 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning  # slow to import
 
-    if constraints:
-        raise ValueError(
-            'jaxqn supports bounds, but no constraints. Use method="SLSQP" or "trust-constr".'
-        )
     if unused := [*unknown, *(k for k, v in (("hess", hess), ("hessp", hessp)) if v is not None)]:
         warnings.warn(f"Unknown solver options: {', '.join(unused)}", OptimizeWarning, stacklevel=3)
     criteria = read_criteria(tol if gtol is None else gtol, ftol, xtol, maxiter, None)
@@ -97,22 +100,25 @@ def scipy_method(
     objective = _Objective(fun, jac, args if isinstance(args, tuple) else (args,), box)
     report = None if callback is None else _reporter(callback)
 
-    first = objective(x0)
+    rows = HostConstraints(constraints, x0, box, objective.args) if listed(constraints) else None
+    evaluate: Callable = lambda x: (*objective(x), *(rows(x) if rows else ()))
+    first = evaluate(x0)
     dtype, promising, status, seen = objective.dtype, objective.promising, None, 0
 
-    def tell(f: float, g: np.ndarray) -> None:
+    def tell(f: float, g: np.ndarray, *linearised: Any) -> None:
+        kind: Any = Evaluation if linearised else Point
         with float64():
-            solver.tell(Point(None, None, g, np.array(f, dtype)))  # type: ignore[arg-type]
+            solver.tell(kind(None, None, g, np.array(f, dtype), *linearised))
 
     with float64():
-        start = _start(x0, box, criteria, norm, dtype)
+        start = _start(x0, box, criteria, norm, dtype, len(first[-1]) if rows else 0)
         solver = HostSolver(start)
     tell(*first)
     while solver.running and status is None:
         if maxfun is not None and objective.nfev >= maxfun:
             status = Status.MAX_EVALS
             break
-        tell(*objective(np.asarray(solver.site)))
+        tell(*evaluate(np.asarray(solver.site)))
         if solver.report.nit > seen:
             seen, promising = solver.report.nit, objective.promising
             try:
@@ -124,17 +130,17 @@ def scipy_method(
 
     state = solver.state()
     status = status or Status(solver.report.status)
-    if promising and status not in _FAILURES and criteria[:3] == (None, None, None):
+    if promising and not rows and status not in _FAILURES and criteria[:3] == (None, None, None):
         status = Status.LINE_SEARCH_FAILED  # noise has passed for curvature in the check
     code, message = _FAILURES.get(status, (0, status.message))
-    if status == Status.DIVERGED:
+    if status == Status.DIVERGED and state.trail:
         message = diverged(state)
     if disp:
         print(message)
     return OptimizeResult(
         x=np.array(state.point.x), fun=float(state.point.f), jac=np.array(state.point.g),
         hess_inv=_hess_inv(state), success=code == 0, status=code, message=message,
-        nit=solver.report.nit, nfev=objective.nfev, njev=objective.njev,
+        nit=solver.report.nit, nfev=objective.nfev, njev=objective.njev, **_of_rows(state),
     )  # fmt: skip
 
 
@@ -216,7 +222,9 @@ def _reporter(callback: Callable) -> Callable:
     return lambda result: callback(result.x)
 
 
-def _start(x0: np.ndarray, box: np.ndarray, criteria: Any, norm: float, dtype: type) -> Start:
+def _start(
+    x0: np.ndarray, box: np.ndarray, criteria: Any, norm: float, dtype: type, m: int
+) -> Start:
     layout = Layout(jax.tree.structure(0), (Leaf(x0.shape, x0.dtype, None),))
     stepper = method_choice.quasi_newton(method_choice.choose(None, layout), None)
     setup = Setup(stepper, layout, float(np.finfo(dtype).eps), norm, has_grad=True)
@@ -225,7 +233,17 @@ def _start(x0: np.ndarray, box: np.ndarray, criteria: Any, norm: float, dtype: t
         for value, kind in zip(criteria, [float] * 3 + [np.int32] * 2, strict=True)
     )
     feasible = Box(*box) if np.isfinite(box).any() else Unconstrained()
+    if m:
+        sqp = SQP(FactoredInverse(m, isinstance(feasible, Box), check=True), may_level=True)
+        setup = replace(setup, stepper=sqp, check=False, rows=Layout.of_vector(m, x0.dtype))
     return Start(setup, criteria, feasible, x0, output=(np.array(np.inf, dtype), None))  # type: ignore[arg-type]
+
+
+def _of_rows(state: QNState) -> dict[str, Any]:
+    if not state.duals:
+        return {}
+    (c, lower, upper), multipliers, _ = jax.tree.map(np.array, state.duals)
+    return {"multipliers": multipliers, "maxcv": float(np.max(np.abs(c - c.clip(lower, upper))))}
 
 
 def _hess_inv(state: QNState) -> Any:

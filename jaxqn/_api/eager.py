@@ -19,7 +19,7 @@ from jaxqn._core.sharding import mesh_of
 from jaxqn._core.static import Static
 from jaxqn._implicit import covariance
 from jaxqn._inputs import problem
-from jaxqn._inputs.options import Choices, Options
+from jaxqn._inputs.options import Options, Reporting
 from jaxqn._inputs.problem import Space
 from jaxqn._least_squares import Linearization, Scatter
 from jaxqn._runtime import blas, tracing
@@ -34,6 +34,10 @@ from jaxqn._solver.state import QNState, Setup, StoppingCriteria
 _MOST_EVALUATIONS = 2000
 
 
+class _NeedsState(Exception):
+    """The stepper cannot be driven from the host."""
+
+
 class _Sample(NamedTuple):
     evaluation: Any
     aux: PyTree
@@ -45,7 +49,7 @@ def solve(job: Job, x0: PyTree, options: Options) -> Result:
     """From the host, unless the call is under a transformation, on a mesh or being debugged."""
     argument = problem.first_argument(x0, options.fixed)
     if function := _examine(job, argument, (x0, options)):
-        with jax.transfer_guard("allow"), contextlib.suppress(tracing.Changed):
+        with jax.transfer_guard("allow"), contextlib.suppress(tracing.Changed, _NeedsState):
             space, start = _start(*tracing.with_copies((x0, options)))
             job.reporting.check_room(start.x)
             model = function.compile(_first_sample, (start.x,), (space,))
@@ -58,15 +62,15 @@ def solve(job: Job, x0: PyTree, options: Options) -> Result:
 
 def resume(job: Job, state: QNState, more: StoppingCriteria, warm_start: bool) -> Result:
     if function := _examine(job, problem.current_argument(state), (state, more)):
-        with jax.transfer_guard("allow"), contextlib.suppress(tracing.Changed):
+        with jax.transfer_guard("allow"), contextlib.suppress(tracing.Changed, _NeedsState):
             setup, x = state.setup, state.point.x
             job.reporting.check_room(x)
-            choices = Choices(None, None, setup.norm, setup.has_aux, setup.has_grad, setup.check)
-            space = Space(state.fixed, state.loss, setup.layout, choices)
+            space = Space.of(state)
             model = function.compile(_sample, (x,), (space, setup))
             first = model.run(setup.stepper.site(state, x))
             here = Point(x, first.evaluation.output, first.evaluation.g, None)
-            origin = Reopening(state, more, here, warm_start)
+            rows = first.evaluation.rows if setup.rows else None
+            origin = Reopening(state, more, here, warm_start, rows)
             return _drive(job, function, model, space, origin, first)
     return launch.resume(job, state, more, warm_start)
 
@@ -94,6 +98,8 @@ def _sample(fun: Callable, x: Array, space: Space, setup: Setup) -> _Sample:
 
 
 def _sampled(setup: Setup, objective: Objective, x: Array) -> _Sample:
+    if not setup.stepper.parts:
+        raise _NeedsState
     evaluation = setup.stepper.sample(objective, x)
     return _Sample(bare(evaluation), evaluation.output[1], setup, Static.of(objective.may_level))
 
@@ -140,6 +146,8 @@ def _covariance(
     if not job.reporting.covariance:
         return None
     x = state.point.x
+    if state.duals:
+        return function.compile(_on_constraints, (state,), (space, job.reporting)).run(state)
     if space.loss is None:
         products = function.compile(_products, (x, np.eye(x.size, dtype=x.dtype)), (space,))
         return covariance.of_likelihood(state, products.run)
@@ -150,6 +158,10 @@ def _covariance(
         R, scatter = function.compile(_root, (x,), (space,)).run(site)
     scatter = cast(Scatter, scatter).plain(job.reporting.counted)
     return covariance.of_residuals(state, R, scatter, job.reporting.covariance == "absolute")
+
+
+def _on_constraints(fun: Callable, state: QNState, space: Space, reporting: Reporting) -> Array:
+    return launch.covariance_of(state, space.trace(fun, state.point.x)[0], reporting)
 
 
 def _products(fun: Callable, x: Array, rows: Array, space: Space) -> Array:

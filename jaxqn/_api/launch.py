@@ -15,7 +15,8 @@ from jaxqn._bounds import FeasibleSet
 from jaxqn._core import static
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import mesh_of, sharded_like
-from jaxqn._implicit import covariance, differentiable
+from jaxqn._implicit import constrained, covariance, differentiable
+from jaxqn._inputs.constraints import Joined
 from jaxqn._inputs.options import Options, Reporting
 from jaxqn._inputs.problem import current_argument, first_argument, objective_of, prepare
 from jaxqn._runtime import batching, capacity
@@ -43,7 +44,8 @@ class Job(NamedTuple):
     @property
     def order(self) -> int:
         """That of the highest derivative of `fun` that the solve takes."""
-        return 2 if self.reporting.covariance and self.loss is None else 1
+        curved = self.loss is None or isinstance(self.fun, Joined)
+        return 2 if self.reporting.covariance and curved else 1
 
 
 def solve(job: Job, x0: PyTree, options: Options) -> Result:
@@ -98,8 +100,8 @@ def _resume(
     listener: Listener | None,
 ) -> Result:
     objective = objective_of(fun, state)
-    here = lax.stop_gradient(objective)(lax.stop_gradient(state.point.x))
-    state = Reopening(state, more, here, warm_start).state()
+    constant, x = lax.stop_gradient((objective, state.point.x))
+    state = Reopening(state, more, constant(x), warm_start, constant.rows(x)).state()
     return run(lambda state: state, state, objective, reporting, listener)
 
 
@@ -141,12 +143,12 @@ def conclude(
     reporting: Reporting,
 ) -> Result:
     """The result of an ended solve, with its derivatives and any covariance."""
-    matrix = None
     reporting.check_room(state.point.x)
-    if reporting.covariance:
-        matrix = covariance.of(
-            state, objective, reporting.covariance == "absolute", reporting.counted
-        )
-    return Result._of(
-        differentiable(state, objective, feasible, reporting.implicit), history, matrix
-    )
+    matrix = covariance_of(state, objective, reporting) if reporting.covariance else None
+    rule = constrained.differentiable if state.duals else differentiable
+    return Result._of(rule(state, objective, feasible, reporting.implicit), history, matrix)
+
+
+def covariance_of(state: QNState, objective: Objective, reporting: Reporting) -> Array:
+    of = constrained.covariance if state.duals else covariance.of
+    return of(state, objective, reporting.covariance == "absolute", reporting.counted)

@@ -12,6 +12,7 @@ from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
 from jaxqn._implicit import Implicit
 from jaxqn._inputs import slips
+from jaxqn._inputs.constraints import joined
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options, Reporting, read_loss
 from jaxqn._inputs.variables import read_variables
@@ -29,6 +30,7 @@ def least_squares(
     f_scale: ArrayLike = 1.0,
     method: str | Method = "auto",
     bounds: Any = None,
+    constraints: Any = (),
     fixed: Any = None,
     gtol: ArrayLike | None = None,
     ftol: ArrayLike | None = None,
@@ -77,7 +79,8 @@ def least_squares(
         x0, method=method, line_search=None, bounds=bounds, gtol=gtol, ftol=ftol, xtol=xtol,
         norm=norm, max_iter=max_iter, max_evals=max_evals, has_aux=has_aux, has_grad=False,
         hess_inv0=None, fixed=fixed, check=check, max_step=max_step,
-        loss=read_loss(loss, f_scale),
+        constraints=constraints, loss=read_loss(loss, f_scale),
     )  # fmt: skip
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
-    return solve(Job(residuals, args, reporting, callback, options.loss), x0, options)
+    fun = joined(residuals, constraints)
+    return solve(Job(fun, args, reporting, callback, options.loss), x0, options)

@@ -38,7 +38,7 @@ def message(result: Result) -> Any:
     """A string, or nested lists of them for a batch."""
     status, state = np.asarray(result.status), result.state
     texts = np.vectorize(lambda code: Status(code).message, otypes=[object])(status)
-    if state is not None and np.any(lanes := status == Status.DIVERGED.value):
+    if state and state.trail and np.any(lanes := status == Status.DIVERGED.value):
         tree, counts = jax.device_get(result._for_each_lane(_runaways))
         flags = [leaf != 0 for leaf in jax.tree.leaves(tree)]
         for lane in map(tuple, np.argwhere(lanes)):
@@ -46,10 +46,24 @@ def message(result: Result) -> Any:
     if np.any(lanes := status == Status.NON_FINITE.value):
         for lane in map(tuple, np.argwhere(lanes)):
             texts[lane] = _non_finite(result, lane) or texts[lane]
+    for lane in map(tuple, np.argwhere(status == Status.INFEASIBLE.value)):
+        texts[lane] += f" The worst is {worst_constraint(result, lane)}."
     failed = np.isin(status, [Status.LINE_SEARCH_FAILED, Status.MAX_ITER, Status.MAX_EVALS])
     if state is not None and state.max_step is not None and np.any(failed):
         texts[failed & np.asarray(result._for_each_lane(is_cramped))] = _CRAMPED
     return texts.tolist()
+
+
+def worst_constraint(result: Result, lane: tuple) -> str:
+    """By its place in `constraints=`, and in what it returns."""
+    leaves = [
+        (path, np.asarray(a)[lane]) for path, a in jax.tree.leaves_with_path(result._violations)
+    ]
+    path, sizes = max(leaves, key=lambda pair: np.nan_to_num(pair[1], nan=np.inf).max(initial=0))
+    index = [*map(int, np.unravel_index(np.argmax(sizes), sizes.shape))]
+    within = f"{jax.tree_util.keystr(path[1:])}{index or ''}"
+    name = f"constraint {path[0].idx}" + (within and f" at {within}")
+    return f"{name}, which is off by {sizes.max():.3g}"
 
 
 def diverged(state: QNState) -> str:
@@ -75,11 +89,15 @@ def _names(result: Result) -> list[str]:
 def _non_finite(result: Result, lane: tuple) -> str | None:
     memory = result.state and result.state.memory
     row = int(np.asarray(memory.culprit)[lane]) if isinstance(memory, Fit) else -1
+    if not all(np.isfinite(np.asarray(a)[lane]).all() for a in jax.tree.leaves(result._violations)):
+        return f"{Status.NON_FINITE.message} Look at {worst_constraint(result, lane)}."
     what = f"residual {row}" if row >= 0 else "the function"
     if not np.isfinite(np.asarray(result.fun)[lane]):
         return f"{Status.NON_FINITE.message} Look at {what} first." if row >= 0 else None
     flags = [~np.isfinite(leaf) for leaf in jax.tree.leaves(result.grad)]
     names = _listed(_names(result), flags, lane)
+    if not names and result._violations:
+        return _INFINITE_SLOPE.format(what="a constraint", names="x")
     return names and _INFINITE_SLOPE.format(what=what, names=names)
 
 

@@ -13,6 +13,7 @@ from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
 from jaxqn._implicit import Implicit
 from jaxqn._inputs import slips
+from jaxqn._inputs.constraints import joined
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options, Reporting
 from jaxqn._inputs.variables import read_variables
@@ -30,6 +31,7 @@ def minimize(
     method: str | Method = "auto",
     line_search: LineSearch | None = None,
     bounds: Any = None,
+    constraints: Any = (),
     fixed: Any = None,
     gtol: ArrayLike | None = None,
     ftol: ArrayLike | None = None,
@@ -69,6 +71,9 @@ def minimize(
         line_search: `Zoom(...)` or `Backtracking(...)`. None is the method's own choice.
         bounds: `(lower, upper)`, each a scalar or a pytree like x0. None or inf is open, and so
             is a key that a dict leaves out.
+        constraints: A `Constraint` or a list of them, or SciPy's dicts, `LinearConstraint` and
+            `NonlinearConstraint`. "auto" is then SQP up to 250 variables. Above that, or with any
+            other `method` or a `line_search`, it is an augmented Lagrangian on that method.
         fixed: Bools, in a pytree like x0 or a prefix of it, for what keeps its value from x0.
             An array of bools fixes single entries.
         gtol: Stop when the norm of the (projected) gradient is at most this. None solves as far
@@ -76,7 +81,8 @@ def minimize(
         ftol: Also stop when a step lowers f by at most `ftol·|f|`.
         xtol: Also stop when a step changes no component by more than about `xtol·|x|`.
         norm: The norm for `gtol`: `math.inf`, 2, or any order of `jnp.linalg.norm`.
-        max_iter: The most iterations. None is 10,000, unless `max_evals` is given.
+        max_iter: The most iterations. None is 10,000, or 500,000 for an augmented Lagrangian,
+            unless `max_evals` is given.
         max_evals: The most evaluations. Budgets, tolerances and bounds may be traced.
         max_step: The most by which an iteration moves each variable: a scalar or a pytree like x0.
             `fun` is never called further than that from the last accepted point.
@@ -104,9 +110,12 @@ def minimize(
         x0, method=method, line_search=line_search, bounds=bounds, gtol=gtol, ftol=ftol,
         xtol=xtol, norm=norm, max_iter=max_iter, max_evals=max_evals, has_aux=has_aux,
         has_grad=has_grad, hess_inv0=hess_inv0, fixed=fixed, check=check, max_step=max_step,
+        constraints=constraints,
     )  # fmt: skip
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
-    return solve(Job(fun, args, reporting, callback, options.loss), x0, options)
+    return solve(
+        Job(joined(fun, constraints), args, reporting, callback, options.loss), x0, options
+    )
 
 
 _DEFAULTS = {

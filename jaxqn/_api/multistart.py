@@ -5,7 +5,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import replicated
 from jaxqn._implicit import Implicit
+from jaxqn._inputs.constraints import joined
 from jaxqn._inputs.fixed import Mask
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options, Reporting, read_count, read_loss
@@ -42,7 +43,8 @@ class MultistartResult(NamedTuple):
 
     Attributes:
         best: The `Result` with the lowest value among those that succeeded. If none did, the
-            lowest finite one, with its failure status.
+            lowest finite one, with its failure status. Feasible runs come first, and then those of
+            least violation.
         runs: A `Result` with the leading axis of the starts. It holds no `state`.
     """
 
@@ -115,7 +117,7 @@ def multistart(
     reporting = Reporting.read(history, progress, implicit, options.get("max_iter"), covariance)
     options["loss"] = None if loss is None else read_loss(loss, f_scale)
     read, plan = read_options(one, options), _Plan(1, None)
-    job = Job(fun, args, reporting, callback, read.loss)
+    job = Job(joined(fun, options.get("constraints")), args, reporting, callback, read.loss)
     if callback is None:
         plan = _Plan(batch_size, choose_spread(starts, args, devices))
         if found := _on_all_cores(job, starts, read, plan, workers):
@@ -142,9 +144,9 @@ def _on_all_cores(
     leaders: list[tuple[tuple, Result]] = []
 
     def collect(rows: range, best: Result) -> None:
-        rank = best_run.rank_on_host(best.status, best.fun)
+        rank = best_run.rank_on_host(best.status, best.fun, cast(QNState, best.state).duals)
         leaders[:] = [min([*leaders, ((rank, rows.start), best)], key=lambda pair: pair[0])]
-        add(len(rows), leaders[0][0][0][1])
+        add(len(rows), float(leaders[0][1].fun))
 
     with counting(count, reporting.progress_bar) as add, contextlib.suppress(tracing.Changed):
         chunked = chunks.Plan(group, row_bytes, (), workers)
@@ -204,7 +206,7 @@ def _multistart(
         state = replace(leader, memory=None, check=None, **kept)
         return result(one, state, history, replace(reporting, covariance=False))
 
-    index = best_run.best_index(kept["status"], kept["point"].f, in_use)
+    index = best_run.best_index(kept["status"], kept["point"].f, kept["duals"], in_use)
     winner = options.fixed and jax.tree.map(lambda leaf: replicated(leaf)[index], starts)
     best = result(winner, leader, history, reporting)
     return MultistartResult(best, jax.vmap(run_result)(starts, kept, histories))

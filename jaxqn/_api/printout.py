@@ -42,12 +42,15 @@ def _single(result: Result) -> str:
         name = "projected grad"
         grad = jax.tree.map(lambda g, binding: jnp.where(binding, 0, g), grad, result._binding)
     largest = max(float(np.max(np.abs(np.asarray(g)), initial=0)) for g in jax.tree.leaves(grad))
+    measure = f"max|{name}| = {largest:.2g}"
+    if result._violations:  # the constraints hold the gradient back
+        measure = f"violation = {float(result.violation):.2g}"
     verdict = "success" if result.success else "FAILURE"
     verdict = "unfinished" if result.status == Status.STOPPED.value else verdict
     return (
         f"Result: {verdict}, {Status(int(result.status)).name}\n"
         f"  {result.message}\n"
-        f"  fun = {float(result.fun):.8g}, max|{name}| = {largest:.2g}\n"
+        f"  fun = {float(result.fun):.8g}, {measure}\n"
         f"{_values(result) if result._stderr is None else _table(result)}\n"
         f"  {result.nit} iteration{'s' * int(result.nit != 1)}, {result.nfev} evaluations"
     )
@@ -105,6 +108,8 @@ def _rows(result: Result) -> Iterator[tuple[str, str, str, str]]:
                 flag = "fixed"
             elif np.isinf(error):
                 flag = "not determined by the data"
+            elif error == 0 and result._violations and result.fun != 0:
+                flag = "held by a bound or a constraint"
             elif error == 0 and result.active is not None and result.fun != 0:
                 flag = "at a bound"
             shown = "" if flag and error == 0 else f"{error:.3g}"

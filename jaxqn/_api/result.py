@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn._api.messages import message
 from jaxqn._api.printout import describe
@@ -39,6 +39,9 @@ class Result:
         nit, nfev: Accepted steps, and evaluations of the value and gradient.
         nskip, nrestart: How often an update was skipped, and the method begun afresh.
         active: With bounds, a pytree like x0: −1 at a lower bound, 1 at an upper one, else 0.
+        multipliers: A list with a pytree for each constraint: the derivative of `fun` by the limit
+            that binds, and otherwise 0.
+        violation: The largest violation of a constraint, in its own units.
         covariance, stderr: With `covariance=True`, an n × n matrix in the order of `hess_inv()`,
             and the roots of its diagonal as a pytree like x0. Otherwise None. They are 0 for a
             variable that is fixed or at a bound, inf for one that the data do not determine, and
@@ -63,6 +66,8 @@ class Result:
     _binding: PyTree = None  # with bounds, the variables that press on one
     _covariance: Array | None = None
     _stderr: PyTree = None
+    _multipliers: list | None = None  # with constraints
+    _violations: list | None = None
     _structure: Any = None  # of x, if it has leaves that JAX cannot trace
 
     def tree_flatten_with_keys(self) -> tuple[list, Any]:
@@ -106,6 +111,7 @@ class Result:
             binding,
             covariance,
             stderr,
+            *_per_constraint(state),
             state.structure if static.hides_any(static.model_of(state.structure)) else None,
         )
 
@@ -120,6 +126,16 @@ class Result:
                 "A message is not known under jit or vmap. Read it outside, or use status."
             )
         return message(self)
+
+    @property
+    def multipliers(self) -> list:
+        return self._multipliers or []
+
+    @property
+    def violation(self) -> Array:
+        lanes = self.status.shape
+        sizes = [a.reshape(*lanes, -1) for a in jax.tree.leaves(self._violations) if a.size]
+        return jnp.concatenate(sizes, -1).max(-1) if sizes else jnp.zeros_like(self.fun)
 
     @property
     def history(self) -> History | None:
@@ -178,6 +194,14 @@ class Result:
 
     def __repr__(self) -> str:
         return describe(self)
+
+
+def _per_constraint(state: QNState) -> tuple[list | None, list | None]:
+    """The multipliers and the violations."""
+    if not (state.duals and state.setup.rows):
+        return None, None
+    trees, violations = state.setup.rows.unflatten, jnp.abs(state.duals.rows.excess)
+    return trees(state.duals.multipliers), trees(lax.stop_gradient(violations))
 
 
 def as_result(state: QNState, covariance: Array | None) -> Result:

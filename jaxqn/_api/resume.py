@@ -8,8 +8,10 @@ from jax.typing import ArrayLike
 from jaxqn._api import eager
 from jaxqn._api.launch import Job
 from jaxqn._api.result import Result
+from jaxqn._constrained import AugmentedLagrangian
 from jaxqn._implicit import Implicit
 from jaxqn._inputs import slips
+from jaxqn._inputs.constraints import joined, listed
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Reporting, read_criteria
 from jaxqn._runtime.callback import Iterate
@@ -22,6 +24,7 @@ def resume(
     state: QNState,
     args: Any = (),
     *,
+    constraints: Any = (),
     warm_start: bool = False,
     gtol: ArrayLike | None = None,
     ftol: ArrayLike | None = None,
@@ -43,18 +46,26 @@ def resume(
 
     The method, the bounds, what is fixed and any tolerance not given here stay as they were.
     `max_iter` and `max_evals` count from now, and `nit` and `nfev` from the very start. After
-    `least_squares`, `fun` is the function that returns the residuals.
+    `least_squares`, `fun` is the function that returns the residuals. Pass any `constraints`
+    again; their limits may have changed, and the multipliers are kept.
     """
     check_function(fun, state)
-    check_state(state)
-    criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals)
+    check_state(state, constraints)
+    penalised = isinstance(state.setup.stepper, AugmentedLagrangian)
+    criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals, penalised)
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
-    job = Job(fun, args, reporting, callback, state.loss)
+    job = Job(joined(fun, constraints), args, reporting, callback, state.loss)
     return eager.resume(job, state, criteria, bool(warm_start))
 
 
-def check_state(state: object) -> None:
+def check_state(state: object, constraints: Any) -> None:
     if not isinstance(state, QNState):
         raise TypeError(
             f"state must be the QNState of result.state or jaxqn.init, not {type(state)}."
+        )
+    count = len(state.setup.rows.treedef.children()) if state.setup.rows else 0
+    if (given := len(listed(constraints))) != count:
+        raise ValueError(
+            f"The state is of a solve with {count} constraints, but this call has {given}. A state "
+            "holds no functions, so pass the same constraints= again."
         )

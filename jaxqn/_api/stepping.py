@@ -8,6 +8,7 @@ from jax import lax
 from jaxqn._api.minimize import read_options
 from jaxqn._api.resume import check_state
 from jaxqn._core.layout import PyTree
+from jaxqn._inputs.constraints import joined
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options
 from jaxqn._inputs.problem import current_argument, first_argument, objective_of, prepare
@@ -34,18 +35,22 @@ def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) ->
     check_function(fun, x0)
     x0 = read_variables(x0, options.get("fixed"))
     read = read_options(x0, options)
+    fun = joined(fun, options.get("constraints"))
     return compiled(_init, fun, args, first_argument(x0, read.fixed), x0, read)
 
 
-def step(fun: Callable[..., Any], state: QNState, args: Any = ()) -> QNState:
+def step(
+    fun: Callable[..., Any], state: QNState, args: Any = (), *, constraints: Any = ()
+) -> QNState:
     """Evaluate `fun` once: one pass of the loop inside `minimize`.
 
     `state.x` moves when the line search accepts the trial. A state that is done comes back
-    unchanged, so a fixed number of steps in `lax.scan` is safe, and can be differentiated.
+    unchanged, so a fixed number of steps in `lax.scan` is safe, and can be differentiated
+    if there are no constraints. Pass those of `init` again.
     """
     check_function(fun, state)
-    check_state(state)
-    return compiled(_step, fun, args, current_argument(state), state)
+    check_state(state, constraints)
+    return compiled(_step, joined(fun, constraints), args, current_argument(state), state)
 
 
 def _init(fun: Callable, x0: PyTree, options: Options) -> QNState:

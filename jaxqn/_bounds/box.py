@@ -37,6 +37,10 @@ class Box(NamedTuple):
         """−1 at a lower bound, 1 at an upper bound, else 0."""
         return jnp.where(x <= self.lower, -1, jnp.where(x >= self.upper, 1, jnp.zeros_like(x)))
 
+    def nearer_side(self, x: Array) -> Array:
+        """1 where the upper bound is the nearer, else −1."""
+        return jnp.where(self.upper - x < x - self.lower, 1, -1)
+
     def inward(self, x: Array, d: Array) -> Array:
         """d, pointing out of no bound that x is at."""
         return jnp.where(self.binding(x, -d), 0, d)

@@ -20,6 +20,9 @@ class Unconstrained(NamedTuple):
     def active(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 
+    def nearer_side(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
     def inward(self, x: Array, d: Array) -> Array:
         return d
 

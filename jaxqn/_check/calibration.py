@@ -52,7 +52,7 @@ class Calibration(NamedTuple):
 
     def judge(self, base: Base, probe: Probe, reading: Reading) -> tuple["Calibration", Assessment]:
         """A probe must be long enough to beat rounding, and short enough that f is quadratic."""
-        eps, rounding = base.eps, base.eps * jnp.abs(base.f)
+        eps, rounding = base.eps, base.eps * base.magnitude
         size, slope, energy = jnp.abs(reading.curvature), jnp.abs(reading.slope), jnp.abs(probe.sy)
         tolerance = base.tolerance(reading.x_rounding)
         finite, grown = jnp.isfinite(probe.misfit), self.short > 0

@@ -31,6 +31,12 @@ class Base(NamedTuple):
     eps: float
     noise: Array | float = 0.0  # in f, if it has been measured
     repeated: Array | bool = False  # the last check was made here too, and led nowhere
+    terms: Array | None = None  # the size of any that are known to cancel in f
+
+    @property
+    def magnitude(self) -> Array:
+        """Rounding changes f by eps times this."""
+        return jnp.abs(self.f) if self.terms is None else jnp.abs(self.f) + self.terms
 
     # Computed where used, so that XLA need not store them.
     @property
@@ -65,7 +71,7 @@ class Base(NamedTuple):
 
     def tolerance(self, x_rounding: Array) -> Array:
         """The gain that rounding explains, if rounding x costs f `x_rounding`."""
-        return _ROUNDINGS * (self.eps * jnp.abs(self.f) + x_rounding) + 2 * self.noise
+        return _ROUNDINGS * (self.eps * self.magnitude + x_rounding) + 2 * self.noise
 
     def lenient(self, x_rounding: Array) -> Array:
         """The gain that may be left where searches have failed to collect it."""

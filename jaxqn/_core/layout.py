@@ -35,6 +35,10 @@ class Layout:
         leaves, treedef = jax.tree.flatten(tree)
         return cls(treedef, tuple(Leaf(a.shape, a.dtype, explicit_sharding(a)) for a in leaves))
 
+    @classmethod
+    def of_vector(cls, size: int, dtype: np.dtype) -> "Layout":
+        return cls(jax.tree.structure({0: 0}), (Leaf((size,), dtype, None),))
+
     def left_intact(self) -> "Layout":
         """The layout that does not ravel a lone real array, since that would undo its sharding."""
         return dataclasses.replace(self, intact=len(self.leaves) == 1 and not self.has_complex)

@@ -9,8 +9,8 @@ class Status(enum.IntEnum):
     """Why a solve stopped. A result holds the integer, which compares equal to these.
 
     CONVERGED and PRECISION_LIMIT are successes. The others are RUNNING, MAX_ITER, MAX_EVALS,
-    LINE_SEARCH_FAILED, NON_FINITE, UNBOUNDED, INVALID_BOUNDS, METHOD_STOPPED, STOPPED and
-    DIVERGED.
+    LINE_SEARCH_FAILED, NON_FINITE, UNBOUNDED, INVALID_BOUNDS, METHOD_STOPPED, STOPPED,
+    DIVERGED and INFEASIBLE.
     """
 
     RUNNING = -1
@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     METHOD_STOPPED = 8
     STOPPED = 9
     DIVERGED = 10
+    INFEASIBLE = 11
 
     @property
     def message(self) -> str:
@@ -55,7 +56,10 @@ _MESSAGES = {
         "x ran off while the function kept falling, so it seems to have no minimum that way. "
         "Check its sign, or add bounds."
     ),
-    Status.INVALID_BOUNDS: "A lower bound is above its upper bound, or is NaN. Correct the bounds.",
+    Status.INVALID_BOUNDS: (
+        "A lower bound is above its upper bound, or is NaN. Correct the bounds, or the limits of "
+        "the constraints."
+    ),
     Status.METHOD_STOPPED: (
         "The method's own stopping rule ended the run short of a minimum. Turn that rule off, "
         "as in SQNEvIv(step_6=False)."
@@ -64,5 +68,9 @@ _MESSAGES = {
     Status.DIVERGED: (
         "x ran off while the function levelled out, so its lowest value that way is never "
         "reached. Start nearer the answer, or add bounds or a penalty."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints cannot be met near x, which has the least violation found. Look for a "
+        "contradiction among them and the bounds, or start elsewhere."
     ),
 }

@@ -24,7 +24,7 @@ from jaxqn._least_squares import Scatter, SumOfSquares
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState
 
-_NO_SECOND = (
+NO_SECOND = (
     "covariance=True needs the second derivative of fun, which JAX cannot take ({}). Give fun's "
     "gradient a rule with jax.custom_jvp. For a sum of squares, least_squares needs none."
 )
@@ -39,7 +39,7 @@ _PLAIN_SHARE = 1e-2
 _CORRECTIONS = 2
 
 
-class _Inverse(NamedTuple):
+class Estimate(NamedTuple):
     free: Array  # the variables that are neither fixed nor at a bound
     matrix: Array  # without the weak directions
     shares: Array  # of each scaled variable in those
@@ -61,7 +61,7 @@ def _inside(state: QNState) -> Array:
 
 
 @jax.jit
-def _completed(state: QNState, inverse: _Inverse) -> Array:
+def completed(state: QNState, inverse: Estimate) -> Array:
     free, matrix, shares, uncertainty, variance = inverse
     undetermined = free & (
         (shares > jnp.minimum(uncertainty, _PLAIN_SHARE)) | (variance == jnp.inf)
@@ -102,8 +102,8 @@ def of_residuals(
     variance = scatter.variance(state.point.f, rank, absolute)
     condition = jnp.sqrt(spectrum.values[0] * max_norm(spectrum.inverse_values(spectrum.weak)))
     shares = jnp.where(felt, spectrum.weak_shares, 1)
-    inverse = _Inverse(free, spectrum.inverse(), shares, rounding * condition, variance)
-    return _completed(state, inverse)
+    inverse = Estimate(free, spectrum.inverse(), shares, rounding * condition, variance)
+    return completed(state, inverse)
 
 
 def hessian_products(objective: Objective, x: Array, rows: Array) -> Array:
@@ -111,7 +111,7 @@ def hessian_products(objective: Objective, x: Array, rows: Array) -> Array:
     try:
         return jax.vmap(mode_for(gradient, x).hessian(gradient, x))(rows)
     except NoDerivative as error:
-        raise TypeError(_NO_SECOND.format(error)) from error
+        raise TypeError(NO_SECOND.format(error)) from error
 
 
 def of_likelihood(state: QNState, products: Callable[[Array, Array], Array]) -> Array:
@@ -123,7 +123,7 @@ def of_likelihood(state: QNState, products: Callable[[Array, Array], Array]) -> 
     matrix = inverse.matrix
     for _ in range(_CORRECTIONS):
         matrix = _corrected(used, inverse.matrix, matrix, products(x, matrix))
-    return _completed(state, inverse._replace(matrix=matrix))
+    return completed(state, inverse._replace(matrix=matrix))
 
 
 @jax.jit
@@ -147,7 +147,7 @@ def _nearby(state: QNState, x: Array, A: Array) -> tuple[Array, Array, Array]:
 @jax.jit
 def _inverted(
     state: QNState, x: Array, free: Array, A: Array, A_nearby: Array
-) -> tuple[Array, _Inverse]:
+) -> tuple[Array, Estimate]:
     """With the variables that it holds for."""
     eps, A, change = state.setup.eps, _block(A, free), _block(A_nearby - A, free)
     root_diagonal = jnp.sqrt(jnp.abs(diagonal(A)))
@@ -165,7 +165,7 @@ def _inverted(
     weak, shares = spectrum.weak, jnp.where(flat, 1, spectrum.weak_shares)
     saddle = jnp.any(~weak & ~(spectrum.values > 0)) | jnp.any(jnp.isnan(scale))
     uncertainty = max_norm(jnp.where(weak, least, 0)) * max_norm(spectrum.inverse_values(weak))
-    return used, _Inverse(free, spectrum.inverse(), jnp.where(saddle, jnp.nan, shares), uncertainty)
+    return used, Estimate(free, spectrum.inverse(), jnp.where(saddle, jnp.nan, shares), uncertainty)
 
 
 @jax.jit

@@ -31,7 +31,7 @@ _UNSTEADY = 0.25
 _NEARBY = 0.0025
 
 # Weak directions that f feels are kept if a known answer is recovered with this error along them.
-_RESOLVED = 3e-3
+RESOLVED = 3e-3
 
 # The parameters push along no direction that f ignores. The error of x turns such a direction by
 # about √eps, so a share of their push that is this many times as large shows one that f feels.
@@ -94,7 +94,7 @@ def invert(
     unbound = ~minimum.feasible.binding(state.point.x, g)
     solver = _solver(state, restricted(product_at(x), unbound), options)
     free = free_variables(state, x, solver.root_diagonal)
-    near = nearby(state, x, free, solver.root_diagonal, _exact(state))
+    near = nearby(state, x, free, solver.root_diagonal, exactness(state))
     product_nearby = restricted(product_at(near), free)
     changed = lambda v: product_nearby(v) - solver.product(v)
     flat, weak = steadiness(x, free, solver.root_diagonal, changed, state.setup.eps)
@@ -109,7 +109,7 @@ def invert(
         """How far x is from the minimum, how rounding is amplified, the share of the parameters'
         push that leaving out the weak directions would lose, and a known answer's error."""
         sides = (
-            divide(_exact(state) * g, reach),
+            divide(exactness(state) * g, reach),
             minimum.eps * scaling * arbitrary(x, 4),
             divide(push, two_norm(divide(push, scaling))),
             product_nearby(known),
@@ -125,9 +125,9 @@ def invert(
     weak_ignored &= ~(lost > _LOST * minimum.eps**0.5)
     singular = jnp.any(inverse.weak != 0)
     # Beside a direction that rounding leaves uncertain, f may feel the weak ones after all.
-    dropped = weak_ignored & (uncertainty <= _RESOLVED)
-    kept = (miss <= _RESOLVED) & ~(weak_ignored & singular)
-    regular = inverse.found & flat_ignored & (dropped | kept) & (distance <= _RESOLVED)
+    dropped = weak_ignored & (uncertainty <= RESOLVED)
+    kept = (miss <= RESOLVED) & ~(weak_ignored & singular)
+    regular = inverse.found & flat_ignored & (dropped | kept) & (distance <= RESOLVED)
     regular &= jnp.all(jnp.isfinite(solver.root_diagonal))
     solve = lambda b: inverse.solve(jnp.where(used & regular, b, 0), dropped & singular)
     return Hessian(free, solve, regular)
@@ -150,7 +150,7 @@ def _solver(state: QNState, product: Map, options: Implicit) -> Direct | Iterati
     return Iterative(product, x, setup.eps, own, options.rtol, options.max_iter)
 
 
-def _exact(state: QNState) -> Array:
+def exactness(state: QNState) -> Array:
     """1 if the solve went as far as the dtype allows. A tolerance is taken at its word."""
     criteria = state.criteria
     none = criteria.gtol is None and criteria.ftol is None and criteria.xtol is None

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._constrained import constrained
 from jaxqn._core import static
 from jaxqn._core.fixed import Held, NothingFixed
 from jaxqn._core.layout import Layout, PyTree
@@ -76,6 +77,21 @@ def trace(
     if has_grad:
         return Objective.with_gradient(own_gradient, layout, x)
     return Objective.of(output, layout, x)
+
+
+def trace_constrained(
+    fun: Callable[[PyTree], Any],
+    layout: Layout,
+    x: Array,
+    has_aux: bool,
+    has_grad: bool,
+    fixed: Held,
+    loss: Loss | None,
+) -> tuple[Objective, Any]:
+    """The same for a `Joined` function."""
+    objective, shapes = trace(lambda tree: fun(tree)[0], layout, x, has_aux, has_grad, fixed, loss)
+    rows = lambda variables: _call(fun, fixed.merge(variables))[1]
+    return constrained(objective, rows, layout, x), shapes
 
 
 def _call(fun: Callable[[PyTree], Any], tree: PyTree) -> Any:

@@ -2,7 +2,16 @@
 
 import difflib
 from dataclasses import replace
+from typing import Any
 
+from jaxqn._constrained import (
+    SQP,
+    AugmentedLagrangian,
+    Constrained,
+    FactoredInverse,
+    Inner,
+    Penalised,
+)
 from jaxqn._core.layout import Layout
 from jaxqn._descent import QuasiNewton
 from jaxqn._least_squares import LeastSquares, SumOfSquares
@@ -31,8 +40,14 @@ _ALIASES = {"l-bfgs": "lbfgs", "l-bfgs-b": "lbfgs"}
 # SciPy's methods for least squares. Each is a trust region, as "auto" is.
 _FITTING = dict.fromkeys(("lm", "trf", "dogbox"), "auto")
 
+# SciPy's methods for constraints.
+_CONSTRAINED = "slsqp", "trust-constr"
 
-def named(method: str | Method, fitting: bool = False) -> Method | None:
+# An iteration of SQP takes about (m + n)·n² operations: a tenth of a second at these sizes.
+_MOST_FOR_SQP, _MOST_ENTRIES = 250, 10**6
+
+
+def named(method: str | Method, fitting: bool = False, constrained: bool = False) -> Method | None:
     """The method that `method` stands for; None for "auto"."""
     if isinstance(method, Method):
         return method
@@ -43,6 +58,7 @@ def named(method: str | Method, fitting: bool = False) -> Method | None:
         )
     name = method.lower().replace("_", "-")
     name = (_ALIASES | _FITTING if fitting else _ALIASES).get(name, name)
+    name = "auto" if constrained and name in _CONSTRAINED else name
     if name != "auto" and name not in BY_NAME:
         guess = "".join(
             f" Did you mean {n!r}?" for n in difflib.get_close_matches(name, BY_NAME, 1)
@@ -80,6 +96,21 @@ def stepper_for(
     stepper = quasi_newton(choose(method, layout, data_size), line_search)
     # Not part of `choose`, since the adapters that call it need H as a plain matrix.
     return replace(stepper, method=delayed_if_large(stepper.method, layout.size))
+
+
+def suits_sqp(method: Method | None, line_search: LineSearch | None, n: int) -> bool:
+    return method is None and line_search is None and n <= _MOST_FOR_SQP
+
+
+def constrained_stepper(
+    problem: Constrained, layout: Layout, choices: Any, bounded: bool
+) -> Stepper:
+    m, n, may_level = problem.layout.size, layout.size, problem.may_level
+    if suits_sqp(choices.method, choices.line_search, n) and m * n <= _MOST_ENTRIES:
+        return SQP(FactoredInverse(m, bounded, choices.check), may_level)
+    method = choose(choices.method, layout)
+    inner = Inner(choices.line_search or Zoom(c2=method.c2), method)
+    return AugmentedLagrangian(Penalised(method, m, bounded, choices.check, may_level), inner)
 
 
 def _affords_jacobian(objective: Objective, layout: Layout) -> bool:

@@ -14,6 +14,7 @@ from jaxqn._core.layout import PyTree
 from jaxqn._implicit import Implicit
 from jaxqn._inputs import method_choice
 from jaxqn._inputs.bounds import read_bounds, read_max_step
+from jaxqn._inputs.constraints import listed
 from jaxqn._inputs.fixed import Mask, read_fixed
 from jaxqn._line_search import LineSearch
 from jaxqn._methods import Method
@@ -22,6 +23,9 @@ from jaxqn._solver.loss import RHO, Loss
 from jaxqn._solver.state import StoppingCriteria
 
 DEFAULT_MAX_ITER = 10_000
+
+# The augmented Lagrangian method is some tens of solves, and counts the iterations of them all.
+_PENALISED_MAX_ITER = 50 * DEFAULT_MAX_ITER
 
 # No limit, with room to add a resumed run's count in int32.
 _UNLIMITED = 2**30
@@ -77,6 +81,7 @@ class Choices:
     has_aux: bool
     has_grad: bool
     check: bool
+    constrained: bool = False  # fun is `Joined`
 
 
 @jax.tree_util.register_dataclass
@@ -110,6 +115,7 @@ class Options:
         fixed: Any,
         check: bool,
         max_step: Any,
+        constraints: Any,
         loss: Loss | None = None,
     ) -> "Options":
         method_choice.check_line_search(line_search)
@@ -117,15 +123,19 @@ class Options:
             raise ValueError(f"norm must be a number, such as 2 or math.inf, not {norm!r}.")
         if not isinstance(check, bool | np.bool_):
             raise TypeError(f"check must be True or False, and cannot be traced, but is {check!r}.")
+        constrained = bool(listed(constraints))
         choices = Choices(
-            method_choice.named(method, fitting=loss is not None),
+            method_choice.named(method, loss is not None, constrained),
             line_search,
             float(norm),
             bool(has_aux),
             bool(has_grad),
             bool(check),
+            constrained,
         )
-        criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals)
+        n = sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(x0)) if constrained else 0
+        penalised = constrained and not method_choice.suits_sqp(choices.method, line_search, n)
+        criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals, penalised)
         if loss and (has_grad or hess_inv0 is not None):
             raise ValueError("has_grad and hess_inv0 do not apply to residuals. Leave them out.")
         box, mask = read_bounds(bounds, x0), read_fixed(fixed, x0)
@@ -142,7 +152,7 @@ def read_loss(name: str, f_scale: Any) -> Loss:
 
 
 def read_criteria(
-    gtol: Any, ftol: Any, xtol: Any, max_iter: Any, max_evals: Any
+    gtol: Any, ftol: Any, xtol: Any, max_iter: Any, max_evals: Any, penalised: bool = False
 ) -> StoppingCriteria:
     for name, value, least in (
         ("gtol", gtol, 0),
@@ -164,7 +174,8 @@ def read_criteria(
         return default if value is None else int(min(float(value), _UNLIMITED))
 
     # A caller who gives only max_evals means that to be the budget.
-    max_iter = count(max_iter, DEFAULT_MAX_ITER if max_evals is None else _UNLIMITED)
+    default = _PENALISED_MAX_ITER if penalised else DEFAULT_MAX_ITER
+    max_iter = count(max_iter, default if max_evals is None else _UNLIMITED)
     return StoppingCriteria(gtol, ftol, xtol, max_iter, count(max_evals, _UNLIMITED))
 
 

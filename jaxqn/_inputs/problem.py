@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxqn._constrained import Constrained
 from jaxqn._core import static
 from jaxqn._core.fixed import Held
 from jaxqn._core.layout import Layout, PyTree
@@ -34,10 +35,19 @@ class Space:
     loss: Loss | None
     layout: Layout = dataclasses.field(metadata={"static": True})
     choices: Choices
+    bounded: bool = dataclasses.field(default=False, metadata={"static": True})  # and constrained
 
     def trace(self, fun: Callable[[PyTree], Any], x: Array) -> tuple[Objective, Any]:
         flags = self.choices.has_aux, self.choices.has_grad
-        return function.trace(fun, self.layout, x, *flags, self.fixed, self.loss)
+        trace = function.trace_constrained if self.choices.constrained else function.trace
+        return trace(fun, self.layout, x, *flags, self.fixed, self.loss)
+
+    @classmethod
+    def of(cls, state: QNState) -> "Space":
+        """For a solve that has its stepper already."""
+        setup = state.setup
+        flags = setup.has_aux, setup.has_grad, setup.check, setup.rows is not None
+        return cls(state.fixed, state.loss, setup.layout, Choices(None, None, setup.norm, *flags))
 
 
 class Posed(NamedTuple):
@@ -64,17 +74,25 @@ def space_of(x0: PyTree, options: Options, keep_shape: bool = True) -> tuple[Spa
     variables, fixed = split(x0, options.fixed)
     choices, loss, layout = options.choices, options.loss, Layout.of(variables)
     dense = isinstance(choices.method or method_choice.automatic(layout), DenseMethod)
-    if keep_shape and mesh_of(variables) and not (dense or loss or options.fixed):
+    if (
+        keep_shape
+        and mesh_of(variables)
+        and not (dense or loss or options.fixed or choices.constrained)
+    ):
         layout = layout.left_intact()
-    return Space(fixed, loss, layout, choices), layout.flatten(variables)
+    bounded = choices.constrained and options.bounds is not None
+    return Space(fixed, loss, layout, choices, bounded), layout.flatten(variables)
 
 
 def pose(fun: Callable[[PyTree], Any], space: Space, x: Array) -> Posed:
     choices, (objective, shapes) = space.choices, space.trace(fun, x)
-    stepper = method_choice.stepper_for(
-        objective, space.layout, choices.method, choices.line_search
-    )
-    return Posed(setup_of(stepper, space, float(jnp.finfo(shapes[0].dtype).eps)), objective, shapes)
+    layout, eps = space.layout, float(jnp.finfo(shapes[0].dtype).eps)
+    if not isinstance(objective, Constrained):
+        stepper = method_choice.stepper_for(objective, layout, choices.method, choices.line_search)
+        return Posed(setup_of(stepper, space, eps), objective, shapes)
+    stepper = method_choice.constrained_stepper(objective, layout, choices, space.bounded)
+    setup = setup_of(stepper, space, max(eps, objective.layout.eps))
+    return Posed(dataclasses.replace(setup, check=False, rows=objective.layout), objective, shapes)
 
 
 def setup_of(stepper: Stepper, space: Space, value_eps: float) -> Setup:
@@ -130,7 +148,4 @@ def _merged(variables: PyTree, fixed: Held, shift: Any = None) -> PyTree:
 
 
 def objective_of(fun: Callable[[PyTree], Any], state: QNState) -> Objective:
-    setup, x = state.setup, state.point.x
-    return function.trace(
-        fun, setup.layout, x, setup.has_aux, setup.has_grad, state.fixed, state.loss
-    )[0]
+    return Space.of(state).trace(fun, state.point.x)[0]

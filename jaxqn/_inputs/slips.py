@@ -14,7 +14,6 @@ _KEYWORDS = {
     "jac": "JAX finds the derivatives, so leave it out. For minimize, fun may instead return "
     "(value, gradient), with has_grad=True.",
     "options": "Pass each as a keyword, as in max_iter=100, gtol=1e-6.",
-    "constraints": "Only bounds=(lower, upper) and fixed= are supported.",
     "tol": "Use gtol=, or leave it out to solve as far as the dtype allows.",
     "hess": _NO_HESSIAN,
     "hessp": _NO_HESSIAN,

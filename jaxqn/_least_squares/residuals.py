@@ -18,6 +18,7 @@ from jaxqn._core.lockstep import branch, rarely
 from jaxqn._core.sharding import on_mesh
 from jaxqn._least_squares.linearity import linear_variables
 from jaxqn._least_squares.scatter import Scatter
+from jaxqn._solver.jacobian import by_columns, forward_or_reverse
 from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import (
     CAPTURED_TRACER,
@@ -28,12 +29,6 @@ from jaxqn._solver.objective import (
     value_and_grad,
     with_explicit_constants,
 )
-
-# Reverse mode takes this many rows of J at a time. Each holds a copy of the intermediate values.
-_ROWS_AT_ONCE = 32
-
-# Columns this long are made one by one, or each intermediate value would be as large as J.
-_LONG = 50_000
 
 # A J of so few entries belongs to a fit that may be one kernel.
 _SMALL = 4095
@@ -121,17 +116,17 @@ def sum_of_squares(
         return traced(lambda c, x: derivative(functools.partial(plain, c), x, guard), constants, x)
 
     def unguarded(constants: Sequence[Array], x: Array) -> tuple[Array, _Values]:
-        return _by_columns(functools.partial(plain, constants), x, guard=False)
+        return by_columns(functools.partial(plain, constants), x, guard=False)
 
     try:
-        jacobian, forward = _forward_or_reverse(explicit)
+        jacobian, forward = forward_or_reverse(explicit)
         hasty = guard and forward and x.size * shapes.r.size <= _SMALL and not program.effects
     except CAPTURED_TRACER:
         # A custom derivative rule has closed over a traced value, so it cannot be applied later.
         whole = lambda derivative: with_explicit_constants(
             lambda x: derivative(evaluate, x, guard), x
         )
-        (constants, jacobian, _), forward = _forward_or_reverse(whole)
+        (constants, jacobian, _), forward = forward_or_reverse(whole)
         plain, hasty = lambda constants, x: jacobian(constants, x)[1], False
     types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (constants, x))
 
@@ -180,38 +175,6 @@ def _values(residuals: PyTree, aux: PyTree, loss: Loss) -> _Values:
     # A complex residual has the second weight only along itself, and the first across.
     curvatures = shares * weights[1] + (1 - shares) * weights[0]
     return _Values(r, (weights[0], curvatures), (f, aux), loss)
-
-
-def _forward_or_reverse(trace: Callable[[Callable], Any]) -> tuple[Any, bool]:
-    try:
-        return trace(_by_columns), True
-    except CAPTURED_TRACER:
-        raise
-    except Exception:  # a `custom_vjp` has no forward mode, and libraries say so in many ways
-        return trace(_by_rows), False
-
-
-def _with_values(evaluate: Callable[[Array], _Values], x: Array) -> tuple[Array, _Values]:
-    values = evaluate(x)
-    return values.r, values
-
-
-def _by_columns(evaluate: Callable, x: Array, guard: bool) -> tuple[Array, _Values]:
-    r, push, values = jax.linearize(functools.partial(_with_values, evaluate), x, has_aux=True)
-    push, identity = chain_rule.guarded(push, guard), jnp.eye(x.size, dtype=x.dtype)
-    if r.size < _LONG:
-        return jax.vmap(push)(identity), values
-    # A batch of one, since a `custom_vjp` objects to forward mode only when it is batched or run.
-    fill = lambda i, J: lax.dynamic_update_slice_in_dim(J, jax.vmap(push)(identity[i][None]), i, 0)
-    # Copies of r hold the place, since XLA would allocate zeros long before they are needed.
-    return lax.fori_loop(0, x.size, fill, jnp.broadcast_to(r, (x.size, r.size))), values
-
-
-def _by_rows(evaluate: Callable, x: Array, guard: bool) -> tuple[Array, _Values]:
-    r, pull, values = jax.vjp(functools.partial(_with_values, evaluate), x, has_aux=True)
-    pull, index = chain_rule.guarded(pull, guard), jnp.arange(r.size)
-    row = lambda i: pull((index == i).astype(r.dtype))[0]
-    return lax.map(row, index, batch_size=min(_ROWS_AT_ONCE, r.size)).T.astype(r.dtype), values
 
 
 def _point(x: Array, columns: Array, values: _Values) -> Point:

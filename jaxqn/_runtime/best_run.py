@@ -17,10 +17,11 @@ from jaxqn._runtime.progress_bar import ProgressBar
 from jaxqn._solver import loop
 from jaxqn._solver.driver import Start
 from jaxqn._solver.objective import Objective
+from jaxqn._solver.rows import Duals
 from jaxqn._solver.state import QNState
 
 # What each run keeps. The rest, H above all, would not fit for a million starts.
-_KEPT = ("point", "status", "nit", "nfev", "nskip", "nrestart")
+_KEPT = ("point", "status", "nit", "nfev", "nskip", "nrestart", "duals")
 
 Run = tuple[QNState, loop.History | None]
 
@@ -60,30 +61,41 @@ def _kept(states: QNState) -> dict[str, Any]:
     return {k: getattr(states, k) for k in _KEPT}
 
 
-def _rank(status: Array, f: Array) -> tuple[Array, Array]:
-    return succeeded(status), jnp.where(jnp.isfinite(f), f, jnp.inf)
+def _rank(status: Array, f: Array, duals: Duals | None) -> tuple[Array, Array]:
+    """The best run has the highest class, and in that class the lowest value."""
+    rank = succeeded(status)
+    if duals:
+        off = jnp.abs(duals.rows.excess)
+        feasible = jnp.all(off <= duals.tolerance, axis=-1)
+        rank, f = rank.astype(jnp.int32) + feasible, jnp.where(feasible, f, off.max(axis=-1))
+    return rank, jnp.where(jnp.isfinite(f), f, jnp.inf)
 
 
 def _beats(state: QNState, other: QNState) -> Array:
-    (success, f), (other_success, other_f) = (_rank(s.status, s.point.f) for s in (state, other))
-    return jnp.where(success == other_success, f < other_f, success)
+    (rank, f), (other_rank, other_f) = (_rank(s.status, s.point.f, s.duals) for s in (state, other))
+    return jnp.where(rank == other_rank, f < other_f, rank > other_rank)
 
 
-def rank_on_host(status: Array, f: Array) -> tuple[bool, float]:
+def rank_on_host(status: Array, f: Array, duals: Duals | None) -> tuple[int, float]:
     """The best has the least."""
+    if duals:
+        rank, f = _rank(status, f, duals)
+        return -int(rank), float(f)
     code: Any = int(status)
     value = float(f)
-    return not succeeded(code), value if math.isfinite(value) else math.inf
+    return -int(succeeded(code)), value if math.isfinite(value) else math.inf
 
 
-def best_index(status: Array, f: Array, in_use: Array | None = None) -> Array | int:
+def best_index(
+    status: Array, f: Array, duals: Duals | None, in_use: Array | None = None
+) -> Array | int:
+    rank, f = _rank(status, f, duals)
     if in_use is not None:
         used = jnp.arange(len(f), dtype=in_use.dtype) < in_use
-        status, f = (jnp.where(used, a, a[0]) for a in (status, f))
-    success, f = _rank(status, f)
-    return jnp.argmin(jnp.where(success | ~jnp.any(success), f, jnp.inf)) if len(f) > 1 else 0
+        rank, f = (jnp.where(used, a, a[0]) for a in (rank, f))
+    return jnp.argmin(jnp.where(rank == jnp.max(rank), f, jnp.inf)) if len(f) > 1 else 0
 
 
 def best(runs: Run) -> Run:
-    index = best_index(runs[0].status, runs[0].point.f)
+    index = best_index(runs[0].status, runs[0].point.f, runs[0].duals)
     return jax.tree.map(lambda leaf: leaf[index], runs)

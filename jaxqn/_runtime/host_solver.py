@@ -3,16 +3,15 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxqn._core.fixed import Fixed, Held, NothingFixed
-from jaxqn._core.layout import Layout, Leaf
+from jaxqn._core.layout import Layout
 from jaxqn._core.status import Status
 from jaxqn._runtime import phases
 from jaxqn._runtime.packing import Packed
 from jaxqn._runtime.phases import Carry, Report
-from jaxqn._solver.driver import Origin, Reopening, Start
+from jaxqn._solver.driver import Origin, Start
 from jaxqn._solver.loop import History
 from jaxqn._solver.state import QNState, Setup
 
@@ -68,16 +67,17 @@ def _anonymous(origin: Origin) -> Origin:
     state = origin.ended
     point = state.point._replace(output=(state.fun, _NO_EVALUATION))
     state = replace(state, point=point, **_flat(state.setup, state.fixed))
-    return Reopening(state, origin.more, origin.here._replace(output=point.output), origin.warm)
+    return origin._replace(ended=state, here=origin.here._replace(output=point.output))
 
 
 def _flat(setup: Setup, fixed: Held) -> dict[str, Any]:
     layout, masks = setup.layout, fixed.masks if isinstance(fixed, Fixed) else {}
     if layout.eps == np.finfo(layout.dtype).eps:  # or the solver must round each leaf in its way
         masks = masks and {0: fixed.entries(layout)}
-        layout = Layout(jax.tree.structure({0: 0}), (Leaf((layout.size,), layout.dtype, None),))
+        layout = Layout.of_vector(layout.size, layout.dtype)
+    rows = setup.rows and Layout.of_vector(setup.rows.size, layout.dtype)
     return {
-        "setup": replace(setup, layout=layout, has_aux=False, has_grad=False),
+        "setup": replace(setup, layout=layout, has_aux=False, has_grad=False, rows=rows),
         "fixed": Fixed({}, masks, None) if masks else NothingFixed(),
         "loss": None,
     }

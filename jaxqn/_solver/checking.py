@@ -16,12 +16,9 @@ from jaxqn._core.arithmetic import epsilon, largest
 from jaxqn._core.lockstep import branch
 from jaxqn._core.sharding import on_mesh
 from jaxqn._core.status import Status
-from jaxqn._solver import termination
+from jaxqn._solver import rounding, termination
 from jaxqn._solver.divergence import Trail, has_died_away
 from jaxqn._solver.state import Phase, QNState
-
-# A component that tends to 0 counts as 0 below this share of a typical size, or below eps of it.
-_ZERO = 1e-11
 
 # A run this long may be crawling with a poor H. A check then adds a quarter to its cost at most.
 _SLOW, _SLOW_PER_VARIABLE = 60, 5
@@ -75,9 +72,7 @@ def advance(state: QNState, trial: Any, stalled: Array) -> QNState:
 def _base(state: QNState) -> Base:
     (x, f, g, (value, _)), progress, box = state.point, state.progress, state.feasible
     eps = max(epsilon(x), epsilon(value))
-    # Where f and x tend to 0 together, no rounding ever ends the descent.
-    vanished = jnp.abs(f) < eps**2 * jnp.abs(progress.f_start)
-    zero = jnp.where(vanished, min(1, _ZERO / eps) * progress.typical, 0)
+    zero = rounding.size_of_zero(f, progress.f_start, progress.typical, eps)
     bounds = (box.lower, box.upper) if isinstance(box, Box) else None
     arrays = lax.stop_gradient((x, f, box.finite_gradient(x, g), bounds, progress.typical, zero))
     return Base(*arrays, state.setup.layout.precisions, eps)

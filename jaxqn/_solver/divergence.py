@@ -41,6 +41,12 @@ def has_died_away(f: Array) -> Array:
     return jnp.abs(f) < float(jnp.finfo(f.dtype).tiny) ** 0.6
 
 
+def is_ignored(x: Array, f: Array, check: Check) -> Array:
+    """The variables that f no longer feels, unless it is 0 to rounding."""
+    unfelt = (check.model.root_diagonal * x) ** 2 <= _IGNORED * jnp.abs(f)
+    return unfelt & (jnp.abs(f) > check.tolerance)
+
+
 def _indices(x: Array) -> Array:
     return lax.iota(jnp.int32, x.size).reshape(x.shape)
 
@@ -107,8 +113,7 @@ class Trail(NamedTuple):
         beyond = self._ran_on(progress) & (jnp.abs(x) > self.x_norm_level)
         # An f that is 0 to rounding is as a rule the least there is, however far x has gone.
         nonzero = jnp.abs(f) > check.tolerance
-        ignored = self.may_level & nonzero
-        ignored &= (check.model.root_diagonal * x) ** 2 <= _IGNORED * jnp.abs(f)
+        ignored = self.may_level & is_ignored(x, f, check)
         # An exact fit has f = 0 too, but there the check passes, and finds some curvature.
         died_away = self.may_level & has_died_away(jnp.where(check.passed, check.tolerance, f))
         on_plateau = (ignored & (growth > _FAR_ON_PLATEAU)) | (died_away & beyond)

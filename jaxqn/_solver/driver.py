@@ -17,6 +17,7 @@ from jaxqn._solver.divergence import Trail
 from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import Point
 from jaxqn._solver.progress import Progress
+from jaxqn._solver.rows import Duals, Rows
 from jaxqn._solver.search import Search
 from jaxqn._solver.state import Phase, QNState, Setup, StoppingCriteria, Teller
 
@@ -97,6 +98,7 @@ class Start(NamedTuple):
             fixed=fixed,
             loss=loss,
             max_step=max_step,
+            duals=Duals.unknown(setup.rows.size, x.dtype) if setup.rows else None,
         )
 
 
@@ -107,6 +109,7 @@ class Reopening(NamedTuple):
     more: StoppingCriteria
     here: Point  # a new evaluation at its x
     warm: Array | bool
+    rows: Rows | None = None  # of any constraints, at x
 
     def state(self) -> QNState:
         """Running again, exactly where its budget or its callback ended it.
@@ -119,6 +122,8 @@ class Reopening(NamedTuple):
         for pause in (Status.MAX_ITER, Status.MAX_EVALS, Status.STOPPED):
             paused |= state.status == pause.value
         same = jnp.logical_not(self.warm) & _agrees(state, self.here)
+        if state.duals and self.rows:
+            same &= state.duals.agree_with(self.rows)
         state = replace(
             state,
             criteria=state.criteria.extended(self.more.typed(point.x.dtype), state.nit, state.nfev),

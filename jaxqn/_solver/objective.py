@@ -15,6 +15,7 @@ from jax.extend.core import Jaxpr, jaxpr_as_fun
 
 from jaxqn._core import chain_rule, programs
 from jaxqn._core.layout import Layout, PyTree
+from jaxqn._solver.rows import Rows
 
 Program = Callable[[Sequence[Array], Any], Any]
 
@@ -90,6 +91,10 @@ class Objective:
     def value(self, x: Array) -> Array:
         return self.value_program(self.constants, x)
 
+    def rows(self, x: Array) -> Rows | None:
+        """Those of any constraints."""
+        return None
+
     def values(self, chosen: Sequence[int]) -> list[Array]:
         """The chosen constants."""
         return [self.constants[i] for i in chosen]
@@ -135,14 +140,21 @@ def _forward_point(output: Callable, layout: Layout, x: Array, guard: bool) -> P
     return Point(x, both[0].astype(x.dtype), g.astype(x.dtype), both)
 
 
-def with_explicit_constants(fun: Callable, x: PyTree) -> tuple[list[Array], Program, Any]:
-    """Run the user's code once: its constants, its program, and the shapes of what it returns."""
+def with_explicit_constants(
+    fun: Callable, x: PyTree, pruned: bool = False
+) -> tuple[list[Array], Program, Any]:
+    """Run the user's code once: its constants, its program, and the shapes of what it returns.
+
+    A `pruned` program leaves out what its outputs do not need, and with that any side effect.
+    """
     closed, shapes = jax.make_jaxpr(fun, return_shape=True)(x)
     structure = jax.tree.structure(shapes)
     if any(isinstance(jax.typeof(constant), jax.ref.AbstractRef) for constant in closed.consts):
         raise TypeError(_REF)
     constants = [jnp.asarray(constant) for constant in closed.consts]
     jaxpr = closed if isinstance(closed, Jaxpr) else closed.jaxpr  # older JAX wraps it
+    if pruned:
+        jaxpr = jaxpr.replace(eqns=programs.needed(jaxpr))
 
     def evaluate(constants: Sequence[Array], x: PyTree) -> Any:
         return jax.tree.unflatten(

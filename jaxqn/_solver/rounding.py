@@ -5,6 +5,9 @@ from jax import Array, lax
 
 from jaxqn._core.arithmetic import largest
 
+# A component that tends to 0 counts as 0 below this share of a typical size, or below eps of it.
+_ZERO = 1e-11
+
 
 def typical_size(x: Array) -> Array:
     """The start's hint at the units of x: its smallest nonzero magnitude, at most 1."""
@@ -15,6 +18,12 @@ def typical_size(x: Array) -> Array:
 def value_noise(f: Array, eps: float) -> Array:
     """How far rounding can move a value of this size. Long sums lose a third of the digits."""
     return eps ** (2 / 3) * jnp.abs(f)
+
+
+def size_of_zero(f: Array, f_start: Array, typical: Array, eps: float) -> Array:
+    """Where f and x tend to 0 together, no rounding would end the descent. It then acts on this."""
+    vanished = jnp.abs(f) < eps**2 * jnp.abs(f_start)
+    return jnp.where(vanished, min(1, _ZERO / eps) * typical, 0)
 
 
 def far(eps: float) -> float:

@@ -22,6 +22,7 @@ from jaxqn._solver.divergence import Trail
 from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import Objective, Point
 from jaxqn._solver.progress import Progress
+from jaxqn._solver.rows import Duals
 from jaxqn._solver.search import Search
 
 
@@ -99,6 +100,7 @@ class Setup:
     has_grad: bool = False
     check: bool = True
     least_f: float = 0.0  # a nonzero f below this at the start has lost digits to underflow
+    rows: Layout | None = None  # of any constraints, as a list with a pytree for each
 
     @property
     def method(self) -> Estimator:
@@ -162,6 +164,7 @@ class QNState:
     fixed: Held = dataclasses.field(default=NothingFixed(), repr=False)
     loss: Loss | None = dataclasses.field(default=None, repr=False)  # if fun gives residuals
     max_step: Array | None = dataclasses.field(default=None, repr=False)  # of each variable
+    duals: Duals | None = dataclasses.field(default=None, repr=False)  # with constraints
 
     @property
     def x(self) -> PyTree:

@@ -13,7 +13,7 @@ from jaxqn._solver.state import Phase, QNState
 _LEAST_ROOM = 8.0
 
 
-def _first_that_holds(*cases: tuple[Array | bool, Status]) -> Array:
+def first_that_holds(*cases: tuple[Array | bool, Status]) -> Array:
     status = jnp.int32(Status.RUNNING.value)
     for holds, outcome in reversed(cases):
         status = jnp.where(holds, outcome.value, status)
@@ -21,7 +21,7 @@ def _first_that_holds(*cases: tuple[Array | bool, Status]) -> Array:
 
 
 def initial_status(feasible: FeasibleSet) -> Array:
-    return _first_that_holds((feasible.is_empty(), Status.INVALID_BOUNDS))
+    return first_that_holds((feasible.is_empty(), Status.INVALID_BOUNDS))
 
 
 def at_start(state: QNState, finite: Array, minimum: Array | bool) -> Array:
@@ -30,7 +30,7 @@ def at_start(state: QNState, finite: Array, minimum: Array | bool) -> Array:
     if least := state.setup.least_f:
         finite &= (state.progress.f_start == 0) | (state.progress.f_start > least)
     converged = _is_stationary(state, minimum)
-    return _first_that_holds((~finite, Status.NON_FINITE), (converged, Status.CONVERGED))
+    return first_that_holds((~finite, Status.NON_FINITE), (converged, Status.CONVERGED))
 
 
 def after_step(
@@ -41,7 +41,7 @@ def after_step(
     stopped: Array | bool = False,
 ) -> Array:
     """After a step of this `decrease` and relative `length`, at which the method has `stopped`."""
-    criteria, f, eps = state.criteria, state.point.f, state.setup.eps
+    criteria, f = state.criteria, state.point.f
     converged = _is_stationary(state, minimum)
     if state.max_step is not None:
         decrease, length = (jnp.where(state.capped, jnp.inf, a) for a in (decrease, length))
@@ -49,12 +49,17 @@ def after_step(
         converged |= decrease <= criteria.ftol * jnp.abs(f)
     if criteria.xtol is not None:
         converged |= length <= criteria.xtol
-    overflowing = f < -eps * float(jnp.finfo(f.dtype).max)
-    return _first_that_holds(
+    return first_that_holds(
         (converged, Status.CONVERGED),
-        (_sunk(state) & (_grown(state, rounding.far(eps)) | overflowing), Status.UNBOUNDED),
+        (is_unbounded(state), Status.UNBOUNDED),
         (stopped, Status.METHOD_STOPPED),
     )
+
+
+def is_unbounded(state: QNState) -> Array:
+    f, eps = state.point.f, state.setup.eps
+    overflowing = f < -eps * float(jnp.finfo(f.dtype).max)
+    return _sunk(state) & (has_grown(state, rounding.far(eps)) | overflowing)
 
 
 def _is_stationary(state: QNState, minimum: Array | bool) -> Array | bool:
@@ -71,8 +76,8 @@ def after_stall(state: QNState, minimum: Array) -> Array:
     falling = 100 * max_norm(free * x) > state.progress.f_start - f
     if state.max_step is not None:
         minimum &= ~is_cramped(state)
-    return _first_that_holds(
-        (_sunk(state) & _grown(state, state.setup.eps**-0.5) & falling, Status.UNBOUNDED),
+    return first_that_holds(
+        (_sunk(state) & has_grown(state, state.setup.eps**-0.5) & falling, Status.UNBOUNDED),
         (minimum, Status.CONVERGED if state.criteria.gtol is None else Status.PRECISION_LIMIT),
         (True, Status.LINE_SEARCH_FAILED),
     )
@@ -90,13 +95,13 @@ def _sunk(state: QNState) -> Array:
     return state.point.f < jnp.minimum(0, 2 * state.progress.f_start)
 
 
-def _grown(state: QNState, factor: float) -> Array:
+def has_grown(state: QNState, factor: float) -> Array:
     return state.progress.x_norm > factor * jnp.maximum(state.progress.x_norm_start, 1)
 
 
 def within_budget(state: QNState) -> Array:
     """The status, ending a solve that is running with no budget left."""
-    spent = _first_that_holds(
+    spent = first_that_holds(
         ((state.nit >= state.criteria.max_iter) & ~state.is_in(Phase.CHECK), Status.MAX_ITER),
         (state.nfev >= state.criteria.max_evals, Status.MAX_EVALS),
     )

@@ -105,8 +105,6 @@ def test_budgets_failures_and_refusals():
     assert minimize(lambda x: -x[0], START).status == 2
     with pytest.raises(KeyError, match="mine"):
         minimize(lambda x: {}["mine"], START)
-    with pytest.raises(ValueError, match="no constraints"):
-        minimize(rosen, START, constraints={"type": "eq", "fun": sum})
     with pytest.raises(ValueError, match="pair for each"):
         minimize(rosen, START, bounds=[(0, 1)] * 3)
     with pytest.warns(optimize.OptimizeWarning, match="adaptive"):

@@ -35,7 +35,6 @@ MISUSES = [
     (solving(norm="max"), "norm must be a number"),
     (solving(jac=True), "has_grad=True"),
     (solving(options={"maxiter": 3}), "as a keyword"),
-    (solving(constraints=[]), "Only bounds"),
     (solving(maxiter=3), "Use max_iter="),
     (solving(callback=True), "callback must be a function"),
     (lambda: jaxqn.multistart(rosenbrock, np.zeros((2, 2)), tol=1), "Use gtol="),

@@ -18,11 +18,12 @@ def test_imports_point_down():
         "_solver": 3,
         "_descent": 4,
         "_least_squares": 4,
-        "_implicit": 5,
-        "_runtime": 5,
-        "_inputs": 6,
-        "_api": 7,
-        "_adapters": 8,
+        "_constrained": 5,
+        "_implicit": 6,
+        "_runtime": 6,
+        "_inputs": 7,
+        "_api": 8,
+        "_adapters": 9,
     }
     assert set(layers) == {folder.name for folder in ROOT.glob("jaxqn/_[a-z]*/")}
     for folder, layer in layers.items():

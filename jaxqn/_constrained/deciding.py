@@ -1,0 +1,134 @@
+"""What SQP does once it has a plan: try its step, check the curvature, change its aim, or end."""
+
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._constrained import course as sqp
+from jaxqn._constrained.course import Counts, Course, Stage, with_course
+from jaxqn._constrained.merit import Merit
+from jaxqn._constrained.planning import Plan
+from jaxqn._core.arithmetic import select
+from jaxqn._core.status import Status
+from jaxqn._solver import rounding, termination
+from jaxqn._solver.divergence import has_died_away, is_ignored
+from jaxqn._solver.rows import Duals
+from jaxqn._solver.state import QNState
+
+# Iterations in a row that make a stall, by gaining nothing or by failing to meet the linearisation.
+_IDLE, _ELASTIC = 3, 10
+
+# The most steps after a check has passed. One does as a rule, and at a singular minimum none would.
+_POLISHES = 6
+
+# A variable has run off if it is this many times its start, and Newton's step adds this share.
+_FAR, _ONWARDS = 10.0, 1e-3
+
+
+class _Standing(NamedTuple):
+    hopeless: Array  # no step makes progress
+    stalled: Array  # or none is worth taking
+    passed: Array  # a check has found a minimum of the present aim here
+    final: Array  # no further check could add anything
+
+
+def decide(state: QNState, plan: Plan, may_level: bool) -> QNState:
+    course: Course = state.memory
+    hopeless, stalled, passed, final = _standing(state, plan)
+    counts = course.counts._replace(polishing=jnp.where(passed, course.counts.polishing + 1, 0))
+    feasible, restoring = cast(Duals, state.duals).are_met, course.restoration.running
+    grown = termination.has_grown(state, rounding.far(state.setup.eps))
+
+    # Short of the constraints a check would mean nothing, so H begins afresh, and then the aim.
+    lost = plan.solution.stuck | (counts.elastic >= _ELASTIC) | grown
+    may_check = feasible | restoring
+    retry = ~may_check & hopeless & ~course.unscaled & ~lost
+    ended = may_check & stalled & final
+    rough = restoring & ended & _is_noise(state, plan)
+    restored = restoring & (feasible | rough | (plan.here.f <= course.restoration.goal))
+    deeper = jnp.where(restoring, ended & ~restored, ~feasible & ~retry & (hopeless | lost))
+
+    solving, exact = feasible & ~restoring, state.criteria.gtol is None
+    ran_off = may_level and _has_run_off(state, plan, ended)
+    status = termination.first_that_holds(
+        (solving & (course.settled | _meets_gtol(state)), Status.CONVERGED),
+        (solving & termination.is_unbounded(state), Status.UNBOUNDED),
+        (solving & (grown | ran_off), Status.DIVERGED),
+        (solving & ended & passed, Status.CONVERGED if exact else Status.PRECISION_LIMIT),
+        ((solving & ended) | course.restoration.is_circling, Status.LINE_SEARCH_FAILED),
+        (deeper & course.restoration.is_last, Status.INFEASIBLE),
+    )
+    state = with_course(replace(state, status=status), counts=counts)
+    stage = jnp.where(may_check & stalled, Stage.CHECK.value, Stage.STEP.value)
+    trying = sqp.trying(state, stage, course.line.alpha * plan.d)
+    turning = (retry | restored | deeper) & ~state.done
+    return select(turning, _turned(state, plan, restored, deeper, rough), trying)
+
+
+def _standing(state: QNState, plan: Plan) -> _Standing:
+    course: Course = state.memory
+    eps, exact, length = state.setup.eps, state.criteria.gtol is None, sqp.length(state, plan.d)
+    last_bits = 4 * eps * (jnp.abs(plan.here.x) + sqp.zero(state, plan.here))
+    hopeless = jnp.all(jnp.abs(plan.d) <= last_bits) | ~(length < jnp.inf)
+    hopeless |= course.line.failed | (course.counts.idle >= _IDLE)
+    stalled = hopeless | (exact and plan.gain <= plan.tolerance)
+    if not course.reduced:
+        promises_nothing = (plan.gain <= course.line.noise) | (length <= eps**0.5)
+        return _Standing(hopeless, stalled, promises_nothing, stalled)
+    passed, final = course.reduced.verdict(plan.here.lagrangian(course.multipliers))
+    polished = (course.counts.polishing >= _POLISHES) | (exact and length <= eps ** (2 / 3))
+    return _Standing(hopeless, jnp.where(passed, hopeless | polished, stalled), passed, final)
+
+
+def _meets_gtol(state: QNState) -> Array | bool:
+    """With multipliers only for the rows that are at a limit."""
+    if (gtol := state.criteria.gtol) is None:
+        return False
+    rows, multipliers, tolerance = cast(Duals, state.duals)
+    at_limits = jnp.all(jnp.abs(rows.c - rows.binding(multipliers)) <= tolerance)
+    return at_limits & (state.progress.grad_norm <= gtol)
+
+
+def _has_run_off(state: QNState, plan: Plan, ended: Array) -> Array:
+    """Whether f has drawn x far out, and there still draws it on or no longer feels it."""
+    course: Course = state.memory
+    (x0, g0), x, f = course.origin, plan.here.x, plan.here.f
+    far = jnp.abs(x) > _FAR * jnp.maximum(jnp.abs(x0), course.scales.units)
+    loose = (plan.d * x > _ONWARDS * x**2) & (ended | has_died_away(f))
+    if course.reduced:
+        check, free = course.reduced.check, course.reduced.basis.free
+        loose |= ended & free & is_ignored(x, f, check)
+    return jnp.any(far & loose) & jnp.any(far & (g0 * x < 0))
+
+
+def _is_noise(state: QNState, plan: Plan) -> Array | bool:
+    """Whether the violation that is left is the noise of the rows, and in their last digits."""
+    course: Course = state.memory
+    if not course.reduced:
+        return False
+    sizes = plan.posed.row_sizes(jnp.minimum(course.scales.seen, course.scales.units))
+    small = jnp.all(jnp.abs(plan.posed.rows.excess) <= state.setup.eps**0.5 * sizes)
+    return small & (plan.here.f <= 4 * course.reduced.check.tolerance)
+
+
+def _turned(state: QNState, plan: Plan, restored: Array, deeper: Array, rough: Array) -> QNState:
+    """Ready to plan again, with a blank H and perhaps another aim."""
+    course: Course = state.memory
+    excess, old = plan.posed.rows.excess, course.restoration
+    new = select(deeper, old.deepened(excess, course.scales.rows, course.general), old)
+    return with_course(
+        replace(state, nrestart=state.nrestart + 1),
+        stage=jnp.int32(Stage.PLAN),
+        blank=jnp.bool_(True),
+        gain=jnp.full_like(course.gain, jnp.inf),
+        settled=jnp.bool_(False),
+        roughness=jnp.maximum(course.roughness, jnp.where(rough, 4 * jnp.abs(excess), 0)),
+        line=course.line._replace(failed=jnp.bool_(False)),
+        counts=Counts.none(),
+        scales=course.scales.of_another_f(),
+        merit=Merit.blank(excess),
+        restoration=select(restored, old.ended(), new),
+        reduced=course.reduced and course.reduced.forgotten(),
+    )

@@ -1,0 +1,97 @@
+"""The problem at one point, as SQP sees it, and the scales by which it measures there."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._bounds import Box, FeasibleSet
+from jaxqn._constrained.products import combination, row_norms, times
+from jaxqn._core.arithmetic import divide, dot, two_norm
+from jaxqn._solver.rows import Rows
+
+# A start at 0 says nothing of a variable's unit. Its column may, if that is odd by this factor.
+_ODD = 10.0
+
+
+class Local(NamedTuple):
+    """The bounds, if there are any, are the last rows."""
+
+    x: Array
+    f: Array
+    g: Array
+    rows: Rows
+    A: Array
+    pulls: Array  # the derivative of f by each row, if f is made of them
+
+    @classmethod
+    def of(cls, x: Array, f: Array, g: Array, rows: Rows, A: Array, box: FeasibleSet) -> "Local":
+        if isinstance(box, Box):
+            rows = Rows(*map(jnp.append, rows, (x, *box)))
+            A = jnp.concatenate([A, jnp.eye(x.size, dtype=x.dtype)])
+        return cls(x, f, g, rows, A, jnp.zeros_like(rows.c))
+
+    def restoring(self, weights: Array) -> "Local":
+        """With the squares of the weighted violations for f, and only the rows of weight 0 left."""
+        (c, lower, upper), off = self.rows, weights * self.rows.excess
+        rows = Rows(
+            c, jnp.where(weights > 0, -jnp.inf, lower), jnp.where(weights > 0, jnp.inf, upper)
+        )
+        pulls = weights * off
+        return Local(self.x, dot(off, off) / 2, combination(pulls, self.A), rows, self.A, pulls)
+
+    def row_sizes(self, floor: Array | float = 0.0) -> Array:
+        """Rounding changes each row by eps times this, if x is taken to be at least `floor`."""
+        return times(jnp.abs(self.A), jnp.abs(self.x) + floor) + jnp.abs(self.rows.c)
+
+    def terms(self, multipliers: Array) -> Array:
+        """The size of what cancels in the Lagrangian."""
+        return dot(jnp.abs(multipliers) + jnp.abs(self.pulls), self.row_sizes())
+
+    def lagrangian(self, multipliers: Array) -> Array:
+        return self.f - dot(multipliers, self.rows.c - self.rows.binding(multipliers))
+
+    def gradient(self, multipliers: Array) -> Array:
+        """Of the Lagrangian."""
+        return self.g - combination(multipliers, self.A)
+
+    def change(self, to: "Local", multipliers: Array) -> tuple[Array, Array]:
+        """Of the Lagrangian and its gradient. What is linear leaves no rounding in the second."""
+        value = to.f - self.f - dot(multipliers, to.rows.c - self.rows.c)
+        return value, to.g - self.g - combination(multipliers, to.A - self.A)
+
+
+class Scales(NamedTuple):
+    units: Array  # of x
+    seen: Array  # the largest that each variable has been
+    rows: Array  # what a unit step does to each row, lately
+    force: Array  # and to f
+    height: Array  # the largest that f or its force has been
+
+    @classmethod
+    def blank(cls, x: Array, rows: Array) -> "Scales":
+        zero = jnp.zeros((), x.dtype)
+        return cls(jnp.ones_like(x), jnp.zeros_like(x), jnp.zeros_like(rows), zero, zero)
+
+    def of_another_f(self) -> "Scales":
+        return self._replace(force=jnp.zeros_like(self.force), height=jnp.zeros_like(self.height))
+
+    def with_units(self, x: Array, g: Array, A: Array) -> "Scales":
+        """The middle one of three guesses: 1, |x|, and what makes all columns of (g; A) alike."""
+        J, size = jnp.concatenate([g[None], A]), jnp.where(x == 0, 1, jnp.abs(x))
+        J = divide(J, row_norms(J * size[None])[:, None])
+        alike = divide((len(J) / x.size) ** 0.5, row_norms(J.T))
+        alike = jnp.where(alike > 0, alike, size)
+        size = jnp.where(x == 0, alike * jnp.clip(1 / alike, 1 / _ODD, _ODD), size)
+        return self._replace(units=jnp.clip(1, jnp.minimum(size, alike), jnp.maximum(size, alike)))
+
+    def at(self, here: Local) -> "Scales":
+        """They fall by half at most, since a gradient may pass through 0."""
+        rows = jnp.maximum(self.rows / 2, row_norms(here.A * self.units[None]))
+        force = jnp.maximum(self.force / 2, two_norm(here.g * self.units))
+        height = jnp.maximum(self.height, jnp.maximum(jnp.abs(here.f), force))
+        return Scales(self.units, jnp.maximum(self.seen, jnp.abs(here.x)), rows, force, height)
+
+    def floor(self, eps: float) -> Array:
+        """The size that stands in for a variable that tends to 0."""
+        return eps**0.25 * jnp.minimum(self.seen, self.units)

@@ -1,0 +1,163 @@
+"""The optimality conditions of a constrained minimum, in w = (x, λ):
+
+    G(w) = (∇f − Aᵀλ, limit − c) = 0  in the entries that are free.
+
+Their Jacobian K is symmetric, and singular if active rows are redundant.
+"""
+
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._bounds import Box
+from jaxqn._constrained import Constrained
+from jaxqn._core.arbitrary import arbitrary
+from jaxqn._core.arithmetic import divide, max_norm, two_norm
+from jaxqn._hessian import Map, Spectrum
+from jaxqn._hessian.equilibration import SAMPLES
+from jaxqn._hessian.minres import minres
+from jaxqn._implicit.options import Implicit
+from jaxqn._solver.rows import Duals
+from jaxqn._solver.state import QNState
+
+# Up to here the factorisation costs less than the thousands of iterations that MINRES may need.
+_DIRECT_UP_TO = 600
+
+# Rounds of Ruiz's equilibration: of the Hessian alone, and then of all of K.
+_OF_HESSIAN, _OF_ALL = 6, 10
+
+# Redundant rows leave eigenvalues of up to this many rounding units.
+_ROUNDINGS = 64.0
+
+# The solver stops within about this share of x in float64, and within a few eps^(2/3) in float32.
+_ACCURACY = 1e-9
+
+
+def upper_side(duals: Duals) -> Array:
+    """The rows whose upper limit is the one that binds, or the nearer one."""
+    (c, lower, upper), multipliers, _ = duals
+    return (multipliers < 0) | ((multipliers == 0) & (upper - c < c - lower))
+
+
+def slack(problem: Constrained, side: Array, x: Array) -> Array:
+    """limit − c."""
+    c, lower, upper = problem.rows(x)
+    limit = jnp.where(side, upper, lower)
+    return jnp.where(jnp.isfinite(limit), limit, 0) - c
+
+
+def conditions(problem: Constrained, side: Array, w: Array, gradient: Map | None = None) -> Array:
+    x, multipliers = jnp.split(w, [w.size - side.size])
+    g = gradient(x) if gradient else problem(x).g
+    return jnp.append(g - problem.pull(x, multipliers), slack(problem, side, x))
+
+
+class ActiveSet(NamedTuple):
+    """Each field has an entry for each of w."""
+
+    scale: Array  # in w / scale, the rows of K have a norm of about 1
+    free: Array  # the variables that no bound holds, and the multipliers of the rows that bind
+    weak: Array  # the variables and rows that are at a limit with no force on them
+    is_x: Array
+
+    @classmethod
+    def of(cls, state: QNState, force: Array, K: Map) -> "ActiveSet":
+        """`force` is the gradient of the Lagrangian."""
+        (x, _, g, _), (rows, multipliers, tolerance) = state.point, cast(Duals, state.duals)
+        box = state.feasible if isinstance(state.feasible, Box) else Box(x - jnp.inf, x + jnp.inf)
+        g, n = state.feasible.finite_gradient(x, g), x.size
+        is_x = jnp.arange(n + rows.c.size) < n
+        moves = jnp.append(
+            ~jnp.broadcast_to(state.fixed.entries(state.setup.layout), n), rows.c == rows.c
+        )
+        value, lower, upper = map(jnp.append, (x, *box), rows)
+        pushes, equal = jnp.append(force, multipliers), lower == upper
+        inside = (box.active(x) == 0) & moves[:n]
+        binding = (multipliers != 0) | equal[n:]
+        scale = _equilibrated(K, state, jnp.append(moves[:n], binding), inside)
+
+        # A force on a variable scales as a row's value does, and the other way round.
+        unit = jnp.where(is_x, scale, 1 / scale)
+        sizes = jnp.where(is_x & moves, value, 0)
+        bending = jnp.where(is_x, K(sizes * arbitrary(sizes, 0)), 0)
+        accuracy = max(4 * state.setup.eps ** (2 / 3), _ACCURACY)
+        least_force = accuracy * (max_norm(scale[:n] * g) + max_norm(scale * _finite(bending)))
+        least_room = accuracy * max_norm(sizes / scale) * unit + jnp.pad(tolerance, (n, 0))
+        below, above = value - lower <= least_room, upper - value <= least_room
+        pressed = ~(jnp.abs(pushes) * unit <= least_force)
+        pressed &= ~is_x | jnp.where(pushes > 0, below, above)
+        held = pressed | equal
+        return cls(scale, moves & (held != is_x), moves & ~held & (below | above), is_x)
+
+    def restricted(self, K: Map) -> Map:
+        """The identity in the entries that are not free."""
+        return lambda v: jnp.where(self.free, K(jnp.where(self.free, v, 0)), v)
+
+    def spectrum(self, K: Map, eps: float) -> Spectrum:
+        units = jnp.eye(self.free.size, dtype=self.scale.dtype)
+        matrix = jax.vmap(self.restricted(K))(units)
+        return Spectrum.of(
+            matrix, self.used_scale, _ROUNDINGS * jnp.asarray(eps, matrix.dtype), eps
+        )
+
+    @property
+    def used_scale(self) -> Array:
+        return jnp.where(self.free, self.scale, 0)
+
+    def solver(self, K: Map, eps: float, options: Implicit) -> Map:
+        """The solution of least scaled norm, in the free entries."""
+        product, scale = self.restricted(K), self.used_scale
+        if self.free.size <= _DIRECT_UP_TO if options.direct is None else options.direct:
+            spectrum = self.spectrum(K, eps)
+            return lambda b: spectrum.solve(jnp.where(self.free, b, 0), spectrum.weak)
+        limits = options.rtol or eps**0.8, options.max_iter or min(500 * scale.size, 50_000)
+        scaled = lambda v: scale * product(scale * v)
+        return lambda b: scale * minres(scaled, jnp.where(self.free, scale * b, 0), *limits)
+
+    def misses(self, K: Map, z: Array, b: Array, eps: float) -> Array:
+        """Whether Kz = b fails, as where b asks for two redundant rows to move apart."""
+        scale = self.used_scale
+        residual = scale * jnp.where(self.free, b - K(z), 0)
+        return ~(
+            two_norm(residual) <= eps ** (1 / 3) * two_norm(scale * jnp.where(self.free, b, 0))
+        )
+
+    def leaves(self, K: Map, z: Array, push: Array, eps: float) -> Array:
+        """The weak ones that z takes off their limit or through it, when those move by `push`."""
+        drift = jnp.where(self.is_x, (z - push) / self.scale, (K(z) + push) * self.scale)
+        size = max_norm(z / self.scale)
+        return self.weak & ~(jnp.abs(drift) <= eps ** (1 / 3) * size)
+
+
+def _equilibrated(K: Map, state: QNState, used: Array, inside: Array) -> Array:
+    """A variable with no curvature begins small, since it then soon grows to the size of its rows.
+
+    A last round fits the rows to the variables that are `inside` their bounds.
+    """
+    x, n, last = state.point.x, state.point.x.size, _OF_HESSIAN + _OF_ALL
+    is_x = jnp.arange(used.size) < n
+
+    def improve(k: Array, scale: Array) -> Array:
+        mask = jnp.where(
+            k == last, jnp.pad(inside, (0, used.size - n)), used & (is_x | (k > _OF_HESSIAN))
+        )
+        sample = lambda j: scale * K(jnp.where(mask, scale * arbitrary(scale, SAMPLES * k + j), 0))
+        samples = _finite(lax.map(sample, jnp.arange(SAMPLES)))
+        sizes = jax.vmap(two_norm, 1)(samples) / SAMPLES**0.5
+        factor = divide(1.0, jnp.where(is_x, jnp.sqrt(sizes), sizes))
+        straight = jnp.where(is_x & (k == 0), state.setup.eps**0.25, 1)
+        factor = jnp.where((k == last) & is_x, 1, jnp.where(sizes > 0, factor, straight))
+        return scale * factor
+
+    sizes = jnp.abs(x) + state.progress.typical
+    height = jnp.abs(state.point.f) + max_norm(_finite(state.point.g) * sizes)
+    first = jnp.append(
+        sizes / jnp.sqrt(jnp.where(height > 0, height, 1)), jnp.ones(used.size - n, x.dtype)
+    )
+    return lax.fori_loop(0, last + 1, improve, first)
+
+
+def _finite(v: Array) -> Array:
+    return jnp.where(jnp.isfinite(v), v, 0)
