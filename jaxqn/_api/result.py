@@ -135,7 +135,10 @@ class Result:
     def violation(self) -> Array:
         lanes = self.status.shape
         sizes = [a.reshape(*lanes, -1) for a in jax.tree.leaves(self._violations) if a.size]
-        return jnp.concatenate(sizes, -1).max(-1) if sizes else jnp.zeros_like(self.fun)
+        if not sizes:
+            return jnp.zeros_like(self.fun)
+        worst = jnp.concatenate(sizes, -1).max(-1)
+        return jnp.where(self.success, worst, without_derivative(worst, self.fun))
 
     @property
     def history(self) -> History | None:

@@ -22,7 +22,7 @@ from jaxqn._core.status import Status
 from jaxqn._descent import QuasiNewton
 from jaxqn._methods import Memory, Method
 from jaxqn._solver import checking, driver, termination
-from jaxqn._solver.divergence import Trail
+from jaxqn._solver.divergence import Trail, has_died_away
 from jaxqn._solver.objective import Objective, Point
 from jaxqn._solver.rows import Duals
 from jaxqn._solver.search import Search
@@ -33,6 +33,9 @@ _GROWTH, _FALL = 10.0, 0.5
 
 # λ moves once the gradient is this share of what moving it would add.
 _INEXACT = 0.01
+
+# A variable is far out at this multiple of the start.
+_FAR = 10.0
 
 
 class Subproblem(NamedTuple):
@@ -119,6 +122,7 @@ class AugmentedLagrangian(SelfChecking):
         ends = ~last & (early | escaped) & ~inner.is_in(Phase.CHECK)
         if inner.check:
             inner = rarely(due & ~ends, lambda: checking.advance(inner, point, stalled), inner)
+            inner = replace(inner, status=_unless_held(inner, kept))
         ends |= ~last & inner.done
         status = termination.first_that_holds(
             (~duals.rows.is_valid, Status.INVALID_BOUNDS),
@@ -147,6 +151,16 @@ class AugmentedLagrangian(SelfChecking):
             check=check,
             trail=sub.trail,
         )
+
+
+def _unless_held(inner: QNState, point: Point) -> Array:
+    """A subproblem sees only the last of the way. x has run off only if f has lost its slope."""
+    x, f, g, _ = point
+    far = jnp.abs(x) > _FAR * jnp.maximum(inner.progress.x_norm_start, 1)
+    ran_off = jnp.any(far) & jnp.all(~far | (jnp.abs(g * x) <= inner.setup.eps**0.5 * jnp.abs(f)))
+    ran_off |= jnp.any(far) & has_died_away(f)
+    verdict = termination.after_stall(inner, cast(Check, inner.check).passed)
+    return jnp.where((inner.status == Status.DIVERGED.value) & ~ran_off, verdict, inner.status)
 
 
 def _is_near_enough(inner: QNState, penalty: Penalty, r: Array) -> Array:

@@ -3,8 +3,10 @@
 from typing import cast
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxqn._constrained import course as sqp
+from jaxqn._constrained import hessian
 from jaxqn._constrained.course import ROUNDINGS, Counts, Course, Stage, with_course
 from jaxqn._constrained.local import Local
 from jaxqn._constrained.program import Evaluation
@@ -24,7 +26,8 @@ def advance(state: QNState, trial: Evaluation) -> QNState:
     here = sqp.as_aimed(state, sqp.as_posed(state))
     there, multipliers = sqp.as_aimed(state, seen_from(state, trial)), course.multipliers
     last, zero = cast(ReducedCheck, course.reduced), sqp.zero(state, here)
-    begin = lambda: last.begun(_basis(state, here), here.lagrangian(multipliers))
+    sides = _sides(state, here)
+    begin = lambda: last.begun(_basis(state, here, sides), here.lagrangian(multipliers))
     reduced = branch(course.stage == Stage.CHECK.value, begin, lambda: last)
     base = reduced.base(here, multipliers, course.F, course.scales.units, zero, state.setup.eps)
     reduced = reduced.advance(base, here, there, multipliers)
@@ -35,15 +38,15 @@ def advance(state: QNState, trial: Evaluation) -> QNState:
 
     def conclude() -> QNState:
         check, s = reduced.check.conclude(base)
+        s, escaping = reduced.turned(s, course.scales.units), check.negative & check.passed
         d = reduced.in_x(reduced.allowed(s))
         d *= jnp.maximum(1, divide(_ESCAPE, sqp.reach(state, d)))
-        alpha, F = (
-            jnp.minimum(jnp.ones_like(here.f), state.max_alpha(d)),
-            reduced.measured_factor(course.F),
-        )
+        alpha = jnp.minimum(jnp.ones_like(here.f), state.max_alpha(d))
+        F = reduced.measured_factor(course.F)
+        F /= jnp.maximum(hessian.excess(F, here.g, sqp.sizes(state), state.setup.eps), 1)[:, None]
         concluded = with_course(
             state,
-            reduced=reduced._replace(check=check),
+            reduced=reduced._replace(check=check).with_way_down(s, here, sides, escaping),
             F=jnp.where(jnp.isfinite(jnp.sum(F)), F, course.F),
             unscaled=jnp.bool_(False),
             gain=jnp.full_like(course.gain, jnp.inf),
@@ -56,25 +59,26 @@ def advance(state: QNState, trial: Evaluation) -> QNState:
                 failed=jnp.bool_(False),
             ),
         )
-        stage = jnp.where(check.negative & check.passed, Stage.ESCAPE.value, Stage.PLAN.value)
+        stage = jnp.where(escaping, Stage.ESCAPE.value, Stage.PLAN.value)
         return sqp.trying(concluded, stage, alpha * d)
 
     return branch(reduced.check.measured, conclude, go_on)
 
 
-def _basis(state: QNState, here: Local) -> Basis:
-    """A row counts as at its limit if it is within rounding, or if the rest gains nothing."""
-    course: Course = state.memory
-    multipliers, (c, lower, upper) = course.multipliers, here.rows
+def _sides(state: QNState, here: Local) -> tuple[Array, Array]:
+    """The rows at their lower and upper limits: to rounding, or so that the rest gains nothing."""
+    multipliers, (c, lower, upper) = state.memory.multipliers, here.rows
     gain = ROUNDINGS * state.setup.eps * (jnp.abs(here.f) + here.terms(multipliers))
-    near = lambda force: jnp.maximum(
-        sqp.tolerance(state, here), divide(gain, jnp.maximum(force, 0))
-    )
-    equal = lower == upper
-    sides = equal | (c - lower <= near(multipliers)), equal | (upper - c <= near(-multipliers))
-    # The subproblem's active rows come first, since its multipliers have the right signs.
-    rank = jnp.where(
-        sides[0] | sides[1], 1 + ~course.general + 2 * equal + 4 * (multipliers != 0), 0
-    )
+    tolerance, equal = sqp.tolerance(state, here), lower == upper
+    near = lambda force: jnp.maximum(tolerance, divide(gain, jnp.maximum(force, 0)))
+    return equal | (c - lower <= near(multipliers)), equal | (upper - c <= near(-multipliers))
+
+
+def _basis(state: QNState, here: Local, sides: tuple[Array, Array]) -> Basis:
+    """The subproblem's active rows come first, since its multipliers have the right signs."""
+    course: Course = state.memory
+    equal = here.rows.lower == here.rows.upper
+    rank = 1 + ~course.general + 2 * equal + 4 * (course.multipliers != 0)
+    rank = jnp.where(sides[0] | sides[1], rank, 0).astype(jnp.int32)
     plain = Basis.plain(here.x, state.feasible, state.fixed.entries(state.setup.layout))
-    return plain.along(here, rank.astype(jnp.int32), sides, course.scales.units)
+    return plain.along(here, rank, sides, course.scales.units)

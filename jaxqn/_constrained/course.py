@@ -15,14 +15,14 @@ from jaxqn._constrained.reduced import ReducedCheck
 from jaxqn._constrained.restoration import Restoration
 from jaxqn._core.arithmetic import max_norm, select
 from jaxqn._solver import rounding
-from jaxqn._solver.rows import Duals
+from jaxqn._solver.rows import Duals, Rows
 from jaxqn._solver.state import QNState
 
 # A gain of up to this many roundings of f is not worth having, as in the check.
 ROUNDINGS = 16.0
 
-# The guess at a unit may be too large by about the inverse of this. See `benchmarks.built`.
-_UNSEEN = 1e-3
+# A step of up to this many rounding units changes only the last digits of x.
+LAST_DIGITS = 100.0
 
 
 class Stage(enum.IntEnum):
@@ -130,8 +130,12 @@ def trying(state: QNState, stage: Array | Stage, s: Array) -> QNState:
 
 
 def as_posed(state: QNState) -> Local:
-    (x, f, g, _), rows = state.point, cast(Duals, state.duals).rows
-    return Local.of(x, f, g, rows, state.memory.A, state.feasible)
+    return local(state, state.point, cast(Duals, state.duals).rows, state.memory.A)
+
+
+def local(state: QNState, point: tuple, rows: Rows, A: Array) -> Local:
+    floor = state.setup.eps**0.25 * state.memory.scales.typical
+    return Local.of(point, rows, A, state.feasible, floor)
 
 
 def as_aimed(state: QNState, posed: Local) -> Local:
@@ -141,19 +145,21 @@ def as_aimed(state: QNState, posed: Local) -> Local:
 
 def tolerance(state: QNState, here: Local) -> Array:
     """How near its limit each row must be. A quarter of the digits may be lost inside it."""
-    course, eps = state.memory, state.setup.eps
-    return eps**0.75 * here.row_sizes(course.scales.floor(eps)) + course.roughness
+    return state.setup.eps**0.75 * here.row_sizes() + state.memory.roughness
 
 
 def zero(state: QNState, here: Local) -> Array:
-    height = state.memory.scales.height
+    height = LAST_DIGITS**2 * state.memory.scales.height
     return rounding.size_of_zero(here.f, height, state.progress.typical, state.setup.eps)
 
 
 def length(state: QNState, d: Array) -> Array:
-    """The largest relative change in x. A unit that x has never come near counts for less."""
-    units, seen, *_ = state.memory.scales
-    return max_norm(d / (jnp.abs(state.point.x) + jnp.clip(seen, _UNSEEN * units, units)))
+    """The largest relative change in x."""
+    return max_norm(d / sizes(state))
+
+
+def sizes(state: QNState) -> Array:
+    return jnp.abs(state.point.x) + state.memory.scales.typical
 
 
 def reach(state: QNState, d: Array) -> Array:

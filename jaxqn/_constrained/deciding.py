@@ -60,8 +60,11 @@ def decide(state: QNState, plan: Plan, may_level: bool) -> QNState:
         ((solving & ended) | course.restoration.is_circling, Status.LINE_SEARCH_FAILED),
         (deeper & course.restoration.is_last, Status.INFEASIBLE),
     )
-    state = with_course(replace(state, status=status), counts=counts)
-    stage = jnp.where(may_check & stalled, Stage.CHECK.value, Stage.STEP.value)
+    # A long run may be crawling with a poor H, which a check mends.
+    checks = may_check & (stalled | (state.nfev >= state.next_check))
+    next_check = jnp.where(checks, jnp.maximum(state.next_check, 2 * state.nfev), state.next_check)
+    state = with_course(replace(state, status=status, next_check=next_check), counts=counts)
+    stage = jnp.where(checks & (course.reduced is not None), Stage.CHECK.value, Stage.STEP.value)
     trying = sqp.trying(state, stage, course.line.alpha * plan.d)
     turning = (retry | restored | deeper) & ~state.done
     return select(turning, _turned(state, plan, restored, deeper, rough), trying)
@@ -70,7 +73,8 @@ def decide(state: QNState, plan: Plan, may_level: bool) -> QNState:
 def _standing(state: QNState, plan: Plan) -> _Standing:
     course: Course = state.memory
     eps, exact, length = state.setup.eps, state.criteria.gtol is None, sqp.length(state, plan.d)
-    last_bits = 4 * eps * (jnp.abs(plan.here.x) + sqp.zero(state, plan.here))
+    zero = jnp.where(cast(Duals, state.duals).are_met, sqp.zero(state, plan.here), 0)
+    last_bits = 4 * eps * (jnp.abs(plan.here.x) + zero)
     hopeless = jnp.all(jnp.abs(plan.d) <= last_bits) | ~(length < jnp.inf)
     hopeless |= course.line.failed | (course.counts.idle >= _IDLE)
     stalled = hopeless | (exact and plan.gain <= plan.tolerance)
@@ -100,7 +104,9 @@ def _has_run_off(state: QNState, plan: Plan, ended: Array) -> Array:
     if course.reduced:
         check, free = course.reduced.check, course.reduced.basis.free
         loose |= ended & free & is_ignored(x, f, check)
-    return jnp.any(far & loose) & jnp.any(far & (g0 * x < 0))
+    # On a face of a linear program x is loose too, but there f keeps its slope.
+    faded = (g0 * x < 0) & (jnp.abs(plan.here.g) < _ONWARDS * jnp.abs(g0))
+    return jnp.any(far & loose) & jnp.any(far & faded)
 
 
 def _is_noise(state: QNState, plan: Plan) -> Array | bool:
@@ -108,7 +114,7 @@ def _is_noise(state: QNState, plan: Plan) -> Array | bool:
     course: Course = state.memory
     if not course.reduced:
         return False
-    sizes = plan.posed.row_sizes(jnp.minimum(course.scales.seen, course.scales.units))
+    sizes = plan.posed._replace(floor=course.scales.typical).row_sizes()
     small = jnp.all(jnp.abs(plan.posed.rows.excess) <= state.setup.eps**0.5 * sizes)
     return small & (plan.here.f <= 4 * course.reduced.check.tolerance)
 
@@ -116,7 +122,7 @@ def _is_noise(state: QNState, plan: Plan) -> Array | bool:
 def _turned(state: QNState, plan: Plan, restored: Array, deeper: Array, rough: Array) -> QNState:
     """Ready to plan again, with a blank H and perhaps another aim."""
     course: Course = state.memory
-    excess, old = plan.posed.rows.excess, course.restoration
+    excess, old, reduced = plan.posed.rows.excess, course.restoration, course.reduced
     new = select(deeper, old.deepened(excess, course.scales.rows, course.general), old)
     return with_course(
         replace(state, nrestart=state.nrestart + 1),
@@ -130,5 +136,5 @@ def _turned(state: QNState, plan: Plan, restored: Array, deeper: Array, rough: A
         scales=course.scales.of_another_f(),
         merit=Merit.blank(excess),
         restoration=select(restored, old.ended(), new),
-        reduced=course.reduced and course.reduced.forgotten(),
+        reduced=reduced and select(restored | deeper, reduced.forgotten(), reduced),
     )

@@ -6,8 +6,8 @@ The updates work in the variables z of x = Fᵀz, in which H is the identity.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._constrained.products import combination, times
-from jaxqn._core.arithmetic import divide, dot, sqrt
+from jaxqn._constrained.products import combination, row_norms, times
+from jaxqn._core.arithmetic import divide, dot, sqrt, two_norm
 
 # Powell's damping: one step lowers the curvature along itself to this share at most.
 _DAMPING = 0.2
@@ -41,3 +41,11 @@ def updated(F: Array, s: Array, y: Array, unscaled: Array) -> Array:
     of_bfgs = divide(s, sqrt(ss) * sqrt(sy)) - divide(y, sy)
     column, row = jnp.where(sr1, of_sr1, of_bfgs), combination(jnp.where(sr1, u, s), F)
     return gamma * (F + jnp.outer(column, row))
+
+
+def excess(F: Array, g: Array, sizes: Array, eps: float) -> Array:
+    """By how much each row of F is too long for the subproblem to keep a quarter of its digits.
+
+    That is so if the whole of g would move x by eps^−0.75 times its size.
+    """
+    return row_norms(F / sizes[None]) * jnp.sqrt(eps**0.75 * two_norm(g * sizes))

@@ -3,15 +3,21 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqn._bounds import Box, FeasibleSet
 from jaxqn._constrained.products import combination, row_norms, times
-from jaxqn._core.arithmetic import divide, dot, two_norm
+from jaxqn._core.arithmetic import divide, dot, total, two_norm
 from jaxqn._solver.rows import Rows
 
 # A start at 0 says nothing of a variable's unit. Its column may, if that is odd by this factor.
 _ODD = 10.0
+
+# The guess at a unit may be too large by about the inverse of this. See `benchmarks.built`.
+_UNSEEN = 1e-3
+
+# Each round of balancing takes about half off the orders of magnitude that are left.
+_ROUNDS = 6
 
 
 class Local(NamedTuple):
@@ -23,13 +29,15 @@ class Local(NamedTuple):
     rows: Rows
     A: Array
     pulls: Array  # the derivative of f by each row, if f is made of them
+    floor: Array  # rounding is taken to act on an x of at least this size
 
     @classmethod
-    def of(cls, x: Array, f: Array, g: Array, rows: Rows, A: Array, box: FeasibleSet) -> "Local":
+    def of(cls, point: tuple, rows: Rows, A: Array, box: FeasibleSet, floor: Array) -> "Local":
+        x, f, g, *_ = point
         if isinstance(box, Box):
             rows = Rows(*map(jnp.append, rows, (x, *box)))
             A = jnp.concatenate([A, jnp.eye(x.size, dtype=x.dtype)])
-        return cls(x, f, g, rows, A, jnp.zeros_like(rows.c))
+        return cls(x, f, g, rows, A, jnp.zeros_like(rows.c), floor)
 
     def restoring(self, weights: Array) -> "Local":
         """With the squares of the weighted violations for f, and only the rows of weight 0 left."""
@@ -38,11 +46,12 @@ class Local(NamedTuple):
             c, jnp.where(weights > 0, -jnp.inf, lower), jnp.where(weights > 0, jnp.inf, upper)
         )
         pulls = weights * off
-        return Local(self.x, dot(off, off) / 2, combination(pulls, self.A), rows, self.A, pulls)
+        f, g = dot(off, off) / 2, combination(pulls, self.A)
+        return self._replace(f=f, g=g, rows=rows, pulls=pulls)
 
-    def row_sizes(self, floor: Array | float = 0.0) -> Array:
-        """Rounding changes each row by eps times this, if x is taken to be at least `floor`."""
-        return times(jnp.abs(self.A), jnp.abs(self.x) + floor) + jnp.abs(self.rows.c)
+    def row_sizes(self) -> Array:
+        """Rounding changes each row by eps times this."""
+        return times(jnp.abs(self.A), jnp.abs(self.x) + self.floor) + jnp.abs(self.rows.c)
 
     def terms(self, multipliers: Array) -> Array:
         """The size of what cancels in the Lagrangian."""
@@ -78,10 +87,8 @@ class Scales(NamedTuple):
 
     def with_units(self, x: Array, g: Array, A: Array) -> "Scales":
         """The middle one of three guesses: 1, |x|, and what makes all columns of (g; A) alike."""
-        J, size = jnp.concatenate([g[None], A]), jnp.where(x == 0, 1, jnp.abs(x))
-        J = divide(J, row_norms(J * size[None])[:, None])
-        alike = divide((len(J) / x.size) ** 0.5, row_norms(J.T))
-        alike = jnp.where(alike > 0, alike, size)
+        size = jnp.where(x == 0, 1, jnp.abs(x))
+        alike = size * _balancing(jnp.concatenate([g[None], A]) * size[None])
         size = jnp.where(x == 0, alike * jnp.clip(1 / alike, 1 / _ODD, _ODD), size)
         return self._replace(units=jnp.clip(1, jnp.minimum(size, alike), jnp.maximum(size, alike)))
 
@@ -92,6 +99,26 @@ class Scales(NamedTuple):
         height = jnp.maximum(self.height, jnp.maximum(jnp.abs(here.f), force))
         return Scales(self.units, jnp.maximum(self.seen, jnp.abs(here.x)), rows, force, height)
 
-    def floor(self, eps: float) -> Array:
-        """The size that stands in for a variable that tends to 0."""
-        return eps**0.25 * jnp.minimum(self.seen, self.units)
+    @property
+    def typical(self) -> Array:
+        """The size that stands in for a variable near 0: its unit, if it has ever come near that."""
+        return jnp.clip(self.seen, _UNSEEN * self.units, self.units)
+
+
+def _balancing(J: Array) -> Array:
+    """Factors on the columns that give them one size, once the rows have one.
+
+    Geometric means undo any units exactly, even with zeros (Curtis and Reid). But an entry that is
+    tiny by chance misleads them, so norms have the last word.
+    """
+    known = ((J != 0) & jnp.isfinite(J)).astype(J.dtype)
+    logs = jnp.log(jnp.where(known > 0, jnp.abs(J), 1))
+    mean = lambda a, axis: divide(total(a * known, axis), total(known, axis))
+
+    def improve(_: Array, columns: Array) -> Array:
+        return mean(logs - mean(logs - columns[None], 1)[:, None], 0)
+
+    factors = jnp.exp(-lax.fori_loop(0, _ROUNDS, improve, jnp.zeros_like(J[0])))
+    J = divide(J * factors[None], row_norms(J * factors[None])[:, None])
+    norms = row_norms(J.T)
+    return jnp.where(norms > 0, factors * divide((len(J) / len(J.T)) ** 0.5, norms), 1)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._constrained import course as sqp
+from jaxqn._constrained import hessian
 from jaxqn._constrained.course import ROUNDINGS, Counts, Course, Line, with_course
 from jaxqn._constrained.local import Local
 from jaxqn._constrained.products import combination, row_products, times
@@ -21,6 +22,9 @@ _CAP = 1e3
 
 # A step moves no variable by more than this many times its size.
 _REACH = 3.0
+
+# Updates over negative curvature can blow H up. At this excess it begins afresh.
+_OVERGROWN = 10.0
 
 # Below the noise, a gain that falls to this share shows progress. Beside x⁴ it falls to a third.
 _SHRINKING = 0.8
@@ -52,8 +56,9 @@ def _prepared(state: QNState, here: Local) -> QNState:
     to_zero = jnp.where(course.restoration.running, divide(2 * here.f, force), jnp.inf)
     reach = jnp.minimum(reach, to_zero)
     size = jnp.where(reach * force > 0, divide(jnp.sqrt(reach), jnp.sqrt(force)), 1)
-    F = jnp.where(course.blank, jnp.diag(size * scales.units), course.F)
-    unscaled = course.unscaled | course.blank
+    excess = hessian.excess(course.F, here.g, sqp.sizes(state), state.setup.eps)
+    blank = course.blank | ~(max_norm(excess) < _OVERGROWN)
+    F, unscaled = jnp.where(blank, jnp.diag(size * scales.units), course.F), course.unscaled | blank
     return with_course(state, scales=scales, F=F, blank=jnp.bool_(False), unscaled=unscaled)
 
 
@@ -65,7 +70,7 @@ def _solve(state: QNState, posed: Local, here: Local) -> Plan:
     per_unit = jnp.maximum(scales.rows, eps * jnp.abs(here.rows.excess))
     cap = _CAP * jnp.maximum(scales.force, softest) / jnp.where(per_unit > 0, per_unit, 1)
     cap = jnp.where(course.general, cap, jnp.inf)
-    noise = jnp.where(course.general, eps * here.row_sizes(), 0) + course.roughness
+    noise = eps * here.row_sizes() + course.roughness
     N, w = row_products(here.A, F), times(F, here.g)
     solution = Subproblem(N, w, lower - c, upper - c, noise, cap).solve()
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._constrained.products import combination, row_norms, times
-from jaxqn._core.arithmetic import divide, dot, epsilon, largest, total
+from jaxqn._core.arithmetic import divide, dot, epsilon, largest, max_norm, total
 from jaxqn._core.lockstep import branch
 from jaxqn._core.sharding import on_mesh
 
@@ -83,7 +83,9 @@ class Subproblem(NamedTuple):
         drift = jnp.where(now.side < 0, self.upper, self.lower) - times(self.N, now.z)
         z = now.z + combination(jnp.where(now.active, drift, 0), now.D)
         now, r = now._replace(z=z, passes=now.passes + 1), times(self.N, z)
-        noise = self.rounding + _FEW * eps * times(jnp.abs(self.N), jnp.abs(z))
+        noise = self.rounding + _FEW * eps * times(
+            jnp.abs(self.N), jnp.abs(z) + eps * max_norm(self.w)
+        )
         up = jnp.where(lam < cap, jnp.where(lam < 0, self.upper, self.lower) - r, 0)
         down = jnp.where(lam > -cap, r - jnp.where(lam > 0, self.lower, self.upper), 0)
         gap = jnp.where(up > down, up, -down)
@@ -119,7 +121,9 @@ class Subproblem(NamedTuple):
         met = ~dependent & (gap <= t * square)
         # Two forms of one constraint disagree to second order, and so by less than they are off.
         off = pick(jnp.maximum(jnp.maximum(self.lower, -self.upper), 0))
-        implied = dependent & (pick(lam) == 0) & (gap <= off / 2 + dot(jnp.abs(rates), noise))
+        rounding = dot(jnp.abs(rates), noise) + error * max_norm(now.z)
+        implied = (square <= eps) & (pick(lam) == 0) & (gap <= dependent * off / 2 + rounding)
+        met &= ~implied
         implied |= ~met & (t == jnp.inf)
         t = jnp.where(implied, 0, jnp.where(met, divide(gap, square), t))
         blocked &= ~met & ~implied

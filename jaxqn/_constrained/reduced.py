@@ -60,9 +60,11 @@ class Basis(NamedTuple):
             scale = divide(1.0, jnp.abs(coefficient))
             size = scale * total(jnp.where(chosen, sizes, 0))
             below, above = (jnp.any(chosen & side) for side in sides)
+            rest = E - jnp.outer(scale * a, direction)
+            rest = jnp.where(jnp.abs(rest) > _ROUNDINGS * eps * jnp.abs(E), rest, 0)
             return Basis(
                 jnp.where(pivot[:, None], scale * row[None], T),
-                jnp.where(pivot[:, None], direction[None], E - jnp.outer(scale * a, direction)),
+                jnp.where(pivot[:, None], direction[None], rest),
                 jnp.where(pivot, size, u),
                 jnp.where(pivot, jnp.where(below, size, -jnp.inf), lower),
                 jnp.where(pivot, jnp.where(above, size, jnp.inf), upper),
@@ -75,21 +77,29 @@ class Basis(NamedTuple):
     def gradient(self, g: Array, terms: Array) -> Array:
         """In u, of a g that is a sum of `terms`."""
         g, error = times(self.E, g), times(jnp.abs(self.E), terms)
-        return jnp.where(jnp.abs(g) <= 2 * epsilon(g) * error, 0, g)
+        return jnp.where(jnp.abs(g) <= _ROUNDINGS * epsilon(g) * error, 0, g)
 
 
 class ReducedCheck(NamedTuple):
     check: Check
     basis: Basis
     pending: Array  # the probe, in u
+    barred: Array  # the coordinates that stay at their limits, since a way down that way was shut
+    barring: Array  # and the one that will be, if this check's way down is shut too
 
     @classmethod
     def unused(cls, x: Array) -> "ReducedCheck":
         check = Check.unused(x, flat=True, bounded=True)._replace(model=DenseModel.blank(x))
-        return cls(check, Basis.plain(x, Unconstrained(), jnp.bool_(False)), jnp.zeros_like(x))
+        none = jnp.zeros(x.shape, bool)
+        return cls(check, Basis.plain(x, Unconstrained(), none), jnp.zeros_like(x), none, none)
 
     def forgotten(self) -> "ReducedCheck":
         return self._replace(check=self.check.forgotten())
+
+    def after_fall(self, fall: Array) -> "ReducedCheck":
+        """A solve that comes back from a way down does so only to half the digits of that."""
+        tolerance = jnp.maximum(self.check.tolerance, epsilon(fall) ** 0.5 * fall)
+        return self._replace(check=self.check._replace(tolerance=tolerance))
 
     def _stands(self, value: Array) -> Array:
         """Unlike f, the Lagrangian may rise on the way."""
@@ -98,10 +108,30 @@ class ReducedCheck(NamedTuple):
     def verdict(self, value: Array) -> tuple[Array, Array]:
         """Whether a check has passed at this value of the Lagrangian, and whether that is final."""
         stands = self._stands(value)
-        return stands & self.check.passed, stands & self.check.is_final(value)
+        return stands & self.check.passed, stands & self.check.is_final(value) & ~jnp.any(
+            self.barring
+        )
 
     def begun(self, basis: Basis, value: Array) -> "ReducedCheck":
-        return select(self._stands(value), self, self.forgotten())._replace(basis=basis)
+        stands = self._stands(value)
+        barred = stands & (self.barred | self.barring)
+        lower, upper = (jnp.where(barred, basis.u, limit) for limit in (basis.lower, basis.upper))
+        last = select(stands & ~jnp.any(self.barring), self, self.forgotten())
+        return last._replace(basis=basis._replace(lower=lower, upper=upper), barred=barred)
+
+    def with_way_down(self, s: Array, here: Local, sides: tuple, found: Array) -> "ReducedCheck":
+        """More rows may be at their limits than there are coordinates, and s may cross one.
+
+        If the solve comes back, the coordinate that is most to blame is barred.
+        """
+        cut, s = (self.allowed(s) == 0) & (s != 0), self.allowed(s)
+        parts = row_products(here.A, self.basis.E) * s[None]
+        shares = divide(parts, times(jnp.abs(here.A), jnp.abs(self.in_x(s)))[:, None])
+        moved = total(shares, axis=1)
+        crossed = jnp.where(moved < 0, sides[0], sides[1]) & (abs(moved) > epsilon(s) ** 0.5)
+        blame = jnp.where(self.basis.free, 0, combination(crossed * jnp.sign(moved), shares))
+        blame = jnp.where(self.basis.lower == self.basis.upper, 0, jnp.maximum(blame, cut))
+        return self._replace(barring=found & (blame > 0) & (blame == largest(blame)))
 
     def base(
         self, here: Local, multipliers: Array, F: Array, units: Array, zero: Array, eps: float
@@ -113,7 +143,9 @@ class ReducedCheck(NamedTuple):
         base = Base(basis.u, value, g, bounds, units, zero, eps, eps, terms=here.terms(multipliers))
         # A limit that is pressed too lightly to matter may as well be left, so it is probed.
         pressing = (basis.u == basis.lower) & (g > 0) | (basis.u == basis.upper) & (g < 0)
-        light = pressing & ((g * self._scales(F)) ** 2 <= 2 * base.tolerance(0 * value))
+        scales = self._scales(F)
+        x_rounding = total(divide(base.resolution, scales) ** 2)
+        light = pressing & ((g * scales) ** 2 <= 2 * base.tolerance(x_rounding))
         return base._replace(g=jnp.where(light | (basis.lower == basis.upper), 0, g))
 
     def _scales(self, F: Array) -> Array:
@@ -132,11 +164,16 @@ class ReducedCheck(NamedTuple):
             jnp.zeros_like(s), s, jnp.zeros_like(y), y, change, total(s * y), total(s * base.g)
         )
         check, s = self.check.advance(base, probe)
-        return ReducedCheck(check, basis, self.allowed(s))
+        return self._replace(check=check, pending=self.allowed(s))
 
     def allowed(self, s: Array) -> Array:
         basis = self.basis
         return jnp.clip(s, basis.lower - basis.u, basis.upper - basis.u)
+
+    def turned(self, s: Array, sizes: Array) -> Array:
+        """Of ±s, the one that the limits cut less."""
+        kept = lambda s: total(jnp.abs(self.allowed(s)) / sizes)
+        return jnp.where(kept(-s) > kept(s), -s, s)
 
     def in_x(self, s: Array) -> Array:
         return combination(s, self.basis.E)
@@ -144,4 +181,10 @@ class ReducedCheck(NamedTuple):
     def measured_factor(self, F: Array) -> Array:
         """F with the curvature that the check has found. Elsewhere H keeps its diagonal in u."""
         model = cast(DenseModel, self.check.model)
-        return row_products(model.factor(self._scales(F)), self.basis.E.T)
+        scales = self._scales(F)
+        measured = model.factor(scales)
+        # A probe that a bound has bent may lack its own coordinate, and F would be singular.
+        own = jnp.abs(jnp.diag(measured)) / scales
+        whole = own > epsilon(F) ** 0.75 * row_norms(measured / scales[None])
+        measured = jnp.where(whole[:, None], measured, jnp.diag(scales))
+        return row_products(measured, self.basis.E.T)

@@ -7,7 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._constrained import hessian
-from jaxqn._constrained.course import Course, Stage, as_aimed, as_posed, length, trying, with_course
+from jaxqn._constrained.course import (
+    Course,
+    Stage,
+    as_aimed,
+    as_posed,
+    length,
+    local,
+    trying,
+    with_course,
+)
+from jaxqn._constrained.course import LAST_DIGITS
 from jaxqn._constrained.local import Local
 from jaxqn._constrained.merit import Merit
 from jaxqn._constrained.products import combination, times
@@ -32,7 +42,7 @@ _LEAST_ALPHA = 1e-8
 
 def seen_from(state: QNState, trial: Evaluation) -> Local:
     g = state.feasible.finite_gradient(trial.x, trial.g, before=state.point.g)
-    return Local.of(trial.x, trial.f, g, trial.rows, trial.A, state.feasible)
+    return local(state, trial._replace(g=g), trial.rows, trial.A)
 
 
 def judge(state: QNState, trial: Evaluation) -> QNState:
@@ -51,7 +61,7 @@ def judge(state: QNState, trial: Evaluation) -> QNState:
     def move() -> QNState:
         s = line.alpha * length(state, line.d)
         # Over the last digits of x, y is mostly rounding.
-        learns = ~(starting | escaping) & (s > 100 * state.setup.eps)
+        learns = ~(starting | escaping) & (s > LAST_DIGITS * state.setup.eps)
         F = hessian.updated(
             course.F, line.alpha * (line.z + line.alpha * line.bend), y, course.unscaled
         )
@@ -64,6 +74,8 @@ def judge(state: QNState, trial: Evaluation) -> QNState:
             gain=jnp.where(changed, jnp.inf, course.gain),
             settled=~(starting | escaping) & (line.alpha == 1) & _settles(state, trial),
             merit=select(escaping, Merit.blank(course.multipliers), course.merit),
+            reduced=course.reduced
+            and course.reduced.after_fall(jnp.where(escaping, -of_lagrangian, 0)),
         )
         counted = replace(moved, nit=state.nit + 1, nskip=state.nskip + (~learns).astype(jnp.int32))
         return select(starting, _started(moved, finite), counted)

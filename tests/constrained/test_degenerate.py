@@ -1,0 +1,44 @@
+"""Programs with small whole coefficients, where more rows meet in a point than there are variables."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+
+import jaxqn
+
+STEPS = np.array([*itertools.product([-2, -1, 0, 1, 2], repeat=4)]) / 100
+
+
+@jax.jit
+def solve(x0, c, Q, A, b, units, row_units):
+    f = lambda x: (c + Q @ (x / units) / 2) @ (x / units)
+    rows = jaxqn.Constraint(lambda x: row_units * (A @ (x / units)), upper=row_units * b)
+    result = jaxqn.minimize(f, x0 * units, bounds=(0, 3 * units), constraints=rows)
+    return result.success, result.x / units, result.multipliers[0] * row_units
+
+
+def program(seed, curved):
+    rng = np.random.default_rng(seed)
+    A, c, Q = (rng.integers(-2, 3, shape) * 1.0 for shape in [(6, 4), 4, (4, 4)])
+    b = A @ rng.integers(0, 2, 4) * (seed % 3 > 0) + rng.integers(0, 2, 6)
+    x0, spread = 3 * rng.normal(size=4) * (seed % 2), 4 * (seed % 4 > 1)
+    units = (10 ** rng.uniform(-spread, spread, size) for size in (4, 6))
+    return x0, c * (not curved or seed % 2), (Q + Q.T) * curved, A, b, *units
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_the_answer_is_a_minimum_with_its_multipliers(curved):
+    for seed in range(400):
+        _, c, Q, A, b, *_ = case = program(seed, curved)
+        success, x, multipliers = map(np.asarray, solve(*case))
+        assert success, seed
+        assert np.all(A @ x <= b + 1e-9), seed
+        force = c + Q @ x - multipliers @ A
+        assert np.all(force[x > 1e-7] < 1e-6) and np.all(force[x < 3 - 1e-7] > -1e-6), seed
+        assert np.all(multipliers <= 0) and abs(multipliers @ (A @ x - b)) < 1e-6, seed
+        assert multipliers.min() > -500, seed  # and so not at a cap
+        if not curved:
+            assert c @ x <= scipy.optimize.linprog(c, A, b, bounds=(0, 3)).fun + 1e-8, seed
