@@ -53,7 +53,7 @@ class Counts(NamedTuple):
 
     idle: Array  # that changed the merit function by no more than its noise
     elastic: Array  # whose linearised constraints could not be met
-    polishing: Array  # since the check has passed
+    polishing: Array  # since a check was made
 
     @classmethod
     def none(cls) -> "Counts":

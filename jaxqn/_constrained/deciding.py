@@ -30,14 +30,15 @@ _FAR, _ONWARDS = 10.0, 1e-3
 class _Standing(NamedTuple):
     hopeless: Array  # no step makes progress
     stalled: Array  # or none is worth taking
-    passed: Array  # a check has found a minimum of the present aim here
+    checked: Array  # a check has been made here
+    passed: Array  # and has found a minimum of the present aim
     final: Array  # no further check could add anything
 
 
 def decide(state: QNState, plan: Plan, may_level: bool) -> QNState:
     course: Course = state.memory
-    hopeless, stalled, passed, final = _standing(state, plan)
-    counts = course.counts._replace(polishing=jnp.where(passed, course.counts.polishing + 1, 0))
+    hopeless, stalled, checked, passed, final = _standing(state, plan)
+    counts = course.counts._replace(polishing=jnp.where(checked, course.counts.polishing + 1, 0))
     feasible, restoring = cast(Duals, state.duals).are_met, course.restoration.running
     grown = termination.has_grown(state, rounding.far(state.setup.eps))
 
@@ -80,10 +81,13 @@ def _standing(state: QNState, plan: Plan) -> _Standing:
     stalled = hopeless | (exact and plan.gain <= plan.tolerance)
     if not course.reduced:
         promises_nothing = (plan.gain <= course.line.noise) | (length <= eps**0.5)
-        return _Standing(hopeless, stalled, promises_nothing, stalled)
-    passed, final = course.reduced.verdict(plan.here.lagrangian(course.multipliers))
+        return _Standing(hopeless, stalled, stalled, promises_nothing, stalled)
+    stands, final = course.reduced.verdict(plan.here.lagrangian(course.multipliers))
+    passed = stands & course.reduced.check.passed
+    # The step of a check that has failed is tried, however little it promises.
+    stalled = jnp.where(stands & (course.counts.polishing == 0), hopeless, stalled)
     polished = (course.counts.polishing >= _POLISHES) | (exact and length <= eps ** (2 / 3))
-    return _Standing(hopeless, jnp.where(passed, hopeless | polished, stalled), passed, final)
+    return _Standing(hopeless, jnp.where(passed, hopeless | polished, stalled), stands, passed, final)
 
 
 def _meets_gtol(state: QNState) -> Array | bool:

@@ -106,9 +106,9 @@ class ReducedCheck(NamedTuple):
         return self.check.stands(value) & self.check.stands(2 * self.check.f - value)
 
     def verdict(self, value: Array) -> tuple[Array, Array]:
-        """Whether a check has passed at this value of the Lagrangian, and whether that is final."""
+        """Whether a check was made at this value of the Lagrangian, and whether it is final."""
         stands = self._stands(value)
-        return stands & self.check.passed, stands & self.check.is_final(value) & ~jnp.any(
+        return stands, stands & self.check.is_final(value) & ~jnp.any(
             self.barring
         )
 

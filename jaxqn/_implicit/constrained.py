@@ -160,7 +160,11 @@ class _System:
         residual, K = G(w), mode.hessian(G, w)
         active = ActiveSet.of(state, residual[: self.n], K)
         solve, scale = active.solver(K, eps, options), active.used_scale
-        shift = 4 * eps * w * arbitrary(w, 1) - regularity.exactness(state) * solve(residual)
+        # Only after Newton's step is w near enough the answer to tell which rows are weak.
+        newton = -solve(residual)
+        truly = active.after(state, residual[: self.n], K, newton)
+        active, settled = active._replace(weak=truly.weak), jnp.all(truly.free == active.free)
+        shift = 4 * eps * w * arbitrary(w, 1) + regularity.exactness(state) * newton
         near = w + jnp.where(active.free, shift, 0)
         near = near.at[: self.n].set(state.feasible.project(near[: self.n]))
         known = jnp.where(active.is_x, scale * arbitrary(w, 2), 0)
@@ -173,7 +177,7 @@ class _System:
         loose = active.leaves(K, forced, jnp.zeros_like(w), eps)
         driven = active.leaves(K, moved, jnp.where(active.is_x, 0, pull), eps)
         kink = jnp.any(loose & (driven | self.change.moves_bounds))
-        return active, K, solve, residual[: self.n], (error <= regularity.RESOLVED) & ~kink
+        return active, K, solve, residual[: self.n], (error <= regularity.RESOLVED) & settled & ~kink
 
 
 def covariance(

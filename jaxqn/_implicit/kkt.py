@@ -31,7 +31,7 @@ _OF_HESSIAN, _OF_ALL = 6, 10
 # Redundant rows leave eigenvalues of up to this many rounding units.
 _ROUNDINGS = 64.0
 
-# The solver stops within about this share of x in float64, and within a few eps^(2/3) in float32.
+# A slack or a force of under this share of the others is none, or under eps^(2/3) in float32.
 _ACCURACY = 1e-9
 
 
@@ -65,30 +65,38 @@ class ActiveSet(NamedTuple):
     @classmethod
     def of(cls, state: QNState, force: Array, K: Map) -> "ActiveSet":
         """`force` is the gradient of the Lagrangian."""
-        (x, _, g, _), (rows, multipliers, tolerance) = state.point, cast(Duals, state.duals)
-        box = state.feasible if isinstance(state.feasible, Box) else Box(x - jnp.inf, x + jnp.inf)
-        g, n = state.feasible.finite_gradient(x, g), x.size
-        is_x = jnp.arange(n + rows.c.size) < n
-        moves = jnp.append(
-            ~jnp.broadcast_to(state.fixed.entries(state.setup.layout), n), rows.c == rows.c
-        )
-        value, lower, upper = map(jnp.append, (x, *box), rows)
-        pushes, equal = jnp.append(force, multipliers), lower == upper
-        inside = (box.active(x) == 0) & moves[:n]
-        binding = (multipliers != 0) | equal[n:]
-        scale = _equilibrated(K, state, jnp.append(moves[:n], binding), inside)
+        x, (rows, multipliers, _) = state.point.x, cast(Duals, state.duals)
+        moves, binding = _moving(state), (multipliers != 0) | (rows.lower == rows.upper)
+        inside = moves & (state.feasible.active(x) == 0)
+        scale = _equilibrated(K, state, jnp.append(moves, binding), inside)
+        return cls._sorted(state, K, scale, jnp.append(x, rows.c), jnp.append(force, multipliers))
 
+    def after(self, state: QNState, force: Array, K: Map, step: Array) -> "ActiveSet":
+        """As it would be after this step in w."""
+        (rows, multipliers, _), response = cast(Duals, state.duals), K(step)
+        values = jnp.append(state.point.x, rows.c) + jnp.where(self.is_x, step, -response)
+        pushes = jnp.append(force, multipliers) + jnp.where(self.is_x, response, step)
+        return self._sorted(state, K, self.scale, values, pushes)
+
+    @classmethod
+    def _sorted(
+        cls, state: QNState, K: Map, scale: Array, values: Array, pushes: Array
+    ) -> "ActiveSet":
+        """From x and c, and the forces with which their limits push on them."""
+        (x, _, g, _), (rows, _, tolerance) = state.point, cast(Duals, state.duals)
+        box = state.feasible if isinstance(state.feasible, Box) else Box(x - jnp.inf, x + jnp.inf)
+        n, (lower, upper) = x.size, map(jnp.append, box, rows[1:])
+        is_x = jnp.arange(scale.size) < n
+        moves = jnp.pad(_moving(state), (0, scale.size - n), constant_values=True)
         # A force on a variable scales as a row's value does, and the other way round.
-        unit = jnp.where(is_x, scale, 1 / scale)
-        sizes = jnp.where(is_x & moves, value, 0)
+        unit, sizes = jnp.where(is_x, scale, 1 / scale), jnp.where(is_x & moves, values, 0)
         bending = jnp.where(is_x, K(sizes * arbitrary(sizes, 0)), 0)
-        accuracy = max(4 * state.setup.eps ** (2 / 3), _ACCURACY)
-        least_force = accuracy * (max_norm(scale[:n] * g) + max_norm(scale * _finite(bending)))
-        least_room = accuracy * max_norm(sizes / scale) * unit + jnp.pad(tolerance, (n, 0))
-        below, above = value - lower <= least_room, upper - value <= least_room
-        pressed = ~(jnp.abs(pushes) * unit <= least_force)
-        pressed &= ~is_x | jnp.where(pushes > 0, below, above)
-        held = pressed | equal
+        accuracy = max(state.setup.eps ** (2 / 3), _ACCURACY)
+        forces = max_norm(scale[:n] * _finite(g)) + max_norm(scale * _finite(bending))
+        room = accuracy * max_norm(sizes / scale) * unit + jnp.pad(tolerance, (n, 0))
+        below, above = values - lower <= room, upper - values <= room
+        pressed = ~(jnp.abs(pushes) * unit <= accuracy * forces)
+        held = (pressed & (~is_x | jnp.where(pushes > 0, below, above))) | (lower == upper)
         return cls(scale, moves & (held != is_x), moves & ~held & (below | above), is_x)
 
     def restricted(self, K: Map) -> Map:
@@ -129,6 +137,10 @@ class ActiveSet(NamedTuple):
         drift = jnp.where(self.is_x, (z - push) / self.scale, (K(z) + push) * self.scale)
         size = max_norm(z / self.scale)
         return self.weak & ~(jnp.abs(drift) <= eps ** (1 / 3) * size)
+
+
+def _moving(state: QNState) -> Array:
+    return ~jnp.broadcast_to(state.fixed.entries(state.setup.layout), state.point.x.shape)
 
 
 def _equilibrated(K: Map, state: QNState, used: Array, inside: Array) -> Array:
