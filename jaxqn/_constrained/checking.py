@@ -19,6 +19,9 @@ from jaxqn._solver.state import QNState
 # The first trial along negative curvature changes x by this share. H is not to be trusted nearer.
 _ESCAPE = 0.1
 
+# A row that is further from its limit than this many tolerances is probed, however weak its force.
+_NEAR = 30.0
+
 
 def advance(state: QNState, trial: Evaluation) -> QNState:
     """The state with a probe or a way off a saddle as its trial, or ready to plan."""
@@ -70,7 +73,7 @@ def _sides(state: QNState, here: Local) -> tuple[Array, Array]:
     multipliers, (c, lower, upper) = state.memory.multipliers, here.rows
     gain = ROUNDINGS * state.setup.eps * (jnp.abs(here.f) + here.terms(multipliers))
     tolerance, equal = sqp.tolerance(state, here), lower == upper
-    near = lambda force: jnp.maximum(tolerance, divide(gain, jnp.maximum(force, 0)))
+    near = lambda force: jnp.clip(divide(gain, force), tolerance, _NEAR * tolerance)
     return equal | (c - lower <= near(multipliers)), equal | (upper - c <= near(-multipliers))
 
 

@@ -20,6 +20,9 @@ from jaxqn._core.sharding import on_mesh
 # A sum that cancels to this many rounding units of its terms is 0.
 _ROUNDINGS = 16.0
 
+# A force is light if H makes this many tolerances of it, since H may be far too large across a row.
+_LIGHT = 100.0
+
 
 class Basis(NamedTuple):
     """A step s in x is Ts in u, and a step s in u is Eᵀs in x."""
@@ -145,7 +148,7 @@ class ReducedCheck(NamedTuple):
         pressing = (basis.u == basis.lower) & (g > 0) | (basis.u == basis.upper) & (g < 0)
         scales = self._scales(F)
         x_rounding = total(divide(base.resolution, scales) ** 2)
-        light = pressing & ((g * scales) ** 2 <= 2 * base.tolerance(x_rounding))
+        light = pressing & ((g * scales) ** 2 <= _LIGHT * base.tolerance(x_rounding))
         return base._replace(g=jnp.where(light | (basis.lower == basis.upper), 0, g))
 
     def _scales(self, F: Array) -> Array:

@@ -95,7 +95,9 @@ class ActiveSet(NamedTuple):
         forces = max_norm(scale[:n] * _finite(g)) + max_norm(scale * _finite(bending))
         room = accuracy * max_norm(sizes / scale) * unit + jnp.pad(tolerance, (n, 0))
         below, above = values - lower <= room, upper - values <= room
-        pressed = ~(jnp.abs(pushes) * unit <= accuracy * forces)
+        # Stopping short of a bound leaves a force of about that gap, in scaled variables.
+        gap = jnp.where(is_x, jnp.minimum(values - lower, upper - values) / scale, 0)
+        pressed = ~(jnp.abs(pushes) * unit <= accuracy * forces + 4 * gap)
         held = (pressed & (~is_x | jnp.where(pushes > 0, below, above))) | (lower == upper)
         return cls(scale, moves & (held != is_x), moves & ~held & (below | above), is_x)
 
@@ -136,7 +138,7 @@ class ActiveSet(NamedTuple):
         """The weak ones that z takes off their limit or through it, when those move by `push`."""
         drift = jnp.where(self.is_x, (z - push) / self.scale, (K(z) + push) * self.scale)
         size = max_norm(z / self.scale)
-        return self.weak & ~(jnp.abs(drift) <= eps ** (1 / 3) * size)
+        return self.weak & ~(jnp.abs(drift) <= eps**0.5 * size)
 
 
 def _moving(state: QNState) -> Array:
