@@ -87,7 +87,9 @@ def _standing(state: QNState, plan: Plan) -> _Standing:
     # The step of a check that has failed is tried, however little it promises.
     stalled = jnp.where(stands & (course.counts.polishing == 0), hopeless, stalled)
     polished = (course.counts.polishing >= _POLISHES) | (exact and length <= eps ** (2 / 3))
-    return _Standing(hopeless, jnp.where(passed, hopeless | polished, stalled), stands, passed, final)
+    return _Standing(
+        hopeless, jnp.where(passed, hopeless | polished, stalled), stands, passed, final
+    )
 
 
 def _meets_gtol(state: QNState) -> Array | bool:

@@ -101,7 +101,7 @@ class Scales(NamedTuple):
 
     @property
     def typical(self) -> Array:
-        """The size that stands in for a variable near 0: its unit, if it has ever come near that."""
+        """The size that stands in for a variable near 0: its unit, if it has come near that."""
         return jnp.clip(self.seen, _UNSEEN * self.units, self.units)
 
 

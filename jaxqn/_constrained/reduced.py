@@ -111,9 +111,7 @@ class ReducedCheck(NamedTuple):
     def verdict(self, value: Array) -> tuple[Array, Array]:
         """Whether a check was made at this value of the Lagrangian, and whether it is final."""
         stands = self._stands(value)
-        return stands, stands & self.check.is_final(value) & ~jnp.any(
-            self.barring
-        )
+        return stands, stands & self.check.is_final(value) & ~jnp.any(self.barring)
 
     def begun(self, basis: Basis, value: Array) -> "ReducedCheck":
         stands = self._stands(value)

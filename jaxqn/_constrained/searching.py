@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxqn._constrained import hessian
 from jaxqn._constrained.course import (
+    LAST_DIGITS,
     Course,
     Stage,
     as_aimed,
@@ -17,7 +18,6 @@ from jaxqn._constrained.course import (
     trying,
     with_course,
 )
-from jaxqn._constrained.course import LAST_DIGITS
 from jaxqn._constrained.local import Local
 from jaxqn._constrained.merit import Merit
 from jaxqn._constrained.products import combination, times
@@ -59,46 +59,53 @@ def judge(state: QNState, trial: Evaluation) -> QNState:
     accepted = finite & jnp.where(escaping, of_lagrangian < -line.noise, accepted)
 
     def move() -> QNState:
-        s = line.alpha * length(state, line.d)
-        # Over the last digits of x, y is mostly rounding.
-        learns = ~(starting | escaping) & (s > LAST_DIGITS * state.setup.eps)
-        F = hessian.updated(
-            course.F, line.alpha * (line.z + line.alpha * line.bend), y, course.unscaled
-        )
-        learns &= jnp.isfinite(jnp.sum(F))
         changed = starting | escaping | (jnp.abs(change) > line.noise)
+        fall = jnp.where(escaping, -of_lagrangian, 0)
         moved = with_course(
-            _at(state, trial._replace(g=posed.g)),
-            F=jnp.where(learns, F, course.F),
-            unscaled=course.unscaled & ~learns,
+            _at(_learnt(state, y, ~(starting | escaping)), trial._replace(g=posed.g)),
             gain=jnp.where(changed, jnp.inf, course.gain),
             settled=~(starting | escaping) & (line.alpha == 1) & _settles(state, trial),
             merit=select(escaping, Merit.blank(course.multipliers), course.merit),
-            reduced=course.reduced
-            and course.reduced.after_fall(jnp.where(escaping, -of_lagrangian, 0)),
+            reduced=course.reduced and course.reduced.after_fall(fall),
         )
-        counted = replace(moved, nit=state.nit + 1, nskip=state.nskip + (~learns).astype(jnp.int32))
-        return select(starting, _started(moved, finite), counted)
+        return select(starting, _started(moved, finite), replace(moved, nit=state.nit + 1))
 
-    def cut() -> QNState:
-        predicted = line.alpha * line.slope
-        share = jnp.clip(divide(predicted, 2 * (predicted - change)), 0.1, 0.5)
-        alpha = line.alpha * jnp.where(finite & ~escaping, share, 0.25)
-        # Where the rows curve away from a straight step, bend it back before cutting it.
-        straight = here.rows.c + times(here.A, posed.x - here.x)
-        missed = combination(straight - there.rows.c, line.D) / line.alpha**2
-        slight = lambda alpha, bend: alpha * two_norm(bend) <= _BEND * two_norm(line.z)
-        first = finite & ~escaping & ~jnp.any(line.bend != 0) & jnp.any(missed != 0)
-        hopeful = of_lagrangian < course.merit.allowance
-        alpha = jnp.where(first & hopeful & slight(line.alpha, missed), line.alpha, alpha)
-        bend = jnp.where(first & slight(alpha, missed), missed, line.bend)
-        s = alpha * (line.d + alpha * combination(bend, course.F))
-        failed = (alpha < _LEAST_ALPHA) | (length(state, s) <= state.setup.eps)
-        failed |= ~escaping & (-alpha * line.slope < line.noise / 100) & finite
-        shorter = with_course(state, line=line._replace(alpha=alpha, bend=bend, failed=failed))
-        return trying(shorter, jnp.where(failed, Stage.PLAN.value, course.stage), s)
-
+    cut = lambda: _retried(state, here, there, change, smooth=finite & ~escaping)
     return branch(accepted | starting, move, cut)
+
+
+def _learnt(state: QNState, y: Array, ordinary: Array) -> QNState:
+    course: Course = state.memory
+    alpha, z, bend = course.line.alpha, course.line.z, course.line.bend
+    F = hessian.updated(course.F, alpha * (z + alpha * bend), y, course.unscaled)
+    # Over the last digits of x, y is mostly rounding.
+    clear = alpha * length(state, course.line.d) > LAST_DIGITS * state.setup.eps
+    learns = ordinary & clear & jnp.isfinite(jnp.sum(F))
+    state = replace(state, nskip=state.nskip + (ordinary & ~learns).astype(jnp.int32))
+    return with_course(state, F=jnp.where(learns, F, course.F), unscaled=course.unscaled & ~learns)
+
+
+def _retried(state: QNState, here: Local, there: Local, change: Array, smooth: Array) -> QNState:
+    """After a trial at which the merit function has changed so, and may be interpolated or not."""
+    course: Course = state.memory
+    line, predicted = course.line, course.line.alpha * course.line.slope
+    share = jnp.clip(divide(predicted, 2 * (predicted - change)), 0.1, 0.5)
+    alpha = line.alpha * jnp.where(smooth, share, 0.25)
+
+    # Where the rows curve away from a straight step, bend it back before cutting it.
+    straight = here.rows.c + times(here.A, there.x - here.x)
+    missed = combination(straight - there.rows.c, line.D) / line.alpha**2
+    slight = lambda alpha: alpha * two_norm(missed) <= _BEND * two_norm(line.z)
+    first = smooth & ~jnp.any(line.bend != 0) & jnp.any(missed != 0)
+    hopeful = here.change(there, course.multipliers)[0] < course.merit.allowance
+    alpha = jnp.where(first & hopeful & slight(line.alpha), line.alpha, alpha)
+    bend = jnp.where(first & slight(alpha), missed, line.bend)
+
+    s = alpha * (line.d + alpha * combination(bend, course.F))
+    failed = (alpha < _LEAST_ALPHA) | (length(state, s) <= state.setup.eps)
+    failed |= smooth & (-alpha * line.slope < line.noise / 100)
+    state = with_course(state, line=line._replace(alpha=alpha, bend=bend, failed=failed))
+    return trying(state, jnp.where(failed, Stage.PLAN.value, course.stage), s)
 
 
 def _at(state: QNState, trial: Evaluation) -> QNState:

@@ -177,7 +177,13 @@ class _System:
         loose = active.leaves(K, forced, jnp.zeros_like(w), eps)
         driven = active.leaves(K, moved, jnp.where(active.is_x, 0, pull), eps)
         kink = jnp.any(loose & (driven | self.change.moves_bounds))
-        return active, K, solve, residual[: self.n], (error <= regularity.RESOLVED) & settled & ~kink
+        return (
+            active,
+            K,
+            solve,
+            residual[: self.n],
+            (error <= regularity.RESOLVED) & settled & ~kink,
+        )
 
 
 def covariance(

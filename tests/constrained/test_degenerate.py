@@ -1,5 +1,6 @@
-"""Programs with small whole coefficients, where more rows meet in a point than there are variables."""
+"""Programs with whole coefficients, where more rows meet in a point than there are variables."""
 
+import itertools
 
 import jax
 import numpy as np
@@ -7,8 +8,6 @@ import pytest
 import scipy.optimize
 
 import jaxqn
-
-
 
 
 @jax.jit
@@ -45,3 +44,14 @@ def test_the_answer_is_a_minimum_with_its_multipliers(curved):
         if not curved:
             assert c @ x <= scipy.optimize.linprog(c, A, b, bounds=(0, 3)).fun + 1e-8, seed
     assert failures <= (3 if curved else 0)  # one indefinite program in 2,000 fails
+
+
+@pytest.mark.parametrize("seed", [84, 138, 738, 832])
+def test_a_way_down_that_a_further_row_shuts_is_not_the_last_one_tried(seed):
+    _, c, Q, A, b, *_ = case = program(seed, curved=True)
+    success, x, _ = map(np.asarray, solve(*case))
+    near = x + np.array([*itertools.product(range(-2, 3), repeat=4)]) / 100
+    near = near[np.all(near @ A.T <= b + 1e-12, axis=1) & np.all(abs(near - 1.5) < 1.5 + 1e-12, 1)]
+    f = lambda x: np.sum((c + x @ Q / 2) * x, axis=-1)
+    assert success
+    assert f(near).min() >= f(x) - 1e-9

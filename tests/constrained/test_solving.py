@@ -8,8 +8,7 @@ import scipy.optimize
 import scipy.sparse
 
 import jaxqn
-from benchmarks import built
-from benchmarks import constraints as benchmark
+from benchmarks import built, large_constrained
 from jaxqn import Constraint, Status
 from tests.common import close, compilations, sample
 
@@ -224,7 +223,7 @@ def test_bad_input_is_explained(make, match):
 
 @pytest.mark.parametrize("case", sample(["simplex", "control"], "simplex"))
 def test_a_large_problem_and_its_gradient(case):
-    solve, data, x, pull = getattr(benchmark, case)(2000 if case == "simplex" else 210)
+    solve, data, x, pull = getattr(large_constrained, case)(2000 if case == "simplex" else 210)
     w = np.random.default_rng(0).normal(size=x.size)
     answer = lambda data: ((result := solve(data)).x @ w, result)
     gradient, result = jax.jit(jax.grad(answer, has_aux=True))(data)
