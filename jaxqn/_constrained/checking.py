@@ -81,7 +81,8 @@ def _basis(state: QNState, here: Local, sides: tuple[Array, Array]) -> Basis:
     """The subproblem's active rows come first, since its multipliers have the right signs."""
     course: Course = state.memory
     equal = here.rows.lower == here.rows.upper
-    rank = 1 + ~course.general + 2 * equal + 4 * (course.multipliers != 0)
-    rank = jnp.where(sides[0] | sides[1], rank, 0).astype(jnp.int32)
+    bound, equal, active = jnp.int32([~course.general, equal, course.multipliers != 0])
+    rank = 1 + bound + 2 * equal + 4 * active
+    rank = jnp.where(sides[0] | sides[1], rank, 0)
     plain = Basis.plain(here.x, state.feasible, state.fixed.entries(state.setup.layout))
     return plain.along(here, rank, sides, course.scales.units)

@@ -1,5 +1,6 @@
 """Products of small matrices, as sums that XLA can keep inside the one kernel of a small solve."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import matmul, total
@@ -28,5 +29,5 @@ def row_products(A: Array, B: Array) -> Array:
 def row_norms(A: Array) -> Array:
     """Even where a square would overflow or underflow."""
     size = abs(A).max(axis=1)
-    size = size + (size == 0)
+    size = jnp.where(size == 0, 1, size)
     return size * total((A / size[:, None]) ** 2, axis=1) ** 0.5

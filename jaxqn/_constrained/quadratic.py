@@ -122,7 +122,11 @@ class Subproblem(NamedTuple):
         # Two forms of one constraint disagree to second order, and so by less than they are off.
         off = pick(jnp.maximum(jnp.maximum(self.lower, -self.upper), 0))
         rounding = dot(jnp.abs(rates), noise) + error * max_norm(now.z)
-        implied = (square <= eps) & (pick(lam) == 0) & (gap <= dependent * off / 2 + rounding)
+        implied = (
+            (square <= eps)
+            & (pick(lam) == 0)
+            & (gap <= jnp.where(dependent, off / 2, 0) + rounding)
+        )
         met &= ~implied
         implied |= ~met & (t == jnp.inf)
         t = jnp.where(implied, 0, jnp.where(met, divide(gap, square), t))

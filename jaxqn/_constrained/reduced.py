@@ -130,8 +130,12 @@ class ReducedCheck(NamedTuple):
         shares = divide(parts, times(jnp.abs(here.A), jnp.abs(self.in_x(s)))[:, None])
         moved = total(shares, axis=1)
         crossed = jnp.where(moved < 0, sides[0], sides[1]) & (abs(moved) > epsilon(s) ** 0.5)
-        blame = jnp.where(self.basis.free, 0, combination(crossed * jnp.sign(moved), shares))
-        blame = jnp.where(self.basis.lower == self.basis.upper, 0, jnp.maximum(blame, cut))
+        blame = jnp.where(
+            self.basis.free, 0, combination(jnp.where(crossed, jnp.sign(moved), 0), shares)
+        )
+        blame = jnp.where(
+            self.basis.lower == self.basis.upper, 0, jnp.maximum(blame, cut.astype(s.dtype))
+        )
         return self._replace(barring=found & (blame > 0) & (blame == largest(blame)))
 
     def base(

@@ -67,7 +67,7 @@ def _rank(status: Array, f: Array, duals: Duals | None) -> tuple[Array, Array]:
     if duals:
         off = jnp.abs(duals.rows.excess)
         feasible = jnp.all(off <= duals.tolerance, axis=-1)
-        rank, f = rank.astype(jnp.int32) + feasible, jnp.where(feasible, f, off.max(axis=-1))
+        rank, f = jnp.int32(rank) + jnp.int32(feasible), jnp.where(feasible, f, off.max(axis=-1))
     return rank, jnp.where(jnp.isfinite(f), f, jnp.inf)
 
 

@@ -230,3 +230,14 @@ def test_a_large_problem_and_its_gradient(case):
     assert result.success
     close(result.x / np.abs(x).max(), x / np.abs(x).max(), 1e-6)
     close(gradient / np.abs(pull(w)).max(), pull(w) / np.abs(pull(w)).max(), 1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_no_dtype_or_rank_is_promoted(method):
+    def answer(limit):
+        f, rows = lambda x: jnp.sum((x - 2) ** 2), Constraint(lambda x: x @ x, upper=limit)
+        options = {"bounds": (0, 5), "constraints": rows, "covariance": True, "method": method}
+        return jaxqn.multistart(f, jnp.ones((2, 3), "float32"), **options).best.x[0]
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(jax.grad(answer), jnp.float32(2)).dtype == np.float32
