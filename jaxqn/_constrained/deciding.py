@@ -45,7 +45,8 @@ def decide(state: QNState, plan: Plan, may_level: bool) -> QNState:
     # Short of the constraints a check would mean nothing, so H begins afresh, and then the aim.
     lost = plan.solution.stuck | (counts.elastic >= _ELASTIC) | grown
     may_check = feasible | restoring
-    retry = ~may_check & hopeless & ~course.unscaled & ~lost
+    misled = course.line.failed & checked & ~passed & ~final  # by the curvature that was measured
+    retry = ~course.unscaled & (misled | (~may_check & hopeless & ~lost))
     ended = may_check & stalled & final
     rough = restoring & ended & _is_noise(state, plan)
     restored = restoring & (feasible | rough | (plan.here.f <= course.restoration.goal))

@@ -114,6 +114,13 @@ def _noted(state: QNState, found: Plan) -> QNState:
     progress = state.progress._replace(grad_norm=in_norm(g, max_norm(g), state.setup.norm))
     state = replace(state, duals=duals, progress=progress)
     gain = jnp.minimum(course.gain, found.gain)
+    reduced = course.reduced and course.reduced.rebased(here.lagrangian(multipliers))
     return with_course(
-        state, multipliers=multipliers, merit=merit, line=line, counts=counts, gain=gain
+        state,
+        multipliers=multipliers,
+        merit=merit,
+        line=line,
+        counts=counts,
+        gain=gain,
+        reduced=reduced,
     )

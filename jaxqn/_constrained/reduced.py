@@ -89,20 +89,34 @@ class ReducedCheck(NamedTuple):
     pending: Array  # the probe, in u
     barred: Array  # the coordinates that stay at their limits, since a way down that way was shut
     barring: Array  # and the one that will be, if this check's way down is shut too
+    moved: Array  # x has, since the check began
 
     @classmethod
     def unused(cls, x: Array) -> "ReducedCheck":
         check = Check.unused(x, flat=True, bounded=True)._replace(model=DenseModel.blank(x))
         none = jnp.zeros(x.shape, bool)
-        return cls(check, Basis.plain(x, Unconstrained(), none), jnp.zeros_like(x), none, none)
+        return cls(
+            check,
+            Basis.plain(x, Unconstrained(), none),
+            jnp.zeros_like(x),
+            none,
+            none,
+            jnp.bool_(True),
+        )
 
     def forgotten(self) -> "ReducedCheck":
         return self._replace(check=self.check.forgotten())
 
-    def after_fall(self, fall: Array) -> "ReducedCheck":
-        """A solve that comes back from a way down does so only to half the digits of that."""
+    def rebased(self, value: Array) -> "ReducedCheck":
+        """New multipliers change the Lagrangian, but while x stays, the check stands."""
+        return self._replace(
+            check=self.check._replace(f=jnp.where(self.moved, self.check.f, value))
+        )
+
+    def after_step(self, fall: Array) -> "ReducedCheck":
+        """A solve that comes back from the `fall` off a saddle does so only to half its digits."""
         tolerance = jnp.maximum(self.check.tolerance, epsilon(fall) ** 0.5 * fall)
-        return self._replace(check=self.check._replace(tolerance=tolerance))
+        return self._replace(check=self.check._replace(tolerance=tolerance), moved=jnp.bool_(True))
 
     def _stands(self, value: Array) -> Array:
         """Unlike f, the Lagrangian may rise on the way."""
@@ -118,7 +132,9 @@ class ReducedCheck(NamedTuple):
         barred = stands & (self.barred | self.barring)
         lower, upper = (jnp.where(barred, basis.u, limit) for limit in (basis.lower, basis.upper))
         last = select(stands & ~jnp.any(self.barring), self, self.forgotten())
-        return last._replace(basis=basis._replace(lower=lower, upper=upper), barred=barred)
+        return last._replace(
+            basis=basis._replace(lower=lower, upper=upper), barred=barred, moved=jnp.bool_(False)
+        )
 
     def with_way_down(self, s: Array, here: Local, sides: tuple, found: Array) -> "ReducedCheck":
         """More rows may be at their limits than there are coordinates, and s may cross one.

@@ -66,7 +66,7 @@ def judge(state: QNState, trial: Evaluation) -> QNState:
             gain=jnp.where(changed, jnp.inf, course.gain),
             settled=~(starting | escaping) & (line.alpha == 1) & _settles(state, trial),
             merit=select(escaping, Merit.blank(course.multipliers), course.merit),
-            reduced=course.reduced and course.reduced.after_fall(fall),
+            reduced=course.reduced and course.reduced.after_step(fall),
         )
         return select(starting, _started(moved, finite), replace(moved, nit=state.nit + 1))
 

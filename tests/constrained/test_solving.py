@@ -241,3 +241,10 @@ def test_no_dtype_or_rank_is_promoted(method):
 
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert jax.eval_shape(jax.grad(answer), jnp.float32(2)).dtype == np.float32
+
+
+def test_a_wrong_gradient_ends_in_a_failure_and_not_in_endless_checks():
+    for x0 in np.random.default_rng(0).normal(size=(20, 3)):
+        wrong = lambda x: 2 * jax.lax.stop_gradient(distance(x)) - distance(x)
+        result = solve(wrong, x0, lambda x: [x.sum()], [1], [1], max_evals=3000)
+        assert result.status == Status.LINE_SEARCH_FAILED
