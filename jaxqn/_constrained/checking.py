@@ -7,10 +7,11 @@ from jax import Array
 
 from jaxqn._constrained import course as sqp
 from jaxqn._constrained import hessian
-from jaxqn._constrained.course import ROUNDINGS, Counts, Course, Stage, with_course
+from jaxqn._constrained.basis import Basis
+from jaxqn._constrained.course import Counts, Course, Stage, with_course
 from jaxqn._constrained.local import Local
 from jaxqn._constrained.program import Evaluation
-from jaxqn._constrained.reduced import Basis, ReducedCheck
+from jaxqn._constrained.reduced import ReducedCheck
 from jaxqn._constrained.searching import seen_from
 from jaxqn._core.arithmetic import divide
 from jaxqn._core.lockstep import branch
@@ -71,7 +72,7 @@ def advance(state: QNState, trial: Evaluation) -> QNState:
 def _sides(state: QNState, here: Local) -> tuple[Array, Array]:
     """The rows at their lower and upper limits: to rounding, or so that the rest gains nothing."""
     multipliers, (c, lower, upper) = state.memory.multipliers, here.rows
-    gain = ROUNDINGS * state.setup.eps * (jnp.abs(here.f) + here.terms(multipliers))
+    gain = sqp.least_gain(state, here, multipliers)
     tolerance, equal = sqp.tolerance(state, here), lower == upper
     near = lambda force: jnp.clip(divide(gain, force), tolerance, _NEAR * tolerance)
     return equal | (c - lower <= near(multipliers)), equal | (upper - c <= near(-multipliers))

@@ -148,6 +148,11 @@ def tolerance(state: QNState, here: Local) -> Array:
     return state.setup.eps**0.75 * here.row_sizes() + state.memory.roughness
 
 
+def least_gain(state: QNState, here: Local, multipliers: Array) -> Array:
+    """The fall of the Lagrangian that rounding explains."""
+    return ROUNDINGS * state.setup.eps * (jnp.abs(here.f) + here.terms(multipliers))
+
+
 def zero(state: QNState, here: Local) -> Array:
     height = LAST_DIGITS**2 * state.memory.scales.height
     return rounding.size_of_zero(here.f, height, state.progress.typical, state.setup.eps)

@@ -79,14 +79,7 @@ def _solve(state: QNState, posed: Local, here: Local) -> Plan:
     if m < c.size:  # a shade too far, so that x lands exactly on a bound
         d = jnp.where(multipliers[m:] != 0, (1 + 4 * eps) * to_limit[m:], d)
     gain = dot(solution.z, solution.z) / 2 + dot(jnp.abs(multipliers), jnp.abs(to_limit))
-    return Plan(
-        posed,
-        here,
-        solution,
-        d,
-        gain,
-        ROUNDINGS * eps * (jnp.abs(here.f) + here.terms(multipliers)),
-    )
+    return Plan(posed, here, solution, d, gain, sqp.least_gain(state, here, multipliers))
 
 
 def _noted(state: QNState, found: Plan) -> QNState:

@@ -1,86 +1,23 @@
 """The check of the curvature, on the Lagrangian and along the constraints.
 
-Each independent row that is at a limit takes the place of one variable. In those coordinates u the
-limits are bounds, which the check knows how to treat. So it probes only the directions that are
-left free, and those of the rows that no multiplier presses on.
+In the coordinates u of a `Basis` the limits are bounds, which the check knows how to treat. So it
+probes only the directions that are left free, and those of the rows that no multiplier presses on.
 """
 
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqn._bounds import Box, FeasibleSet, Unconstrained
+from jaxqn._bounds import Unconstrained
 from jaxqn._check import Base, Check, DenseModel, Probe
+from jaxqn._constrained.basis import Basis
 from jaxqn._constrained.local import Local
 from jaxqn._constrained.products import combination, row_norms, row_products, times
 from jaxqn._core.arithmetic import divide, epsilon, largest, select, total
-from jaxqn._core.sharding import on_mesh
-
-# A sum that cancels to this many rounding units of its terms is 0.
-_ROUNDINGS = 16.0
 
 # A force is light if H makes this many tolerances of it, since H may be far too large across a row.
 _LIGHT = 100.0
-
-
-class Basis(NamedTuple):
-    """A step s in x is Ts in u, and a step s in u is Eᵀs in x."""
-
-    T: Array
-    E: Array
-    u: Array  # for a row, the size on which its rounding acts
-    lower: Array
-    upper: Array
-    free: Array  # the variables that no row has replaced
-
-    @classmethod
-    def plain(cls, x: Array, box: FeasibleSet, fixed: Array) -> "Basis":
-        identity, free = jnp.eye(x.size, dtype=x.dtype), ~jnp.broadcast_to(fixed, x.shape)
-        limits = box if isinstance(box, Box) else (-jnp.inf, jnp.inf)
-        lower, upper = (jnp.where(free, limit, x) for limit in limits)
-        return cls(identity, identity, x, lower, upper, free)
-
-    def along(self, here: Local, rank: Array, sides: tuple, units: Array) -> "Basis":
-        """By Gauss and Jordan's elimination of the rows of positive `rank`, the highest first.
-
-        `sides` tells which rows are at their lower and which at their upper limit.
-        """
-        sizes, eps = here.row_sizes(), epsilon(here.x)
-
-        def eliminate(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
-            (T, E, u, lower, upper, free), rank = carry
-            chosen = lax.iota(jnp.int32, rank.size) == jnp.argmax(rank).astype(jnp.int32)
-            row = combination(chosen.astype(E.dtype), here.A)
-            a, error = times(E, row), _ROUNDINGS * eps * times(jnp.abs(E), jnp.abs(row))
-            a = jnp.where(jnp.abs(a) > error, a, 0)
-            strength = jnp.where(free, jnp.abs(a) * units, 0)
-            pivot = lax.iota(jnp.int32, a.size) == jnp.argmax(strength).astype(jnp.int32)
-            pivot &= largest(strength) > eps**0.75 * total(jnp.abs(row) * units)
-            # The row is scaled to the unit of the variable that it replaces.
-            coefficient = total(jnp.where(pivot, a, 0))
-            direction = jnp.sign(coefficient) * combination(pivot.astype(E.dtype), E)
-            scale = divide(1.0, jnp.abs(coefficient))
-            size = scale * total(jnp.where(chosen, sizes, 0))
-            below, above = (jnp.any(chosen & side) for side in sides)
-            rest = E - jnp.outer(scale * a, direction)
-            rest = jnp.where(jnp.abs(rest) > _ROUNDINGS * eps * jnp.abs(E), rest, 0)
-            return Basis(
-                jnp.where(pivot[:, None], scale * row[None], T),
-                jnp.where(pivot[:, None], direction[None], rest),
-                jnp.where(pivot, size, u),
-                jnp.where(pivot, jnp.where(below, size, -jnp.inf), lower),
-                jnp.where(pivot, jnp.where(above, size, jnp.inf), upper),
-                free & ~pivot,
-            ), jnp.where(chosen, 0, rank)
-
-        first = on_mesh((self, rank))
-        return lax.while_loop(lambda carry: jnp.any(carry[1] > 0), eliminate, first)[0]
-
-    def gradient(self, g: Array, terms: Array) -> Array:
-        """In u, of a g that is a sum of `terms`."""
-        g, error = times(self.E, g), times(jnp.abs(self.E), terms)
-        return jnp.where(jnp.abs(g) <= _ROUNDINGS * epsilon(g) * error, 0, g)
 
 
 class ReducedCheck(NamedTuple):
@@ -95,14 +32,8 @@ class ReducedCheck(NamedTuple):
     def unused(cls, x: Array) -> "ReducedCheck":
         check = Check.unused(x, flat=True, bounded=True)._replace(model=DenseModel.blank(x))
         none = jnp.zeros(x.shape, bool)
-        return cls(
-            check,
-            Basis.plain(x, Unconstrained(), none),
-            jnp.zeros_like(x),
-            none,
-            none,
-            jnp.bool_(True),
-        )
+        basis = Basis.plain(x, Unconstrained(), none)
+        return cls(check, basis, jnp.zeros_like(x), none, none, moved=jnp.bool_(True))
 
     def forgotten(self) -> "ReducedCheck":
         return self._replace(check=self.check.forgotten())
@@ -146,12 +77,9 @@ class ReducedCheck(NamedTuple):
         shares = divide(parts, times(jnp.abs(here.A), jnp.abs(self.in_x(s)))[:, None])
         moved = total(shares, axis=1)
         crossed = jnp.where(moved < 0, sides[0], sides[1]) & (abs(moved) > epsilon(s) ** 0.5)
-        blame = jnp.where(
-            self.basis.free, 0, combination(jnp.where(crossed, jnp.sign(moved), 0), shares)
-        )
-        blame = jnp.where(
-            self.basis.lower == self.basis.upper, 0, jnp.maximum(blame, cut.astype(s.dtype))
-        )
+        blame = combination(jnp.where(crossed, jnp.sign(moved), 0), shares)
+        blame = jnp.maximum(jnp.where(self.basis.free, 0, blame), cut.astype(s.dtype))
+        blame = jnp.where(self.basis.lower == self.basis.upper, 0, blame)
         return self._replace(barring=found & (blame > 0) & (blame == largest(blame)))
 
     def base(

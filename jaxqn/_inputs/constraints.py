@@ -58,12 +58,8 @@ class Constraint:
         return (self.lower, self.upper) if self.equals is None else (self.equals, self.equals)
 
     def tree_flatten(self) -> tuple[tuple, Any]:
-        return (
-            static.hide(_as_pytree(self.fun), static.is_number),
-            self.lower,
-            self.upper,
-            self.equals,
-        ), None
+        fun = static.hide(_as_pytree(self.fun), static.is_number)
+        return (fun, self.lower, self.upper, self.equals), None
 
     @classmethod
     def tree_unflatten(cls, _: Any, children: tuple) -> "Constraint":
