@@ -76,11 +76,15 @@ def cutest(flags):
     runs, rows = harness.resumable("constraints", flags, names, measure), []
     for title in solvers():
         solved, success, nfev = np.array([run[title] for run in runs.values()]).T
-        reference, _, its_nfev = np.array([run["SLSQP, ftol=1e-12"] for run in runs.values()]).T
-        ratios = (nfev / its_nfev)[solved & reference == 1]
+        its_solved, its_success, its_nfev = np.array(
+            [run["SLSQP, ftol=1e-12"] for run in runs.values()]
+        ).T
+        both = (solved & its_solved).astype(bool)
+        ratios = (nfev / its_nfev)[both], (nfev / its_nfev)[both & (its_success == 1)]
         counts = sum(solved), sum(solved & success), sum(success > solved)
-        rows.append([title, *counts, harness.geometric_mean(ratios), np.median(ratios)])
-    header = ["Solved", "And reported", "False success", "Evaluations / SLSQP's", "Median"]
+        rows.append([title, *counts, *map(harness.geometric_mean, ratios)])
+    header = ["Solved", "And reported", "False success", "Evaluations / SLSQP's"]
+    header.append("Where SLSQP reports success")
     harness.table([f"{len(runs)} problems", *header], rows)
     print("jaxqn misses", *(name for name, run in runs.items() if not all(run["jaxqn"][:2])), "\n")
 
