@@ -12,6 +12,7 @@ from jaxqn._api.minimize import minimize
 from jaxqn._api.multistart import MultistartResult, multistart
 from jaxqn._api.result import Result
 from jaxqn._api.resume import resume
+from jaxqn._api.root import fixed_point, root
 from jaxqn._api.sampling import sample_starts
 from jaxqn._api.stepping import init, step
 from jaxqn._core.status import Status
@@ -49,9 +50,9 @@ __all__ = [
     "BFGS", "FRSCG", "LBFGS", "MMBFGS", "MMSR1", "PDSR1", "SQNEI", "SQNLC", "SR1", "SSBFGS",
     "Backtracking", "Constraint", "DenseMethod", "FactoredSSBFGS",
     "Implicit", "Method", "MultistartResult", "Pair", "PsiSR1",
-    "QNState", "Result", "SQNEvIv", "SSBroyden", "Status", "Zoom", "as_optax", "compat", "init",
-    "least_squares", "minimize", "multistart", "problems", "resume", "sample_starts",
-    "scale_by_quasi_newton", "step",
+    "QNState", "Result", "SQNEvIv", "SSBroyden", "Status", "Zoom", "as_optax", "compat",
+    "fixed_point", "init", "least_squares", "minimize", "multistart", "problems", "resume", "root",
+    "sample_starts", "scale_by_quasi_newton", "step",
 ]  # fmt: skip
 
 

@@ -15,7 +15,7 @@ from jaxqn._bounds import FeasibleSet
 from jaxqn._core import static
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import mesh_of, sharded_like
-from jaxqn._implicit import constrained, covariance, differentiable
+from jaxqn._implicit import constrained, covariance, differentiable, roots
 from jaxqn._inputs.constraints import Joined
 from jaxqn._inputs.options import Options, Reporting
 from jaxqn._inputs.problem import current_argument, first_argument, objective_of, prepare
@@ -146,9 +146,12 @@ def conclude(
     reporting.check_room(state.point.x)
     matrix = covariance_of(state, objective, reporting) if reporting.covariance else None
     rule = constrained.differentiable if state.duals else differentiable
+    rule = roots.differentiable if state.setup.equations else rule
     return Result._of(rule(state, objective, feasible, reporting.implicit), history, matrix)
 
 
 def covariance_of(state: QNState, objective: Objective, reporting: Reporting) -> Array:
+    if state.setup.equations:
+        raise ValueError("A root has no covariance. Leave it out, or use least_squares.")
     of = constrained.covariance if state.duals else covariance.of
     return of(state, objective, reporting.covariance == "absolute", reporting.counted)

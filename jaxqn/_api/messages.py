@@ -34,6 +34,18 @@ _CRAMPED = (
 )
 
 
+_FOR_EQUATIONS = {
+    Status.CONVERGED: "The residuals meet your tolerance, or with none, are 0 to rounding.",
+    Status.PRECISION_LIMIT: "The residuals are 0 to rounding, which is more than your tol.",
+    Status.NO_ROOT: Status.NO_ROOT.message + " The largest is {worst}.",
+    Status.NON_FINITE: "x0, or a residual there, is NaN or inf. Start elsewhere, or look at {worst}.",
+    Status.DIVERGED: (
+        "x ran off while the residuals died away, so they reach 0 at no finite point that way. "
+        "Start elsewhere, or give a tol if small residuals are enough."
+    ),
+}
+
+
 def message(result: Result) -> Any:
     """A string, or nested lists of them for a batch."""
     status, state = np.asarray(result.status), result.state
@@ -48,6 +60,10 @@ def message(result: Result) -> Any:
             texts[lane] = _non_finite(result, lane) or texts[lane]
     for lane in map(tuple, np.argwhere(status == Status.INFEASIBLE.value)):
         texts[lane] += f" The worst is {worst_constraint(result, lane)}."
+    if result._residuals is not None:
+        for lane in map(tuple, np.argwhere(np.isin(status, [*_FOR_EQUATIONS]))):
+            worst = _worst(result._residuals, lane)
+            texts[lane] = _FOR_EQUATIONS[Status(status[lane])].format(worst=worst)
     failed = np.isin(status, [Status.LINE_SEARCH_FAILED, Status.MAX_ITER, Status.MAX_EVALS])
     if state is not None and state.max_step is not None and np.any(failed):
         texts[failed & np.asarray(result._for_each_lane(is_cramped))] = _CRAMPED
@@ -56,14 +72,22 @@ def message(result: Result) -> Any:
 
 def worst_constraint(result: Result, lane: tuple) -> str:
     """By its place in `constraints=`, and in what it returns."""
-    leaves = [
-        (path, np.asarray(a)[lane]) for path, a in jax.tree.leaves_with_path(result._violations)
-    ]
-    path, sizes = max(leaves, key=lambda pair: np.nan_to_num(pair[1], nan=np.inf).max(initial=0))
-    index = [*map(int, np.unravel_index(np.argmax(sizes), sizes.shape))]
+    path, index, size = _largest(result._violations, lane)
     within = f"{jax.tree_util.keystr(path[1:])}{index or ''}"
     name = f"constraint {path[0].idx}" + (within and f" at {within}")
-    return f"{name}, which is off by {sizes.max():.3g}"
+    return f"{name}, which is off by {size:.3g}"
+
+
+def _worst(residuals: PyTree, lane: tuple) -> str:
+    path, index, size = _largest(residuals, lane)
+    return f"residual{jax.tree_util.keystr(path)}{index or ''}, of size {size:.3g}"
+
+
+def _largest(tree: PyTree, lane: tuple) -> tuple[tuple, list[int], float]:
+    """The path and the index of the entry of largest size, and that size."""
+    leaves = [(path, np.abs(np.asarray(a)[lane])) for path, a in jax.tree.leaves_with_path(tree)]
+    path, sizes = max(leaves, key=lambda pair: np.nan_to_num(pair[1], nan=np.inf).max(initial=0))
+    return path, [*map(int, np.unravel_index(np.argmax(sizes), sizes.shape))], sizes.max()
 
 
 def diverged(state: QNState) -> str:

@@ -14,6 +14,7 @@ from jaxqn._core.layout import PyTree
 from jaxqn._implicit import Implicit
 from jaxqn._inputs import slips
 from jaxqn._inputs.constraints import joined
+from jaxqn._inputs.equations import read_kind
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options, Reporting
 from jaxqn._inputs.variables import read_variables
@@ -127,5 +128,7 @@ _DEFAULTS = {
 
 def read_options(x0: PyTree, given: dict[str, Any]) -> Options:
     """The options of a call that takes those of `minimize`, with its defaults."""
-    slips.check_keywords(given, [*_DEFAULTS, "loss"])
-    return Options.read(x0, **_DEFAULTS | given)
+    kind, given = read_kind(given) if given.get("solver") else (None, given)
+    slips.check_keywords(given, [*_DEFAULTS, "loss", "solver"])
+    known = {name: value for name, value in given.items() if name != "solver"}
+    return Options.read(x0, **_DEFAULTS | known, equations=kind)

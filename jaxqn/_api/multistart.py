@@ -77,6 +77,7 @@ def multistart(
     workers: int | None = None,
     loss: str | None = None,
     f_scale: ArrayLike = 1.0,
+    solver: Callable | None = None,
     covariance: bool | str = False,
     history: bool | int = False,
     progress: bool = False,
@@ -101,6 +102,8 @@ def multistart(
             a thread for each core, but only one if `fun` calls back into Python.
         loss, f_scale: With a `loss`, such as "linear", `fun` returns residuals, and each run is
             one of `least_squares`.
+        solver: `jaxqn.root` or `jaxqn.fixed_point` makes each run one of those, with its options.
+            `minima()` then gives the distinct roots.
         covariance: As for a single solve, but of `best` alone.
         callback: It sees the runs one after the other, on one device, and may stop each.
     """
@@ -116,7 +119,7 @@ def multistart(
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), starts)
     reporting = Reporting.read(history, progress, implicit, options.get("max_iter"), covariance)
     options["loss"] = None if loss is None else read_loss(loss, f_scale)
-    read, plan = read_options(one, options), _Plan(1, None)
+    read, plan = read_options(one, options | {"solver": solver}), _Plan(1, None)
     job = Job(joined(fun, options.get("constraints")), args, reporting, callback, read.loss)
     if callback is None:
         plan = _Plan(batch_size, choose_spread(starts, args, devices))

@@ -45,14 +45,18 @@ def _single(result: Result) -> str:
     measure = f"max|{name}| = {largest:.2g}"
     if result._violations:  # the constraints hold the gradient back
         measure = f"violation = {float(result.violation):.2g}"
+    summary = f"fun = {float(result.fun):.8g}, {measure}"
+    if result._residuals is not None:
+        summary = f"max|residual| = {float(result.fun):.2g}"
+    method = f", by {result.state.setup.stepper.name(result.state)}" if result.state else ""
     verdict = "success" if result.success else "FAILURE"
     verdict = "unfinished" if result.status == Status.STOPPED.value else verdict
     return (
         f"Result: {verdict}, {Status(int(result.status)).name}\n"
         f"  {result.message}\n"
-        f"  fun = {float(result.fun):.8g}, {measure}\n"
+        f"  {summary}\n"
         f"{_values(result) if result._stderr is None else _table(result)}\n"
-        f"  {result.nit} iteration{'s' * int(result.nit != 1)}, {result.nfev} evaluations"
+        f"  {result.nit} iteration{'s' * int(result.nit != 1)}, {result.nfev} evaluations{method}"
     )
 
 

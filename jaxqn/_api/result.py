@@ -68,6 +68,7 @@ class Result:
     _stderr: PyTree = None
     _multipliers: list | None = None  # with constraints
     _violations: list | None = None
+    _residuals: PyTree = None  # of equations
     _structure: Any = None  # of x, if it has leaves that JAX cannot trace
 
     def tree_flatten_with_keys(self) -> tuple[list, Any]:
@@ -112,6 +113,7 @@ class Result:
             covariance,
             stderr,
             *_per_constraint(state),
+            state.grad if state.setup.equations else None,
             state.structure if static.hides_any(static.model_of(state.structure)) else None,
         )
 
@@ -133,6 +135,8 @@ class Result:
 
     @property
     def violation(self) -> Array:
+        if self._residuals is not None:
+            return self.fun
         lanes = self.status.shape
         sizes = [a.reshape(*lanes, -1) for a in jax.tree.leaves(self._violations) if a.size]
         if not sizes:

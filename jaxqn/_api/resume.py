@@ -26,6 +26,7 @@ def resume(
     *,
     constraints: Any = (),
     warm_start: bool = False,
+    tol: ArrayLike | None = None,
     gtol: ArrayLike | None = None,
     ftol: ArrayLike | None = None,
     xtol: ArrayLike | None = None,
@@ -47,10 +48,15 @@ def resume(
     The method, the bounds, what is fixed and any tolerance not given here stay as they were.
     `max_iter` and `max_evals` count from now, and `nit` and `nfev` from the very start. After
     `least_squares`, `fun` is the function that returns the residuals. Pass any `constraints`
-    again; their limits may have changed, and the multipliers are kept.
+    again; their limits may have changed, and the multipliers are kept. `tol` is that of
+    `root` and `fixed_point`.
     """
     check_function(fun, state)
     check_state(state, constraints)
+    if state.setup.equations:
+        gtol = gtol if tol is None else tol
+    elif tol is not None:
+        slips.check_keywords(["tol"], ())
     penalised = isinstance(state.setup.stepper, AugmentedLagrangian)
     criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals, penalised)
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)

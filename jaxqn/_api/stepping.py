@@ -23,7 +23,8 @@ def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) ->
     """Evaluate `fun` at x0, and return the state from which `step` goes on.
 
     Takes the options of `minimize`, but not those that report on a whole solve: `covariance`,
-    `history`, `progress`, `callback` and `implicit`.
+    `history`, `progress`, `callback` and `implicit`. With `solver=jaxqn.root` or
+    `jaxqn.fixed_point`, it takes their options and begins such a solve.
 
         >>> fun = lambda x: jnp.sum((x - 3) ** 2)
         >>> state = jaxqn.init(fun, jnp.zeros(2))

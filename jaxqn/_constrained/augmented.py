@@ -15,7 +15,6 @@ from jax import Array
 from jaxqn._check import Check
 from jaxqn._constrained.penalty import Penalty, sizes
 from jaxqn._constrained.program import Constrained
-from jaxqn._constrained.sqp import SelfChecking
 from jaxqn._core.arithmetic import select, two_norm
 from jaxqn._core.lockstep import branch, rarely
 from jaxqn._core.status import Status
@@ -26,6 +25,7 @@ from jaxqn._solver.divergence import Trail, has_died_away
 from jaxqn._solver.objective import Objective, Point
 from jaxqn._solver.rows import Duals
 from jaxqn._solver.search import Search
+from jaxqn._solver.self_checking import SelfChecking
 from jaxqn._solver.state import Phase, QNState, Teller
 
 # ρ grows by that factor whenever r has not fallen to this share.
@@ -90,6 +90,9 @@ class AugmentedLagrangian(SelfChecking):
     inner: Inner
 
     parts: ClassVar[tuple[Teller, ...]] = ()  # an evaluation needs λ, so the host cannot drive it
+
+    def name(self, state: QNState) -> str:
+        return f"an augmented Lagrangian on {self.inner.name(state)}"
 
     def sample(self, objective: Objective, site: Array) -> Any:
         return objective(site)

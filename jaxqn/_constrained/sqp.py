@@ -1,7 +1,7 @@
 """Sequential quadratic programming, as a class of problem on the driver."""
 
 import dataclasses
-from typing import ClassVar, cast
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,31 +12,17 @@ from jaxqn._constrained.program import Constrained, Evaluation
 from jaxqn._core.lockstep import branch
 from jaxqn._core.sharding import on_mesh
 from jaxqn._solver.objective import Objective
+from jaxqn._solver.self_checking import SelfChecking
 from jaxqn._solver.state import Phase, QNState, Teller
-
-
-class SelfChecking:
-    """A stepper that ends the solve itself, so that the driver has nothing to check."""
-
-    may_crawl: ClassVar[bool] = False
-
-    def site(self, state: QNState, x: Array) -> Array:
-        return x
-
-    def part(self, state: QNState) -> Array:
-        return jnp.int32(0)
-
-    def promises_nothing(self, state: QNState) -> Array:
-        return jnp.bool_(False)
-
-    def follow(self, state: QNState, s: Array) -> QNState:
-        return state
 
 
 @dataclasses.dataclass(frozen=True)
 class SQP(SelfChecking):
     method: FactoredInverse
     may_level: bool  # as the objective says
+
+    def name(self, state: QNState) -> str:
+        return "SQP"
 
     def evaluate(self, state: QNState, objective: Objective, x: Array) -> Evaluation:
         return self.sample(objective, x)

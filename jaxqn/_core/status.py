@@ -10,7 +10,7 @@ class Status(enum.IntEnum):
 
     CONVERGED and PRECISION_LIMIT are successes. The others are RUNNING, MAX_ITER, MAX_EVALS,
     LINE_SEARCH_FAILED, NON_FINITE, UNBOUNDED, INVALID_BOUNDS, METHOD_STOPPED, STOPPED,
-    DIVERGED and INFEASIBLE.
+    DIVERGED, INFEASIBLE and NO_ROOT.
     """
 
     RUNNING = -1
@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     STOPPED = 9
     DIVERGED = 10
     INFEASIBLE = 11
+    NO_ROOT = 12
 
     @property
     def message(self) -> str:
@@ -72,5 +73,9 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "The constraints cannot be met near x, which has the least violation found. Look for a "
         "contradiction among them and the bounds, or start elsewhere."
+    ),
+    Status.NO_ROOT: (
+        "No step lowers the residuals, but they are not 0. There may be no root: look at the "
+        "equations and the bounds, or start elsewhere. If fun is noisy, give a tol."
     ),
 }

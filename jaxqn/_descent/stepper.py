@@ -12,6 +12,8 @@ from jaxqn._core.lockstep import branch, rarely
 from jaxqn._core.reduction import stored
 from jaxqn._descent import update
 from jaxqn._methods import Memory, Method, Pair
+from jaxqn._methods.delayed import Delayed
+from jaxqn._methods.lbfgs import RoundedLBFGS
 from jaxqn._solver.assessment import Step
 from jaxqn._solver.line_stepper import LineStepper, concluded, gradient, survey
 from jaxqn._solver.objective import Objective, Point
@@ -30,6 +32,10 @@ class QuasiNewton(LineStepper):
     method: Method
 
     may_crawl: ClassVar[bool] = True
+
+    def name(self, state: QNState) -> str:
+        method = self.method.method if isinstance(self.method, Delayed) else self.method
+        return "LBFGS" if isinstance(method, RoundedLBFGS) else type(method).__name__
 
     def evaluate(self, state: QNState, objective: Objective, x: Array) -> Point:
         point = objective(x)

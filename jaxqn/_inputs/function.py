@@ -12,6 +12,8 @@ from jaxqn._constrained import constrained
 from jaxqn._core import static
 from jaxqn._core.fixed import Held, NothingFixed
 from jaxqn._core.layout import Layout, PyTree
+from jaxqn._equations import system_of
+from jaxqn._inputs.equations import Kind, residuals_of
 from jaxqn._inputs.variables import as_floats
 from jaxqn._least_squares import sum_of_squares
 from jaxqn._solver.loss import Loss
@@ -92,6 +94,20 @@ def trace_constrained(
     objective, shapes = trace(lambda tree: fun(tree)[0], layout, x, has_aux, has_grad, fixed, loss)
     rows = lambda variables: _call(fun, fixed.merge(variables))[1]
     return constrained(objective, rows, layout, x), shapes
+
+
+def trace_equations(
+    fun: Callable[[PyTree], Any], layout: Layout, x: Array, has_aux: bool, fixed: Held, kind: Kind
+) -> tuple[Objective, Any]:
+    """The same for the function of `root` or `fixed_point`."""
+
+    def residuals(variables: PyTree) -> tuple[PyTree, PyTree]:
+        returned, aux = _call(fun, tree := fixed.merge(variables)), None
+        if has_aux:
+            returned, aux = _two(returned, "has_aux", "(its result, aux)")
+        return residuals_of(returned, tree, kind), aux
+
+    return system_of(residuals, layout, x)
 
 
 def _call(fun: Callable[[PyTree], Any], tree: PyTree) -> Any:

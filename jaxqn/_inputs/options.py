@@ -15,6 +15,7 @@ from jaxqn._implicit import Implicit
 from jaxqn._inputs import method_choice
 from jaxqn._inputs.bounds import read_bounds, read_max_step
 from jaxqn._inputs.constraints import listed
+from jaxqn._inputs.equations import Kind
 from jaxqn._inputs.fixed import Mask, read_fixed
 from jaxqn._line_search import LineSearch
 from jaxqn._methods import Method
@@ -82,6 +83,7 @@ class Choices:
     has_grad: bool
     check: bool
     constrained: bool = False  # fun is `Joined`
+    equations: Kind | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -117,6 +119,7 @@ class Options:
         max_step: Any,
         constraints: Any,
         loss: Loss | None = None,
+        equations: Kind | None = None,
     ) -> "Options":
         method_choice.check_line_search(line_search)
         if not isinstance(norm, numbers.Real | jax.Array) or math.isnan(norm):
@@ -130,8 +133,9 @@ class Options:
             float(norm),
             bool(has_aux),
             bool(has_grad),
-            bool(check),
+            bool(check) and not equations,
             constrained,
+            equations,
         )
         n = sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(x0)) if constrained else 0
         penalised = constrained and not method_choice.suits_sqp(choices.method, line_search, n)

@@ -14,7 +14,8 @@ from jaxqn._core import static
 from jaxqn._core.fixed import Held
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.sharding import mesh_of
-from jaxqn._inputs import function, method_choice
+from jaxqn._equations import System
+from jaxqn._inputs import equations, function, method_choice
 from jaxqn._inputs.bounds import feasible_set, step_limit
 from jaxqn._inputs.fixed import Mask, split
 from jaxqn._inputs.options import Choices, Options
@@ -39,6 +40,8 @@ class Space:
 
     def trace(self, fun: Callable[[PyTree], Any], x: Array) -> tuple[Objective, Any]:
         flags = self.choices.has_aux, self.choices.has_grad
+        if kind := self.choices.equations:
+            return function.trace_equations(fun, self.layout, x, flags[0], self.fixed, kind)
         trace = function.trace_constrained if self.choices.constrained else function.trace
         return trace(fun, self.layout, x, *flags, self.fixed, self.loss)
 
@@ -47,7 +50,8 @@ class Space:
         """For a solve that has its stepper already."""
         setup = state.setup
         flags = setup.has_aux, setup.has_grad, setup.check, setup.rows is not None
-        return cls(state.fixed, state.loss, setup.layout, Choices(None, None, setup.norm, *flags))
+        choices = Choices(None, None, setup.norm, *flags, setup.equations)
+        return cls(state.fixed, state.loss, setup.layout, choices)
 
 
 class Posed(NamedTuple):
@@ -74,11 +78,8 @@ def space_of(x0: PyTree, options: Options, keep_shape: bool = True) -> tuple[Spa
     variables, fixed = split(x0, options.fixed)
     choices, loss, layout = options.choices, options.loss, Layout.of(variables)
     dense = isinstance(choices.method or method_choice.automatic(layout), DenseMethod)
-    if (
-        keep_shape
-        and mesh_of(variables)
-        and not (dense or loss or options.fixed or choices.constrained)
-    ):
+    flat = dense or loss or options.fixed or choices.constrained or choices.equations
+    if keep_shape and mesh_of(variables) and not flat:
         layout = layout.left_intact()
     bounded = choices.constrained and options.bounds is not None
     return Space(fixed, loss, layout, choices, bounded), layout.flatten(variables)
@@ -87,6 +88,9 @@ def space_of(x0: PyTree, options: Options, keep_shape: bool = True) -> tuple[Spa
 def pose(fun: Callable[[PyTree], Any], space: Space, x: Array) -> Posed:
     choices, (objective, shapes) = space.choices, space.trace(fun, x)
     layout, eps = space.layout, float(jnp.finfo(shapes[0].dtype).eps)
+    if isinstance(objective, System) and choices.equations:
+        setup = setup_of(equations.stepper_for(objective, choices.equations), space, objective.eps)
+        return Posed(dataclasses.replace(setup, equations=choices.equations), objective, shapes)
     if not isinstance(objective, Constrained):
         stepper = method_choice.stepper_for(objective, layout, choices.method, choices.line_search)
         return Posed(setup_of(stepper, space, eps), objective, shapes)

@@ -40,6 +40,9 @@ class LeastSquares(LineStepper):
     def method(self) -> "LeastSquares":
         return self
 
+    def name(self, state: QNState) -> str:
+        return "Gauss-Newton" if state.memory.easy else "Levenberg-Marquardt"
+
     def start(self, x: Array, H0: Array) -> Fit:
         return Fit(jnp.bool_(True), NormalEquations.start(x), Model.start(x), jnp.int32(-1))
 

@@ -58,6 +58,9 @@ class Stepper(Protocol):
     def may_crawl(self) -> bool:
         """Whether a slow run may come from a poor H, which a check would mend."""
 
+    def name(self, state: "QNState") -> str:
+        """That of the method which ended this solve, outside jit."""
+
     def evaluate(self, state: "QNState", objective: Objective, x: Array) -> Any:
         """An evaluation of this class's own type, with the fields of a `Point` among its own."""
 
@@ -101,6 +104,7 @@ class Setup:
     check: bool = True
     least_f: float = 0.0  # a nonzero f below this at the start has lost digits to underflow
     rows: Layout | None = None  # of any constraints, as a list with a pytree for each
+    equations: Any = None  # which kind, if fun gives equations
 
     @property
     def method(self) -> Estimator:

@@ -19,6 +19,7 @@ def test_imports_point_down():
         "_descent": 4,
         "_least_squares": 4,
         "_constrained": 5,
+        "_equations": 5,
         "_implicit": 6,
         "_runtime": 6,
         "_inputs": 7,

@@ -1,0 +1,74 @@
+"""What a solve of equations remembers. Its merit is ‖Wr‖, for weights W that remove r's units."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arithmetic import two_norm
+
+
+class Stage(enum.IntEnum):
+    """What kind of step is being taken."""
+
+    NEWTON = 0  # within a trust region
+    DESCENT = 1  # the same, by least squares, where GMRES has failed
+    ITERATE = 2  # x ← fun(x), from the start of a fixed point's solve for as long as it is quick
+    ROAM = 3  # full steps from trial to trial, to leave a minimum of the merit. x stays the best.
+
+
+class Step(NamedTuple):
+    d: Array
+    gain: Array  # the share of ‖Wr‖² that it should remove
+    length: Array  # as the trust region measures it
+    damped: Array  # it is not Newton's own
+
+    @classmethod
+    def full(cls, d: Array) -> "Step":
+        one = jnp.ones((), d.dtype)
+        return cls(d, one, one, jnp.bool_(False))
+
+
+class Course(NamedTuple):
+    stage: Array
+    weights: Array
+    noise: Array  # in each residual: as last measured, and before that a guess
+    ignored: Array  # a residual up to this counts as 0, so that it hides no smaller one
+    step: Step
+    radius: Array
+    # Levels are logarithms of the merit's fall since the start. They outlast a change of W.
+    level: Array
+    weighed: Array  # the level at which W was set
+    record: Array  # that at the last progress
+    stuck: Array  # that at the last stall
+    idle: Array  # trials since the last progress
+    stride: Array  # the first of a run of outward steps that have not shrunk,
+    strides: Array  # and their number
+    own: Any  # the linear solver's
+
+    @classmethod
+    def start(cls, x: Array, stage: Stage, own: Any) -> "Course":
+        zeros, zero, count = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.int32(0)
+        never = zero + jnp.inf
+        vectors = zeros + 1, zeros, zeros, Step.full(zeros)
+        levels = zero, never, zero, never
+        return cls(jnp.int32(stage), *vectors, never, *levels, count, zero, count, own)
+
+    def is_in(self, stage: Stage) -> Array:
+        return self.stage == stage.value
+
+    @property
+    def is_guarded(self) -> Array:
+        """Whether a trial must lower the merit, or be shortened."""
+        return self.stage <= Stage.DESCENT.value
+
+    def counted(self, r: Array) -> Array:
+        return jnp.where(jnp.abs(r) <= self.ignored, 0, r)
+
+    def merit(self, r: Array) -> Array:
+        return two_norm(self.weights * self.counted(r))
+
+    def entering(self, stage: Any) -> "Course":
+        radius, idle = jnp.full_like(self.radius, jnp.inf), jnp.int32(0)
+        return self._replace(stage=jnp.int32(stage), radius=radius, record=self.level, idle=idle)

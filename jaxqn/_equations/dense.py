@@ -1,0 +1,84 @@
+"""Steps from the Jacobian itself: Newton's, or Levenberg-Marquardt's if that is out of reach."""
+
+import dataclasses
+import math
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arithmetic import divide, matmul, norm, select, two_norm
+from jaxqn._core.factors import triangular_factor
+from jaxqn._core.lockstep import branch
+from jaxqn._equations import verdict
+from jaxqn._equations.course import Course, Step
+from jaxqn._equations.system import System
+from jaxqn._least_squares import trust_region
+from jaxqn._least_squares.sizes import Sizes
+from jaxqn._solver.state import QNState
+
+# W is set anew only after the merit has fallen this far, or the changes of W could go in a circle.
+_RENEWAL = math.log(10)
+
+# The longest first step, in sizes of each variable.
+_FIRST_RADIUS = 100.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Dense:
+    name: ClassVar[str] = "Newton's method"
+    has_descent: ClassVar[bool] = False  # a stage of its own
+    shortens: ClassVar[bool] = False  # a rejected step, instead of planning another
+    noise_cost: ClassVar[int] = 1  # in evaluations, each of which includes J
+    iterates_to: ClassVar[float] = -math.log(10)  # the level at which Newton's method takes over
+
+    def start(self, x: Array) -> Sizes:
+        return Sizes.unknown(x)
+
+    def plan(self, state: QNState, system: System, x: Array, r: Array) -> tuple[Course, Array]:
+        """The course with its step from x, and the evaluations beyond that of r and J."""
+        course, feasible = state.memory, state.feasible
+        J = system.jacobian(feasible.off_zero_bounds(x))
+        scaled = _scaled(course, J, x, r, verdict.floor(state, stalled=False), system.eps)
+        course = select(course.is_guarded, scaled, course)
+        size, b = course.own.now, course.weights * course.counted(r)
+        merit = two_norm(b)
+        # In these variables a step of length 1 changes x by `unit`, and b has length 1.
+        A, b, unit = course.weights[:, None] * J * size[None], divide(b, merit), merit * size
+        radius = jnp.where(course.radius < jnp.inf, course.radius, _FIRST_RADIUS * x.size**0.5)
+
+        newton = -jnp.linalg.solve(A, b)
+        inside = ~jnp.any(feasible.blocks(x, unit * newton) & (feasible.active(x) != 0))
+        damped = course.is_guarded & ~((merit * norm(newton) <= radius) & inside)
+
+        def levenberg_marquardt() -> Array:
+            g = matmul(b, A)
+            free = ~feasible.binding(x, g) | (g == 0)
+            R, g = triangular_factor(jnp.where(free[:, None], A.T, 0)), jnp.where(free, g, 0)
+            no = jnp.bool_(False)
+            return trust_region.solve(R, jnp.zeros_like(R), g, radius / merit, no).d
+
+        z = branch(damped, levenberg_marquardt, lambda: newton)
+        length = merit * norm(z)
+        z = jnp.where(feasible.blocks(x, unit * z), (feasible.project(x + unit * z) - x) / unit, z)
+        Az = matmul(A, z)
+        step = Step(unit * z, -jnp.sum(Az * (2 * b + Az)), length, damped)
+        return course._replace(step=step, radius=radius), jnp.int32(0)
+
+
+def _scaled(course: Course, J: Array, x: Array, r: Array, floor: Array, eps: float) -> Course:
+    """With sizes for x, and if it is time, the weights that give the rows of J one size."""
+    size = jnp.where(course.own.now > 0, course.own.now, jnp.where(x == 0, 1, jnp.abs(x)))
+    rows = matmul(jnp.abs(J), size) + jnp.abs(r)
+    due = (course.level < course.weighed - _RENEWAL) & jnp.all(rows < jnp.inf)
+    weights = jnp.where(due & (rows > 0), 1 / rows, course.weights)
+    columns = matmul(weights, jnp.abs(J))
+    sizes = course.own.at(x, two_norm(weights * r), columns, jnp.bool_(False))
+    return course._replace(
+        weights=weights,
+        weighed=jnp.where(due, course.level, course.weighed),
+        noise=jnp.maximum(
+            course.ignored / verdict.ZERO, eps * matmul(jnp.abs(J), jnp.abs(x) + floor)
+        ),
+        own=sizes,
+    )

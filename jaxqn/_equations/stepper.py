@@ -1,0 +1,210 @@
+"""A solve of equations: judge the trial, look for a root, deal with a stall, and plan a step."""
+
+import dataclasses
+import math
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arbitrary import arbitrary
+from jaxqn._core.arithmetic import divide, max_norm, select
+from jaxqn._core.lockstep import branch, rarely
+from jaxqn._core.status import Status
+from jaxqn._equations import verdict
+from jaxqn._equations.course import Course, Stage, Step
+from jaxqn._equations.dense import Dense
+from jaxqn._equations.krylov import Krylov
+from jaxqn._equations.system import System, conjugated
+from jaxqn._solver.objective import Objective, Point
+from jaxqn._solver.self_checking import SelfChecking
+from jaxqn._solver.state import Phase, QNState, Teller
+from jaxqn._solver.termination import first_that_holds
+
+# The shares of the predicted gain that make a step acceptable, poor and good.
+_ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75
+
+# A step that leaves more than this share of the merit may have met rounding.
+_IMPROVING = 0.85
+
+# Progress is a fall of the merit by 1% within a trust region, and otherwise by half.
+_SLIGHT, _HALF = -math.log(0.99), math.log(2)
+
+# The trials without progress that end each stage. Plain iteration roams for longer, as it is cheap.
+_PATIENCE = {Stage.NEWTON: 30, Stage.DESCENT: 20, Stage.ITERATE: 4, Stage.ROAM: 30}
+_PLAIN_PATIENCE = 300
+
+# Roaming begins this share of each variable away, since J is singular at a minimum of the merit.
+_NUDGE = 0.1
+
+
+class Trial(NamedTuple):
+    point: Point
+    system: System
+
+
+class _Outcome(NamedTuple):
+    improving: Array
+    rejected: Array
+    short: Array  # the step changed only the last half of x's digits
+    stalled: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Equations(SelfChecking):
+    solver: Dense | Krylov
+    fixed_point: bool  # r is fun(x) − x
+
+    parts: ClassVar[tuple[Teller, ...]] = ()  # `tell` calls the system, so no host can drive it
+    preconditions: ClassVar[bool] = False
+
+    @property
+    def method(self) -> "Equations":
+        return self
+
+    def name(self, state: QNState) -> str:
+        plain = state.memory.is_in(Stage.ITERATE)
+        return "plain iteration" if plain else self.solver.name
+
+    def start(self, x: Array, H0: Array) -> Course:
+        stage = Stage.ITERATE if self.fixed_point else Stage.NEWTON
+        return Course.start(x, stage, self.solver.start(x))
+
+    def apply(self, memory: Course, v: Array) -> Array:
+        raise ValueError("A solve of equations keeps no inverse Hessian. Use jax.jacobian at x.")
+
+    def sample(self, objective: Objective, site: Array) -> Point:
+        return objective(site)
+
+    def evaluate(self, state: QNState, objective: Objective, x: Array) -> Trial:
+        return Trial(objective(x), cast(System, objective))
+
+    def tell(self, state: QNState, trial: Trial) -> tuple[QNState, Array]:
+        begin = lambda: self._begin(state, trial.point)
+        state, outcome = branch(state.is_in(Phase.START), begin, lambda: self._judge(state, trial))
+        suspect = verdict.holds(_residuals(state), state.memory.noise, outcome.improving)
+        suspect |= outcome.stalled | (outcome.short & ~outcome.improving)
+        examine = lambda: self._examine(state, trial.system, outcome)
+        state = rarely(suspect & ~state.done, examine, state)
+        return self._propose(state, trial, outcome), jnp.bool_(False)
+
+    def _begin(self, state: QNState, point: Point) -> tuple[QNState, _Outcome]:
+        course = self.start(point.x, point.f)
+        if self.fixed_point:
+            size = jnp.maximum(max_norm(point.x), point.f)
+            course = course._replace(noise=course.noise + state.setup.eps * size)
+        finite = jnp.isfinite(point.f) & jnp.all(jnp.isfinite(point.x))
+        state = _moved(replace(state, memory=course, phase=jnp.int32(Phase.DESCEND)), point)
+        status = jnp.where(finite, state.status, Status.NON_FINITE.value)
+        no = jnp.bool_(False)
+        return replace(state, status=status), _Outcome(~no, no, no, no)
+
+    def _judge(self, state: QNState, trial: Trial) -> tuple[QNState, _Outcome]:
+        course, point, eps = state.memory, trial.point, state.setup.eps
+        step, s, guarded = course.step, point.x - state.point.x, course.is_guarded
+        ratio = course.merit(conjugated(state.setup.layout, point.g)) / course.merit(
+            _residuals(state)
+        )
+        finite = jnp.isfinite(point.f) & jnp.all(jnp.isfinite(point.x))
+        capped = state.max_alpha(state.search.step) < 1
+        quality = divide((1 - ratio) * (1 + ratio), step.gain)
+        accepted = finite & (ratio < 1) & ((quality > _ACCEPTABLE) | ~guarded | capped)
+
+        radius = jnp.where(
+            quality > _GOOD, jnp.maximum(course.radius, 2 * step.length), course.radius
+        )
+        radius = jnp.where(accepted & (capped | (quality > _POOR)), radius, step.length / 2)
+        level = course.level + jnp.where(accepted, jnp.log(jnp.maximum(ratio, eps**2)), 0)
+        progress = (level < course.record - jnp.where(guarded, _SLIGHT, _HALF)) | (
+            accepted & capped
+        )
+        idle = jnp.where(progress, 0, course.idle + 1)
+        course = select(accepted, verdict.after_step(course, point.x, s, eps), course)._replace(
+            radius=radius, level=level, record=jnp.where(progress, level, course.record), idle=idle
+        )
+
+        patience = _PATIENCE | ({Stage.ROAM: _PLAIN_PATIENCE} if self.fixed_point else {})
+        stalled = idle >= jnp.select([*map(course.is_in, patience)], [*patience.values()])
+        lost = ~accepted & (jnp.all(s == 0) | ~(jnp.abs(step.gain) > eps))
+        stalled |= jnp.where(guarded, lost, ~finite)
+        stalled |= course.is_in(Stage.ITERATE) & (level < self.solver.iterates_to)
+        short = guarded & (max_norm(s) <= eps**0.5 * max_norm(state.point.x))
+        state = replace(state, memory=course)
+        state = select(accepted, _moved(replace(state, nit=state.nit + 1), point), state)
+        improving = accepted & (ratio < _IMPROVING)
+        return state, _Outcome(improving, guarded & ~accepted, short, stalled)
+
+    def _examine(self, state: QNState, system: System, outcome: _Outcome) -> QNState:
+        """Measure the noise. At a stall that is no root, change the stage or give up."""
+        course, r = state.memory, _residuals(state)
+        last = outcome.stalled & course.is_guarded & ~(course.level < course.stuck - _HALF)
+        noise = system.noise(state.point.x, verdict.floor(state, last))
+        found = verdict.holds(r, noise, outcome.improving, last)
+
+        course = course._replace(noise=noise)
+        lenient = course._replace(ignored=verdict.ZERO * noise)
+        hidden = ~outcome.improving & (lenient.merit(r) < course.merit(r) / 2) & ~last
+        # What is ignored must follow the noise down, as x tends to 0.
+        hidden |= ~found & (course.merit(r) == 0)
+        after, ended = self._after_stall(course)
+        course = select(
+            hidden, lenient.entering(Stage.NEWTON), select(outcome.stalled, after, course)
+        )
+        success = Status.CONVERGED if state.criteria.gtol is None else Status.PRECISION_LIMIT
+        ended &= outcome.stalled & ~hidden
+        status = first_that_holds(
+            ((found | ended) & verdict.has_run_off(course), Status.DIVERGED),
+            (found, success),
+            (ended, Status.NO_ROOT),
+        )
+        nfev = jnp.minimum(state.nfev + self.solver.noise_cost, state.criteria.max_evals)
+        return replace(state, memory=course, status=status, nfev=nfev)
+
+    def _after_stall(self, course: Course) -> tuple[Course, Array]:
+        """The next stage, and whether there is none: all have been tried at this merit."""
+        newton, unguarded = course.is_in(Stage.NEWTON), ~course.is_guarded
+        ended = ~unguarded & ~(course.level < course.stuck - _HALF)
+        descends = newton & self.solver.has_descent
+        stage = jnp.where(descends, Stage.DESCENT.value, Stage.ROAM.value)
+        stage = jnp.where(unguarded, Stage.NEWTON.value, stage)
+        stuck = jnp.where(stage == Stage.ROAM.value, course.level, course.stuck)
+        weighed = jnp.where(unguarded, jnp.inf, course.weighed)
+        return course.entering(stage)._replace(stuck=stuck, weighed=weighed), ended
+
+    def _propose(self, state: QNState, trial: Trial, outcome: _Outcome) -> QNState:
+        course, x = state.memory, state.point.x
+        afresh = course.is_guarded | outcome.stalled
+        at = select(afresh, state.point._replace(output=None), trial.point._replace(output=None))
+        r = conjugated(state.setup.layout, at.g)
+        own = Step.full(r)
+        if self.fixed_point:
+            plans = course.is_guarded
+        else:
+            plans = course.is_guarded | ~outcome.stalled
+            size = jnp.where(x == 0, state.progress.typical, jnp.abs(x))
+            own = Step.full(_NUDGE * size * arbitrary(x, state.nfev))
+        if self.solver.shortens:
+            shortens = outcome.rejected & (course.radius < jnp.inf) & course.is_in(Stage.NEWTON)
+            d, gain, length, _ = course.step
+            own = select(shortens, Step(d / 2, gain / 2, length / 2, jnp.bool_(True)), own)
+            plans &= ~shortens
+
+        plan = lambda: self.solver.plan(state, trial.system, at.x, r)
+        course, spent = rarely(plans & ~state.done, plan, (course._replace(step=own), jnp.int32(0)))
+        d = at.x - x + course.step.d
+        search = state.search.aimed_at(jnp.where(jnp.all(jnp.isfinite(d)), d, 0))
+        nfev = jnp.minimum(state.nfev + spent, state.criteria.max_evals)
+        return replace(state, memory=course, search=search, nfev=nfev)
+
+
+def _residuals(state: QNState) -> Array:
+    return conjugated(state.setup.layout, state.point.g)
+
+
+def _moved(state: QNState, point: Point) -> QNState:
+    """At this point, and ended if that meets the tolerance."""
+    tol: Any = state.criteria.gtol
+    progress = state.progress._replace(grad_norm=point.f, alpha=jnp.ones_like(point.f))
+    status = first_that_holds((tol is not None and point.f <= tol, Status.CONVERGED))
+    return replace(state, point=point, progress=progress, status=status)

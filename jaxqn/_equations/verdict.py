@@ -1,0 +1,49 @@
+"""Whether the residuals are 0 to rounding. Each is judged by its own error, whatever its units."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arithmetic import divide, max_norm
+from jaxqn._equations.course import Course
+from jaxqn._solver.state import QNState
+
+# A residual counts as 0 up to this many times its noise, which is only an estimate.
+ZERO = 8.0
+
+# Once nothing else helps, up to this many. The noise leaves out what is rounded inside a loop.
+_AT_A_STALL = 64.0
+
+# Rounding itself leaves residuals of about 0.3 times the noise, so no step is tried below this.
+_BEST = 0.5
+
+# So many outward steps that do not shrink lead to no root, though r may vanish on the way.
+_STRIDES = 6
+
+
+def floor(state: QNState, stalled: Array | bool) -> Array:
+    """The least size of a variable. One that tends to 0 has no relative precision."""
+    x, typical, eps = state.point.x, state.progress.typical, state.setup.eps
+    tiny = jnp.where(x == 0, 0, min(eps, 1e-20 / eps) * typical)
+    return jnp.where(stalled, jnp.maximum(tiny, jnp.minimum(typical, max_norm(x))), tiny)
+
+
+def holds(r: Array, noise: Array, improving: Array, stalled: Array | bool = False) -> Array:
+    """While steps are `improving` r, it must be as small as rounding allows."""
+    least = jnp.mean(divide(r, noise) ** 2) <= _BEST**2
+    within = jnp.all(jnp.abs(r) <= jnp.where(stalled, _AT_A_STALL, ZERO) * noise)
+    return within & (least | ~improving)
+
+
+def after_step(course: Course, x: Array, s: Array, eps: float) -> Course:
+    """With the run of strides, after a step s to x. Near a root, even a multiple one, steps shrink."""
+    change = jnp.where((s * x > 0) & (jnp.abs(s) > eps**0.5 * jnp.abs(x)), s, 0)
+    stride = jnp.where(course.step.damped, 0, max_norm(change))
+    goes_on = (stride > course.stride / 2) & (course.stride > 0)
+    return course._replace(
+        stride=jnp.where(goes_on, course.stride, stride),
+        strides=jnp.where(goes_on, course.strides + 1, 0),
+    )
+
+
+def has_run_off(course: Course) -> Array:
+    return course.strides >= _STRIDES

@@ -1,0 +1,90 @@
+"""GMRES for an A that need not be symmetric, in cycles that recycle their last answers.
+
+Each direction p is stored with Ap, and these are made orthonormal, as in the method GCR. The last
+answers come first, as in de Sturler's GCRO. They hold the weak directions, which a restart loses.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._core.arithmetic import divide, dot, epsilon, matmul, norm, two_norm
+from jaxqn._core.sharding import on_mesh
+from jaxqn._hessian.inverse import Map
+
+# The directions of one cycle, and how many of them may be recycled.
+WIDTH, RECYCLED = 36, 10
+
+# While the residual falls this fast it is the best next direction. Otherwise the last Ap is, since
+# residuals are then nearly parallel (Jiránek and Rozložník's adaptive simpler GMRES).
+_FALL = 0.9
+
+# A solve gives up after this many cycles that have not halved its residual.
+_PATIENCE = 20
+
+
+class Recycled(NamedTuple):
+    directions: Array  # the newest first
+    used: Array
+
+    @classmethod
+    def none(cls, b: Array) -> "Recycled":
+        return cls(jnp.zeros((RECYCLED, b.size), b.dtype), jnp.int32(0))
+
+    def after(self, z: Array) -> "Recycled":
+        directions = jnp.concatenate([divide(z, two_norm(z))[None], self.directions[:-1]])
+        return Recycled(directions, jnp.minimum(self.used + 1, RECYCLED))
+
+
+class Cycle(NamedTuple):
+    z: Array
+    residual: Array  # b − Az, by the recurrence
+    products: Array
+
+
+def cycle(A: Map, b: Array, recycled: Recycled, target: Array, budget: Array | int) -> Cycle:
+    """Until ‖b − Az‖ is at most `target`, for an A and a b whose squares are in range."""
+
+    def improve(carry: tuple) -> tuple:
+        (z, residual, k), P, Q, fresh = carry
+        p = jnp.where(k < recycled.used, recycled.directions[jnp.minimum(k, RECYCLED - 1)], fresh)
+        Ap = A(p)
+        shares = matmul(Q, Ap)
+        q, p = Ap - matmul(shares, Q), p - matmul(shares, P)
+        length = norm(q)
+        scale = jnp.where(length > 100 * epsilon(b) * norm(Ap), 1 / length, 0)
+        q, p = (jnp.where(scale > 0, scale * v, 0) for v in (q, p))
+        gain = dot(q, residual)
+        slow = (gain**2 < (1 - _FALL**2) * dot(residual, residual)) & (k >= recycled.used)
+        after = Cycle(z + gain * p, residual - gain * q, k + 1)
+        fresh = jnp.where(slow & (scale > 0), q, divide(after.residual, norm(after.residual)))
+        return after, P.at[k].set(p), Q.at[k].set(q), fresh
+
+    def unsolved(carry: tuple) -> Array:
+        _, residual, k = carry[0]
+        return (norm(residual) > target) & (k < jnp.minimum(WIDTH, budget))
+
+    blank = jnp.zeros((WIDTH, b.size), b.dtype)
+    first = Cycle(jnp.zeros_like(b), b, jnp.int32(0)), blank, blank, divide(b, norm(b))
+    return lax.while_loop(unsolved, improve, on_mesh(first))[0]
+
+
+def solve(A: Map, b: Array, rtol: Array | float, max_iter: int) -> Array:
+    """The z with ‖b − Az‖ at most `rtol` of ‖b‖, or else the best that was found."""
+
+    def improve(carry: tuple) -> tuple:
+        last, recycled, record, idle = carry
+        z, residual, count = cycle(A, last.residual, recycled, target, max_iter - last.products)
+        halved = norm(residual) < record / 2
+        record, idle = jnp.where(halved, norm(residual), record), jnp.where(halved, 0, idle + 1)
+        return Cycle(last.z + z, residual, last.products + count), recycled.after(z), record, idle
+
+    def unsolved(carry: tuple) -> Array:
+        (_, residual, products), *_, idle = carry
+        return (norm(residual) > target) & (products < max_iter) & (idle < _PATIENCE)
+
+    size, zero = two_norm(b), jnp.int32(0)
+    target = jnp.asarray(rtol, b.dtype)
+    first = Cycle(jnp.zeros_like(b), divide(b, size), zero), Recycled.none(b), 1 + 0 * size, zero
+    return size * lax.while_loop(unsolved, improve, on_mesh(first))[0].z

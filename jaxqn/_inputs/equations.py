@@ -1,0 +1,75 @@
+"""Reading the options of `root` and `fixed_point`, and what their function returns."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxqn._core import static
+from jaxqn._core.layout import Layout, PyTree
+from jaxqn._equations import Dense, Equations, Krylov, System
+from jaxqn._inputs import slips
+from jaxqn._inputs.variables import as_floats
+
+# A damped step from the Jacobian takes about a second at the first size. A fixed point's J is near
+# −I, which suits GMRES, so that it is the quicker from the second.
+_MOST_DENSE, _MOST_DENSE_FIXED = 1000, 64
+
+# With SciPy's names for them.
+_METHODS = {"auto": None, "newton": True, "hybr": True, "lm": True, "krylov": False}
+
+_OPTIONS = "solver", "tol", "method", "bounds", "max_iter", "max_evals", "max_step", "has_aux"
+
+
+class Kind(NamedTuple):
+    """Which equations the function stands for, and how to solve them."""
+
+    fixed_point: bool
+    dense: bool | None = None
+
+
+def read_kind(given: dict[str, Any]) -> tuple[Kind, dict[str, Any]]:
+    """With the other options as `minimize` names them."""
+    name = getattr(given["solver"], "__name__", None)
+    if name not in ("root", "fixed_point"):
+        raise ValueError(
+            f"solver must be jaxqn.root, jaxqn.fixed_point or None, not {given['solver']!r}. "
+            'For least squares, pass loss="linear".'
+        )
+    given = {key: value for key, value in given.items() if value is not None}
+    slips.check_keywords(given, _OPTIONS)
+    method, tol = given.pop("method", "auto"), given.pop("tol", None)
+    if not isinstance(method, str) or method.lower() not in _METHODS:
+        raise ValueError(f'method must be "auto", "newton" or "krylov", not {method!r}.')
+    del given["solver"]
+    return Kind(name == "fixed_point", _METHODS[method.lower()]), given | {"gtol": tol}
+
+
+def stepper_for(system: System, kind: Kind) -> Equations:
+    most = _MOST_DENSE_FIXED if kind.fixed_point else _MOST_DENSE
+    dense = system.layout.size <= most if kind.dense is None else kind.dense
+    krylov = Krylov(weighs=not kind.fixed_point, has_descent=system.modes.reverse)
+    return Equations(Dense() if dense else krylov, kind.fixed_point)
+
+
+def residuals_of(returned: Any, x: PyTree, kind: Kind) -> PyTree:
+    """From what the function has returned at x, which must be as many numbers."""
+    try:
+        returned = as_floats(static.hide(returned, static.is_number))
+    except TypeError as error:
+        raise TypeError(f"fun must return arrays of numbers ({error}).") from error
+    shapes, wanted = (jax.tree.map(jnp.shape, tree) for tree in (returned, x))
+    alike = jax.tree.structure(returned) == jax.tree.structure(x)
+    count, size = Layout.of(returned).size, Layout.of(x).size
+    if kind.fixed_point and (shapes != wanted or count != size):
+        raise ValueError(
+            f"For a fixed point, fun must return the structure and shapes of x0, {wanted}, and be "
+            f"complex only where x0 is. It returned the shapes {shapes}."
+        )
+    if count != size or (alike and shapes != wanted and size > 1):
+        raise ValueError(
+            f"fun must return one residual for each variable, in the shape of x0, {wanted}, but "
+            f"returned the shape {shapes}. Those are {count} real numbers for {size}. For more or "
+            "fewer equations use least_squares, and to return anything else, has_aux=True."
+        )
+    return jax.tree.map(jnp.subtract, returned, x) if kind.fixed_point else returned
