@@ -4,6 +4,8 @@ import difflib
 from dataclasses import replace
 from typing import Any
 
+import jax
+
 from jaxqn._constrained import (
     SQP,
     AugmentedLagrangian,
@@ -14,7 +16,7 @@ from jaxqn._constrained import (
 )
 from jaxqn._core.layout import Layout
 from jaxqn._descent import QuasiNewton
-from jaxqn._least_squares import LeastSquares, SumOfSquares
+from jaxqn._least_squares import LargeLeastSquares, LeastSquares, SumOfSquares
 from jaxqn._line_search import Backtracking, LineSearch, Zoom
 from jaxqn._methods import BY_NAME, LBFGS, SSBFGS, FactoredSSBFGS, Method
 from jaxqn._methods.delayed import delayed_if_large
@@ -91,6 +93,9 @@ def stepper_for(
 ) -> Stepper:
     if method is None and _affords_jacobian(objective, layout):
         return LeastSquares(line_search or Backtracking())
+    x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    if method is None and isinstance(objective, SumOfSquares) and objective.has_products(x):
+        return LargeLeastSquares(line_search or Backtracking())
     # Much data may turn "auto" to a dense method, but that needs a flat x.
     data_size = 0 if layout.intact else sum(constant.size for constant in objective.constants)
     stepper = quasi_newton(choose(method, layout, data_size), line_search)

@@ -1,7 +1,8 @@
 """Least squares: the class of problem whose evaluations come with a Jacobian."""
 
+from jaxqn._least_squares.large import LargeLeastSquares
 from jaxqn._least_squares.residuals import Linearization, SumOfSquares, sum_of_squares
 from jaxqn._least_squares.scatter import Scatter
 from jaxqn._least_squares.stepper import Fit, LeastSquares
 
-__all__ = ["Fit", "LeastSquares", "Linearization", "Scatter", "SumOfSquares", "sum_of_squares"]
+__all__ = ["Fit", "LargeLeastSquares", "LeastSquares", "Linearization", "Scatter", "SumOfSquares", "sum_of_squares"]

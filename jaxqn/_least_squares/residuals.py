@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ from jaxqn._solver.objective import (
     value_and_grad,
     with_explicit_constants,
 )
+from jaxqn._solver.products import Modes
 
 # A J of so few entries belongs to a fit that may be one kernel.
 _SMALL = 4095
@@ -72,6 +73,15 @@ class SumOfSquares(Objective):
     linear: Callable[[], np.ndarray] = dataclasses.field(metadata={"static": True})
     # `jacobian` without the guard against 0·inf, which doubles the time of a small fit.
     unguarded: Program | None = dataclasses.field(metadata={"static": True})
+    # The `_Values` alone, unless they come only with J.
+    plain: Program | None = dataclasses.field(metadata={"static": True})
+
+    def values_at(self, x: Array) -> _Values:
+        return cast(Program, self.plain)(self.constants, x)
+
+    def has_products(self, x: Any) -> bool:
+        """Whether JAX can multiply by both J and Jᵀ."""
+        return self.plain is not None and all(Modes.of(lambda x: self.values_at(x).r, x))
 
     def linearize(self, x: Array, squared: Array) -> Linearization:
         """With JᵀJ if `squared`. Weights ρ′ make the model an upper bound of a robust loss."""
@@ -120,6 +130,7 @@ def sum_of_squares(
 
     try:
         jacobian, forward = forward_or_reverse(explicit)
+        alone: Program | None = plain
         hasty = guard and forward and x.size * shapes.r.size <= _SMALL and not program.effects
     except CAPTURED_TRACER:
         # A custom derivative rule has closed over a traced value, so it cannot be applied later.
@@ -127,7 +138,7 @@ def sum_of_squares(
             lambda x: derivative(evaluate, x, guard), x
         )
         (constants, jacobian, _), forward = forward_or_reverse(whole)
-        plain, hasty = lambda constants, x: jacobian(constants, x)[1], False
+        plain, hasty, alone = lambda constants, x: jacobian(constants, x)[1], False, None
     types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (constants, x))
 
     def backward(constants: Sequence[Array], x: Array) -> Point:
@@ -153,6 +164,7 @@ def sum_of_squares(
         forward,
         lambda: linear,
         unguarded if hasty else None,
+        alone,
     )
     return objective, shapes.output
 
