@@ -79,7 +79,10 @@ def peers():
     }
     for (name, kind), tol, gmres in itertools.product(kinds.items(), (1e-6, 1e-8, 1e-10), (0, 1)):
         linear = lineax.GMRES(1e-8, 1e-8) if gmres else lineax.LU()
-        options = {"adjoint": optimistix.ImplicitAdjoint(linear), "max_steps": 20 if name == "Newton" else 5000}
+        options = {
+            "adjoint": optimistix.ImplicitAdjoint(linear),
+            "max_steps": 20 if name == "Newton" else 5000,
+        }
 
         def solve(z, weights, solver=kind(tol, tol), options=options):  # noqa: B008
             return optimistix.fixed_point(layer, solver, z, weights, throw=False, **options).value

@@ -65,7 +65,9 @@ def measure(problem, seconds):
             return f"{min(t for t, f in path if f <= least * (1 + share)):.3g} s"
         return f"over {seconds} s"
 
-    return [[k, *(until(path, share) for share in SHARES), ends.get(k)] for k, path in paths.items()]
+    return [
+        [k, *(until(path, share) for share in SHARES), ends.get(k)] for k, path in paths.items()
+    ]
 
 
 def main():

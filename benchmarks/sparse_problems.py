@@ -67,7 +67,9 @@ def bundle_adjustment(points=3350, cameras=50, seed=0):
     """Each point is seen by five neighbouring cameras. The scene may still be moved and scaled."""
     rng = np.random.default_rng(seed)
     scene, rig = rng.uniform(-2, 2, (points, 3)), np.zeros((cameras, 9))
-    rig[:, :3] = 0.2 * rng.normal(size=(cameras, 3)) + np.outer(np.linspace(-2, 2, cameras), [0, 1, 0])
+    rig[:, :3] = 0.2 * rng.normal(size=(cameras, 3)) + np.outer(
+        np.linspace(-2, 2, cameras), [0, 1, 0]
+    )
     rig[:, 3:] = [0, 0, -8, 500, 0, 0] + rng.normal(size=(cameras, 6)) * [1, 1, 1, 30, 0.05, 0.01]
     point = np.repeat(np.arange(points), 5)
     camera = (rng.integers(cameras, size=(points, 1)) + 2 * np.arange(5)).ravel() % cameras

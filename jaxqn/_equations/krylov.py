@@ -9,10 +9,12 @@ from jax import Array
 
 from jaxqn._core.arithmetic import divide, max_norm, norm, two_norm
 from jaxqn._core.lockstep import branch, rarely
+from jaxqn._equations import verdict
 from jaxqn._equations.course import Course, Stage, Step
 from jaxqn._equations.system import NOISE_SAMPLES, System
 from jaxqn._hessian import Map, gmres
 from jaxqn._hessian.gmres import Recycled
+from jaxqn._equations.iteration import while_quick
 from jaxqn._hessian.steihaug import steihaug
 from jaxqn._solver.products import row_norms
 from jaxqn._solver.state import QNState
@@ -21,7 +23,7 @@ from jaxqn._solver.state import QNState
 _FORCING = 1e-3
 
 # No step aims below this share of the noise, or of the tolerance.
-_AIM = 0.1
+_AIM = 0.02
 
 # Rows are sampled so often. One whose estimate is within this factor of the median counts as equal
 # to it, since weights that differ by chance would slow GMRES down.
@@ -38,11 +40,25 @@ class Krylov:
 
     name: ClassVar[str] = "Newton's method with GMRES"
     shortens: ClassVar[bool] = True
+    polishes: ClassVar[bool] = False
     noise_cost: ClassVar[int] = NOISE_SAMPLES
     iterates_to: ClassVar[float] = -math.inf
 
     def start(self, x: Array) -> Recycled:
         return Recycled.none(x)
+
+    def iterate(self, state: QNState, system: System, x: Array, r: Array) -> tuple[Course, Array]:
+        """The course with a run of plain iterations as its step, and their number."""
+        course, tol = state.memory, state.criteria.gtol
+
+        def advance(x: Array, r: Array) -> tuple[Array, Array]:
+            x = state.feasible.project(x + r)
+            return x, system.residuals(x)
+
+        target = jnp.maximum(verdict.BEST * two_norm(course.noise), 0 if tol is None else tol)
+        budget = jnp.minimum(gmres.WIDTH, state.criteria.max_evals - state.nfev - 1)
+        last, r, count = while_quick(advance, x, r, target, budget)
+        return course._replace(step=Step.full(last - x + r), idle=course.idle + count), count
 
     def plan(self, state: QNState, system: System, x: Array, r: Array) -> tuple[Course, Array]:
         """The course with its step from x, and the number of evaluations and products."""

@@ -1,6 +1,7 @@
 """A solve of equations: judge the trial, look for a root, deal with a stall, and plan a step."""
 
 import dataclasses
+import functools
 import math
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, cast
@@ -17,6 +18,7 @@ from jaxqn._equations.course import Course, Stage, Step
 from jaxqn._equations.dense import Dense
 from jaxqn._equations.krylov import Krylov
 from jaxqn._equations.system import System, conjugated
+from jaxqn._equations.iteration import PATIENCE
 from jaxqn._solver.objective import Objective, Point
 from jaxqn._solver.self_checking import SelfChecking
 from jaxqn._solver.state import Phase, QNState, Teller
@@ -32,7 +34,7 @@ _IMPROVING = 0.85
 _SLIGHT, _HALF = -math.log(0.99), math.log(2)
 
 # The trials without progress that end each stage. Plain iteration roams for longer, as it is cheap.
-_PATIENCE = {Stage.NEWTON: 30, Stage.DESCENT: 20, Stage.ITERATE: 4, Stage.ROAM: 30}
+_PATIENCE = {Stage.NEWTON: 30, Stage.DESCENT: 20, Stage.ITERATE: PATIENCE, Stage.ROAM: 30}
 _PLAIN_PATIENCE = 300
 
 # Roaming begins this share of each variable away, since J is singular at a minimum of the merit.
@@ -83,7 +85,8 @@ class Equations(SelfChecking):
     def tell(self, state: QNState, trial: Trial) -> tuple[QNState, Array]:
         begin = lambda: self._begin(state, trial.point)
         state, outcome = branch(state.is_in(Phase.START), begin, lambda: self._judge(state, trial))
-        suspect = verdict.holds(_residuals(state), state.memory.noise, outcome.improving)
+        polishing = outcome.improving & self.solver.polishes
+        suspect = verdict.holds(_residuals(state), state.memory.noise, polishing)
         suspect |= outcome.stalled | (outcome.short & ~outcome.improving)
         examine = lambda: self._examine(state, trial.system, outcome)
         state = rarely(suspect & ~state.done, examine, state)
@@ -140,7 +143,7 @@ class Equations(SelfChecking):
         course, r = state.memory, _residuals(state)
         last = outcome.stalled & course.is_guarded & ~(course.level < course.stuck - _HALF)
         noise = system.noise(state.point.x, verdict.floor(state, last))
-        found = verdict.holds(r, noise, outcome.improving, last)
+        found = verdict.holds(r, noise, outcome.improving & self.solver.polishes, last)
 
         course = course._replace(noise=noise)
         lenient = course._replace(ignored=verdict.ZERO * noise)
@@ -192,6 +195,11 @@ class Equations(SelfChecking):
 
         plan = lambda: self.solver.plan(state, trial.system, at.x, r)
         course, spent = rarely(plans & ~state.done, plan, (course._replace(step=own), jnp.int32(0)))
+        if self.fixed_point and isinstance(self.solver, Krylov) and state.max_step is None:
+            iterate = functools.partial(self.solver.iterate, state, trial.system, at.x, r)
+            course, spent = rarely(
+                course.is_in(Stage.ITERATE) & ~state.done, iterate, (course, spent)
+            )
         d = at.x - x + course.step.d
         search = state.search.aimed_at(jnp.where(jnp.all(jnp.isfinite(d)), d, 0))
         nfev = jnp.minimum(state.nfev + spent, state.criteria.max_evals)

@@ -14,28 +14,33 @@ ZERO = 8.0
 _AT_A_STALL = 64.0
 
 # Rounding itself leaves residuals of about 0.3 times the noise, so no step is tried below this.
-_BEST = 0.5
+BEST = 0.5
 
 # So many outward steps that do not shrink lead to no root, though r may vanish on the way.
 _STRIDES = 6
 
 
+def tiny(eps: float) -> float:
+    """The share of its first size at which a variable counts as 0. Its error must not underflow."""
+    return min(eps, 1e-20 / eps)
+
+
 def floor(state: QNState, stalled: Array | bool) -> Array:
     """The least size of a variable. One that tends to 0 has no relative precision."""
-    x, typical, eps = state.point.x, state.progress.typical, state.setup.eps
-    tiny = jnp.where(x == 0, 0, min(eps, 1e-20 / eps) * typical)
-    return jnp.where(stalled, jnp.maximum(tiny, jnp.minimum(typical, max_norm(x))), tiny)
+    x, typical = state.point.x, state.progress.typical
+    least = jnp.where(x == 0, 0, tiny(state.setup.eps) * typical)
+    return jnp.where(stalled, jnp.maximum(least, jnp.minimum(typical, max_norm(x))), least)
 
 
-def holds(r: Array, noise: Array, improving: Array, stalled: Array | bool = False) -> Array:
-    """While steps are `improving` r, it must be as small as rounding allows."""
-    least = jnp.mean(divide(r, noise) ** 2) <= _BEST**2
+def holds(r: Array, noise: Array, polishing: Array, stalled: Array | bool = False) -> Array:
+    """While steps are `polishing` r, it must be as small as rounding allows."""
+    least = jnp.mean(divide(r, noise) ** 2) <= BEST**2
     within = jnp.all(jnp.abs(r) <= jnp.where(stalled, _AT_A_STALL, ZERO) * noise)
-    return within & (least | ~improving)
+    return within & (least | ~polishing)
 
 
 def after_step(course: Course, x: Array, s: Array, eps: float) -> Course:
-    """With the run of strides, after a step s to x. Near a root, even a multiple one, steps shrink."""
+    """With the run of strides, after a step s to x. Near any root, steps shrink."""
     change = jnp.where((s * x > 0) & (jnp.abs(s) > eps**0.5 * jnp.abs(x)), s, 0)
     stride = jnp.where(course.step.damped, 0, max_norm(change))
     goes_on = (stride > course.stride / 2) & (course.stride > 0)

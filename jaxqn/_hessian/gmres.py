@@ -14,7 +14,7 @@ from jaxqn._core.sharding import on_mesh
 from jaxqn._hessian.inverse import Map
 
 # The directions of one cycle, and how many of them may be recycled.
-WIDTH, RECYCLED = 36, 10
+WIDTH, RECYCLED = 30, 10
 
 # While the residual falls this fast it is the best next direction. Otherwise the last Ap is, since
 # residuals are then nearly parallel (Jiránek and Rozložník's adaptive simpler GMRES).

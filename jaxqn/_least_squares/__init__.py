@@ -5,4 +5,12 @@ from jaxqn._least_squares.residuals import Linearization, SumOfSquares, sum_of_s
 from jaxqn._least_squares.scatter import Scatter
 from jaxqn._least_squares.stepper import Fit, LeastSquares
 
-__all__ = ["Fit", "LargeLeastSquares", "LeastSquares", "Linearization", "Scatter", "SumOfSquares", "sum_of_squares"]
+__all__ = [
+    "Fit",
+    "LargeLeastSquares",
+    "LeastSquares",
+    "Linearization",
+    "Scatter",
+    "SumOfSquares",
+    "sum_of_squares",
+]
