@@ -8,7 +8,8 @@ from pathlib import Path
 import jaxqn
 
 SECTIONS = {
-    "Solving": "minimize least_squares resume init step multistart map sample_starts Constraint",
+    "Solving": "minimize least_squares root fixed_point resume init step multistart map "
+    "sample_starts Constraint",
     "Results": "Result MultistartResult QNState Status",
     "Derivatives and optax": "Implicit as_optax scale_by_quasi_newton",
     "Line searches": "Zoom Backtracking",

@@ -63,15 +63,16 @@ def least_squares(
             "huber", "cauchy" and "arctan" give outliers less weight.
         f_scale: C, the size of residual at which a robust loss begins to tell.
         method: "auto" is Gauss-Newton while the fit is easy, and then Levenberg-Marquardt with an
-            SR1 term for the residuals' curvature. It is the default of `minimize` where the
-            Jacobian J would cost too much, as above 1,000 variables. Any method of `minimize`
-            works on f alone, with no J.
+            SR1 term for the residuals' curvature. Above 1,000 variables it takes only products
+            with the Jacobian J, in conjugate gradients. Any method of `minimize` works on f
+            alone, with no J.
         covariance: True gives `result.covariance` and `result.stderr`, from s²(JᵀJ)⁻¹, where s²
             is 2f over the degrees of freedom. "absolute" leaves out s², for residuals that are
             already divided by their errors.
 
     Returns:
         A `Result`, whose `fun` is f. Its `nfev` counts evaluations of the residuals, each with J.
+        Where J is not formed, a product with JᵀJ counts as one too.
     """
     check_function(residuals, x0)
     x0 = read_variables(x0, fixed)

@@ -38,7 +38,7 @@ _FOR_EQUATIONS = {
     Status.CONVERGED: "The residuals meet your tolerance, or with none, are 0 to rounding.",
     Status.PRECISION_LIMIT: "The residuals are 0 to rounding, which is more than your tol.",
     Status.NO_ROOT: Status.NO_ROOT.message + " The largest is {worst}.",
-    Status.NON_FINITE: "x0, or a residual there, is NaN or inf. Start elsewhere, or look at {worst}.",
+    Status.NON_FINITE: "x0, or a residual there, is NaN or inf. Look at {worst}.",
     Status.DIVERGED: (
         "x ran off while the residuals died away, so they reach 0 at no finite point that way. "
         "Start elsewhere, or give a tol if small residuals are enough."

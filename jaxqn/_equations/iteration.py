@@ -17,7 +17,7 @@ PATIENCE = 4
 def while_quick(
     advance: Advance, x: Array, r: Array, target: Array, budget: Array | int
 ) -> tuple[Array, Array, Array]:
-    """The x with the least residual r, that r, and the number of passes. It aims at ‖r‖ ≤ target."""
+    """The x with the least residual r, that r, and the passes. It aims at ‖r‖ ≤ target."""
     unit = divide(1.0, two_norm(r))
 
     def improve(carry: tuple) -> tuple:

@@ -11,10 +11,10 @@ from jaxqn._core.arithmetic import divide, max_norm, norm, two_norm
 from jaxqn._core.lockstep import branch, rarely
 from jaxqn._equations import verdict
 from jaxqn._equations.course import Course, Stage, Step
+from jaxqn._equations.iteration import while_quick
 from jaxqn._equations.system import NOISE_SAMPLES, System
 from jaxqn._hessian import Map, gmres
 from jaxqn._hessian.gmres import Recycled
-from jaxqn._equations.iteration import while_quick
 from jaxqn._hessian.steihaug import steihaug
 from jaxqn._solver.products import row_norms
 from jaxqn._solver.state import QNState

@@ -16,9 +16,9 @@ from jaxqn._core.status import Status
 from jaxqn._equations import verdict
 from jaxqn._equations.course import Course, Stage, Step
 from jaxqn._equations.dense import Dense
+from jaxqn._equations.iteration import PATIENCE
 from jaxqn._equations.krylov import Krylov
 from jaxqn._equations.system import System, conjugated
-from jaxqn._equations.iteration import PATIENCE
 from jaxqn._solver.objective import Objective, Point
 from jaxqn._solver.self_checking import SelfChecking
 from jaxqn._solver.state import Phase, QNState, Teller

@@ -93,10 +93,11 @@ def system_of(
 
     plain = lambda x: equations(constants, x)[0]
     program = jax.make_jaxpr(plain)(x)
-    flags = chain_rule.may_meet_infinity(program), programs.may_level_out(program)
+    guard, may_level = chain_rule.may_meet_infinity(program), programs.may_level_out(program)
     value = lambda constants, x: point(constants, x).f
     rest = equations, layout, max(units), Modes.of(plain, x)
-    return System(constants, point, value, *flags, *rest), (jax.ShapeDtypeStruct((), x.dtype), aux)
+    system = System(constants, point, value, guard, may_level, *rest)
+    return system, (jax.ShapeDtypeStruct((), x.dtype), aux)
 
 
 def conjugated(layout: Layout, v: Array) -> Array:

@@ -10,6 +10,8 @@ class Implicit:
     Args:
         direct: True factors the Hessian. False uses conjugate gradients on Hessian-vector
             products, in O(n) memory. None factors up to n = 64, and after a dense method up to 400.
+            A root has the Jacobian and GMRES in their place, and None factors up to n = 400 or
+            where the solve did.
         rtol: The relative residual, in scaled variables, at which conjugate gradients may stop.
             They go on until the estimated error is under 0.1% too. None goes on to rounding.
         max_iter: The most iterations of conjugate gradients. None is 500n, at most 50,000.

@@ -46,7 +46,7 @@ def _root_jvp(options: Implicit, primals: Any, tangents: Any) -> tuple[Point, Po
         raise TypeError(NO_FIRST.format(error)) from error
 
     choices = options.direct, options.rtol, options.max_iter
-    inverse = inverse_at_root(*lax.stop_gradient((state, system)), *choices)
+    inverse = inverse_at_root(lax.stop_gradient(state), lax.stop_gradient(system), *choices)
     ok = inverse.regular & (succeeded(state.status) | (not options.require_success))
     x, theta = detached_unless(ok, (point.x, system.values(change.varying)))
     d_theta = change.zero_unless(ok)[0]

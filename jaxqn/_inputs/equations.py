@@ -59,7 +59,7 @@ def residuals_of(returned: Any, x: PyTree, kind: Kind) -> PyTree:
     except TypeError as error:
         raise TypeError(f"fun must return arrays of numbers ({error}).") from error
     shapes, wanted = (jax.tree.map(jnp.shape, tree) for tree in (returned, x))
-    alike = jax.tree.structure(returned) == jax.tree.structure(x)
+    alike = len({jax.tree.structure(returned), jax.tree.structure(x)}) == 1
     count, size = Layout.of(returned).size, Layout.of(x).size
     if kind.fixed_point and (shapes != wanted or count != size):
         raise ValueError(

@@ -55,6 +55,5 @@ def root_mean_square(sample: Callable[[Array], Array], count: int) -> Array:
     sample = jax.jit(sample)  # so that it is traced once
     zeros = jnp.zeros_like(jax.eval_shape(sample, jnp.int32(0)))
     add = lambda k, total: jnp.hypot(total, sample(k))
-    return (
-        lax.fori_loop(*on_mesh((jnp.int32(0), jnp.int32(count))), add, on_mesh(zeros)) / count**0.5
-    )
+    first, last, zeros = on_mesh((jnp.int32(0), jnp.int32(count), zeros))
+    return lax.fori_loop(first, last, add, zeros) / count**0.5

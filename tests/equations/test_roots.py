@@ -1,4 +1,4 @@
-"""`root` and `fixed_point` find roots that are known by construction, and say when there is none."""
+"""`root` and `fixed_point` find roots that are known, and say when there is none."""
 
 import jax
 import jax.numpy as jnp
@@ -113,7 +113,7 @@ def test_tol_callback_and_resume():
     close([rough.fun, rough.grad, seen[-1]], [abs(fun(rough.x)), fun(rough.x), rough.fun], 1e-12)
     cut = jaxqn.root(fun, 9.0, max_iter=2)
     assert cut.status == Status.MAX_ITER
-    close(jaxqn.resume(fun, cut).x, 2 ** (1 / 3), 1e-15)
+    close(jaxqn.resume(fun, cut.state).x, 2 ** (1 / 3), 1e-15)
 
 
 def test_multistart_finds_each_root():
@@ -127,7 +127,8 @@ def layer(z, W, b):
     return jnp.tanh(W @ z + b)
 
 
-@pytest.mark.parametrize(("n", "radius"), sample([(8, 0.9), (100, 0.9), (100, 1.3)], (100, 1.3)))
+@pytest.mark.one_quick_case
+@pytest.mark.parametrize(("n", "radius"), [(100, 1.3), (100, 0.9), (8, 0.9)])
 def test_equilibrium_layers(n, radius, dtype):
     rng = np.random.default_rng(0)
     W, B = radius * rng.normal(size=(n, n)) / n**0.5, rng.normal(size=(100, n))
