@@ -77,17 +77,19 @@ def _jvp_by_reverse(fun: Callable, primals: tuple, tangents: tuple) -> tuple[PyT
         parts = (jnp.sum(jnp.real(a)).astype(layout.dtype) for a in jax.tree.leaves(tree))
         return sum(parts, jnp.zeros((), layout.dtype))
 
-    def product(t: tuple) -> Array:
-        index = jnp.arange(layout.size)
-        row = lambda i: transposed((index == i).astype(layout.dtype))
-        return lax.map(lambda i: total(jax.tree.map(jnp.multiply, row(i), t)), index)
+    index = jnp.arange(layout.size)
+    row = lambda i: transposed((index == i).astype(layout.dtype))
+    inner = lambda row, t: total(jax.tree.map(jnp.multiply, row, t))
+    product = lambda t: lax.map(lambda i: inner(row(i), t), index)
+    # Older JAX cannot transpose that loop. This form holds J, but runs only in higher derivatives.
+    transposable = lambda t: jax.vmap(inner, (0, None))(lax.map(row, index), t)
 
     # A linear solve is JAX's one way to give a linear map its own transpose. For the Jacobian J,
     # the system is (t, y − Jt) = (tangents, 0). Each part of the right side must be linear.
     never, linear = jnp.bool_(False), total(tangents)
     sides = tangents, jnp.zeros(layout.size, layout.dtype)
     _, y = lax.custom_linear_solve(
-        lambda p: (p[0], p[1] - product(p[0])),
+        lambda p: (p[0], p[1] - transposable(p[0])),
         jax.tree.map(lambda a: jnp.where(never, linear.astype(a.dtype), a), sides),
         solve=lambda _, p: (p[0], p[1] + product(p[0])),
         transpose_solve=lambda _, c: (jax.tree.map(jnp.add, c[0], transposed(c[1])), c[1]),
