@@ -2,8 +2,9 @@
 
 Bratu's problem is on a 64 × 64 grid. SciPy's Newton-Krylov runs to each tolerance on max|r|, and
 jaxqn to the same and to rounding. The layers are z = tanh(Wz + b) in 128 units, for 32 inputs b.
-The time is that of the gradient of a loss in W, which must be right to 1e-7. Each of optimistix's
-solvers has the loosest tolerance, and the quicker linear solver, that achieves this.
+The time is that of the gradient of a loss in W, which must be right to 1e-12 where jaxqn has
+default options, and to 1e-7 where it has a `tol`. optimistix has the quickest solver, tolerance
+and linear solver that achieve this.
 """
 
 import contextlib
@@ -18,8 +19,6 @@ import scipy.optimize
 
 import jaxqn
 from benchmarks import harness
-
-ACCURACY = 1e-7
 
 
 def bratu(u, rate):
@@ -71,48 +70,50 @@ def exact_gradient(W, inputs, points):
     return total
 
 
-def peers():
+def with_optimistix(solver, linear):
+    options = {"adjoint": optimistix.ImplicitAdjoint(linear), "throw": False}
+    options["max_steps"] = 20 if isinstance(solver, optimistix.Newton) else 5000
+    return lambda z, weights: optimistix.fixed_point(layer, solver, z, weights, **options).value
+
+
+def peers(accuracy):
     kinds = {
         "iteration": optimistix.FixedPointIteration,
         "damped iteration": lambda *tols: optimistix.FixedPointIteration(*tols, damp=0.5),
         "Newton": optimistix.Newton,
     }
-    for (name, kind), tol, gmres in itertools.product(kinds.items(), (1e-6, 1e-8, 1e-10), (0, 1)):
-        linear = lineax.GMRES(1e-8, 1e-8) if gmres else lineax.LU()
-        options = {
-            "adjoint": optimistix.ImplicitAdjoint(linear),
-            "max_steps": 20 if name == "Newton" else 5000,
-        }
-
-        def solve(z, weights, solver=kind(tol, tol), options=options):  # noqa: B008
-            return optimistix.fixed_point(layer, solver, z, weights, throw=False, **options).value
-
-        yield f"{name} to {tol:g} with {type(linear).__name__}", solve
+    tols, linears = (accuracy, accuracy / 10, accuracy / 100), [lineax.LU()]
+    linears.append(lineax.GMRES(accuracy / 10, accuracy / 10))
+    return {
+        f"{name} with {type(linear).__name__}, {tol:g}": with_optimistix(kind(tol, tol), linear)
+        for (name, kind), tol, linear in itertools.product(kinds.items(), tols, linears)
+    }
 
 
-def layer_row(radius, units, count):
-    rng = np.random.default_rng(0)
+def layer_row(radius, tol, units=128, count=32):
+    rng, accuracy = np.random.default_rng(0), 1e-12 if tol is None else 10 * tol
     W, inputs = rng.normal(size=(units, units)), rng.normal(size=(count, units))
     W *= radius / np.abs(np.linalg.eigvals(W)).max()
-    ours = lambda z, weights: jaxqn.fixed_point(layer, z, (weights,)).x
+    ours = lambda z, weights: jaxqn.fixed_point(layer, z, (weights,), tol=tol).x
     exact = exact_gradient(W, inputs, jax.vmap(lambda b: ours(0 * b, (W, b)))(inputs))
-    solvers = {"jaxqn": ours} | dict(peers())
+    solvers = {"jaxqn": ours} | peers(accuracy)
     runners = harness.compile_all({k: gradient(solve) for k, solve in solvers.items()}, W, inputs)
     right = {}
     for name, run in runners.items():
         with contextlib.suppress(RuntimeError):  # a linear solve that fails raises
-            if np.abs(run() - exact).max() <= ACCURACY * np.abs(exact).max():
+            if np.abs(run() - exact).max() <= accuracy * np.abs(exact).max():
                 right[name] = run
     times = harness.race(right, rounds=15)[0]
     own, best = times.pop("jaxqn"), min(times, key=times.get)
-    return [radius, 1e3 * own, best, 1e3 * times[best], times[best] / own]
+    undamped = min((t for name, t in times.items() if "damped" not in name), default=np.nan)
+    return [radius, accuracy, 1e3 * own, best, times[best] / own, undamped / own]
 
 
 def main():
     flags = harness.options(__doc__)
     bratu_table(40 if flags.quick else 64)
-    cases = [(0.9, 16, 2)] if flags.quick else [(0.9, 128, 32), (1.5, 128, 32)]
-    header = ["Radius", "jaxqn, ms", "Fastest of optimistix", "ms", "Speed-up"]
+    cases = [(0.9, None, 16, 2)] if flags.quick else itertools.product((0.9, 1.5), (None, 1e-8))
+    header = ["Radius", "Accuracy", "jaxqn, ms", "Fastest peer", "Its time / jaxqn's", "Undamped"]
     harness.table(header, [layer_row(*case) for case in cases])
 
 

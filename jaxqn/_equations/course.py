@@ -45,6 +45,8 @@ class Course(NamedTuple):
     idle: Array  # trials since the last progress
     stride: Array  # the first of a run of outward steps that have not shrunk,
     strides: Array  # and their number
+    mark: Array  # x when it last doubled,
+    smaller: Array  # and a point that was then at most half as large
     own: Any  # the linear solver's
 
     @classmethod
@@ -53,7 +55,7 @@ class Course(NamedTuple):
         never = zero + jnp.inf
         vectors = zeros + 1, zeros, zeros, Step.full(zeros)
         levels = zero, never, zero, never
-        return cls(jnp.int32(stage), *vectors, never, *levels, count, zero, count, own)
+        return cls(jnp.int32(stage), *vectors, never, *levels, count, zero, count, x, x, own)
 
     def is_in(self, stage: Stage) -> Array:
         return self.stage == stage.value

@@ -29,7 +29,8 @@ class Dense:
     name: ClassVar[str] = "Newton's method"
     has_descent: ClassVar[bool] = False  # a stage of its own
     shortens: ClassVar[bool] = False  # a rejected step, instead of planning another
-    polishes: ClassVar[bool] = True  # residuals that are within a few roundings already
+    # A step that leaves less than this share of the merit, and only a few roundings, is the last.
+    decisive: ClassVar[float] = 0.0
     noise_cost: ClassVar[int] = 1  # in evaluations, each of which includes J
     iterates_to: ClassVar[float] = -math.log(10)  # the level at which Newton's method takes over
 

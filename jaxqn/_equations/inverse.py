@@ -70,7 +70,7 @@ def _iterative(
     A = lambda v: weights * push(v)
 
     def checked(A: Map, b: Array) -> Array:
-        z = gmres.solve(A, b, rtol or system.eps, max_iter)
+        z = gmres.refined(A, b, rtol or system.eps, max_iter)
         allowed = 2 * (rtol or 0) + system.eps ** (1 / 3)
         return jnp.where(two_norm(A(z) - b) <= allowed * two_norm(b), z, jnp.nan)
 

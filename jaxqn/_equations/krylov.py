@@ -40,7 +40,7 @@ class Krylov:
 
     name: ClassVar[str] = "Newton's method with GMRES"
     shortens: ClassVar[bool] = True
-    polishes: ClassVar[bool] = False
+    decisive: ClassVar[float] = 0.1
     noise_cost: ClassVar[int] = NOISE_SAMPLES
     iterates_to: ClassVar[float] = -math.inf
 

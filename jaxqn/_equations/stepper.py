@@ -48,6 +48,7 @@ class Trial(NamedTuple):
 
 class _Outcome(NamedTuple):
     improving: Array
+    polishing: Array  # and another step is worth its cost, even within a few roundings
     rejected: Array
     short: Array  # the step changed only the last half of x's digits
     stalled: Array
@@ -85,8 +86,7 @@ class Equations(SelfChecking):
     def tell(self, state: QNState, trial: Trial) -> tuple[QNState, Array]:
         begin = lambda: self._begin(state, trial.point)
         state, outcome = branch(state.is_in(Phase.START), begin, lambda: self._judge(state, trial))
-        polishing = outcome.improving & self.solver.polishes
-        suspect = verdict.holds(_residuals(state), state.memory.noise, polishing)
+        suspect = verdict.holds(_residuals(state), state.memory.noise, outcome.polishing)
         suspect |= outcome.stalled | (outcome.short & ~outcome.improving)
         examine = lambda: self._examine(state, trial.system, outcome)
         state = rarely(suspect & ~state.done, examine, state)
@@ -101,7 +101,7 @@ class Equations(SelfChecking):
         state = _moved(replace(state, memory=course, phase=jnp.int32(Phase.DESCEND)), point)
         status = jnp.where(finite, state.status, Status.NON_FINITE.value)
         no = jnp.bool_(False)
-        return replace(state, status=status), _Outcome(~no, no, no, no)
+        return replace(state, status=status), _Outcome(~no, ~no, no, no, no)
 
     def _judge(self, state: QNState, trial: Trial) -> tuple[QNState, _Outcome]:
         course, point, eps = state.memory, trial.point, state.setup.eps
@@ -123,7 +123,9 @@ class Equations(SelfChecking):
             accepted & capped
         )
         idle = jnp.where(progress, 0, course.idle + 1)
-        course = select(accepted, verdict.after_step(course, point.x, s, eps), course)._replace(
+        onward = verdict.after_step(course, point.x, s, eps)
+        onward = verdict.after_growth(onward, state.point.x, point.x)
+        course = select(accepted, onward, course)._replace(
             radius=radius, level=level, record=jnp.where(progress, level, course.record), idle=idle
         )
 
@@ -136,16 +138,21 @@ class Equations(SelfChecking):
         state = replace(state, memory=course)
         state = select(accepted, _moved(replace(state, nit=state.nit + 1), point), state)
         improving = accepted & (ratio < _IMPROVING)
-        return state, _Outcome(improving, guarded & ~accepted, short, stalled)
+        polishing = improving & (ratio >= self.solver.decisive)
+        return state, _Outcome(improving, polishing, guarded & ~accepted, short, stalled)
 
     def _examine(self, state: QNState, system: System, outcome: _Outcome) -> QNState:
         """Measure the noise. At a stall that is no root, change the stage or give up."""
         course, r = state.memory, _residuals(state)
         last = outcome.stalled & course.is_guarded & ~(course.level < course.stuck - _HALF)
         noise = system.noise(state.point.x, verdict.floor(state, last))
-        found = verdict.holds(r, noise, outcome.improving & self.solver.polishes, last)
+        found = verdict.holds(r, noise, outcome.polishing, last)
 
-        course = course._replace(noise=noise)
+        course, smaller = course._replace(noise=noise), system(course.smaller)
+        r_smaller = conjugated(state.setup.layout, smaller.g)
+        swamped = found & verdict.is_swamped(course, r, r_smaller, state.setup.eps)
+        state = select(swamped & ~verdict.has_run_off(course), _moved(state, smaller), state)
+
         lenient = course._replace(ignored=verdict.ZERO * noise)
         hidden = ~outcome.improving & (lenient.merit(r) < course.merit(r) / 2) & ~last
         # What is ignored must follow the noise down, as x tends to 0.
@@ -158,10 +165,10 @@ class Equations(SelfChecking):
         ended &= outcome.stalled & ~hidden
         status = first_that_holds(
             ((found | ended) & verdict.has_run_off(course), Status.DIVERGED),
-            (found, success),
-            (ended, Status.NO_ROOT),
+            (found & ~swamped, success),
+            (ended | swamped, Status.NO_ROOT),
         )
-        nfev = jnp.minimum(state.nfev + self.solver.noise_cost, state.criteria.max_evals)
+        nfev = jnp.minimum(state.nfev + self.solver.noise_cost + 1, state.criteria.max_evals)
         return replace(state, memory=course, status=status, nfev=nfev)
 
     def _after_stall(self, course: Course) -> tuple[Course, Array]:

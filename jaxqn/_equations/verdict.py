@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._core.arithmetic import divide, max_norm
+from jaxqn._core.arithmetic import divide, max_norm, select, two_norm
 from jaxqn._equations.course import Course
 from jaxqn._solver.state import QNState
 
@@ -48,6 +48,19 @@ def after_step(course: Course, x: Array, s: Array, eps: float) -> Course:
         stride=jnp.where(goes_on, course.stride, stride),
         strides=jnp.where(goes_on, course.strides + 1, 0),
     )
+
+
+def after_growth(course: Course, old: Array, x: Array) -> Course:
+    half = max_norm(x) / 2
+    smaller = jnp.where(max_norm(old) < half, old, course.mark)
+    return select(max_norm(course.mark) < half, course._replace(mark=x, smaller=smaller), course)
+
+
+def is_swamped(course: Course, r: Array, r_smaller: Array, eps: float) -> Array:
+    """Whether x has grown until its rounding hides residuals that have hardly fallen."""
+    size = lambda v: two_norm(course.weights * v)
+    hardly = size(r_smaller) <= jnp.maximum(eps**-0.25 * size(r), ZERO / 2 * size(course.noise))
+    return jnp.any(course.smaller != course.mark) & hardly
 
 
 def has_run_off(course: Course) -> Array:

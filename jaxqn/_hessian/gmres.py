@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, dot, epsilon, matmul, norm, two_norm
 from jaxqn._core.sharding import on_mesh
 from jaxqn._hessian.inverse import Map
@@ -22,6 +23,9 @@ _FALL = 0.9
 
 # A solve gives up after this many cycles that have not halved its residual.
 _PATIENCE = 20
+
+# Each round of refinement reaches rows that are smaller by √eps: in float32, by 1e-20 in all.
+_ROUNDS = 6
 
 
 class Recycled(NamedTuple):
@@ -88,3 +92,22 @@ def solve(A: Map, b: Array, rtol: Array | float, max_iter: int) -> Array:
     target = jnp.asarray(rtol, b.dtype)
     first = Cycle(jnp.zeros_like(b), divide(b, size), zero), Recycled.none(b), 1 + 0 * size, zero
     return size * lax.while_loop(unsolved, improve, on_mesh(first))[0].z
+
+
+def refined(A: Map, b: Array, rtol: float, max_iter: int) -> Array:
+    """`solve`, and then again for the rows whose terms are too small to show in the norm."""
+    eps = epsilon(b)
+
+    def improve(carry: tuple) -> tuple:
+        z, left, rounds = carry
+        z += solve(A, left, jnp.where(rounds == 0, rtol, max(rtol, eps**0.5)), max_iter)
+        products = lax.map(lambda k: jnp.abs(A(z * arbitrary(z, k))), jnp.arange(2))
+        left, terms = b - A(z), jnp.abs(b) + jnp.sum(products, axis=0)
+        return (
+            z,
+            jnp.where(jnp.abs(left) > max(100 * rtol, eps ** (2 / 3)) * terms, left, 0),
+            rounds + 1,
+        )
+
+    unsolved = lambda carry: jnp.any(carry[1] != 0) & (carry[2] < _ROUNDS)
+    return lax.while_loop(unsolved, improve, on_mesh((jnp.zeros_like(b), b, jnp.int32(0))))[0]

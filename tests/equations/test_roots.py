@@ -60,6 +60,28 @@ def test_a_small_residual_is_no_root(method, dtype):
     assert (statuses == Status.NO_ROOT).all()
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_inconsistent_equations_do_not_run_off_into_rounding(method, dtype):
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(200, 4, 3)) @ rng.normal(size=(200, 3, 4)), rng.normal(size=(200, 4))
+    least = np.abs(np.einsum("ki,ki->k", np.linalg.svd(A)[0][..., -1], b))
+    solve = lambda A, b: jaxqn.root(lambda x: A @ x - b, 0 * b, method=method)
+    found = jax.vmap(solve)(jnp.asarray(A, dtype), jnp.asarray(b, dtype))
+    assert not found.success[least > 0.1].any()
+
+
+def test_rewards_without_a_discount_have_no_value(dtype):
+    rng = np.random.default_rng(0)
+    P, rewards = rng.dirichlet(np.ones(70), (100, 70)), rng.random((100, 70))
+    solve = lambda P, r: jaxqn.fixed_point(lambda v: r + P @ v, 0 * r, max_evals=2000).success
+    assert not jax.vmap(solve)(jnp.asarray(P, dtype), jnp.asarray(rewards, dtype)).any()
+
+
+@pytest.mark.parametrize("method", sample(METHODS, "krylov"))
+def test_a_pole_is_no_root(method):
+    assert not jaxqn.root(lambda x: 1 / (x - 1) + x - 1, 1 + 2.3e-16, method=method).success
+
+
 HARD = {
     "a zero slope at the start": (lambda x: x**2 - 1, 0.0, 1.0),
     "a double root": (lambda x: (x - 2) ** 2, 5.0, 2.0),

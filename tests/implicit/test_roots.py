@@ -24,6 +24,14 @@ def test_an_equilibrium_layer(way, mode, dtype):
     close(actual, np.linalg.solve(np.eye(n) - slopes @ W, slopes), 200 * np.finfo(dtype).eps)
 
 
+def test_small_variables_beside_large_ones(dtype):
+    rates = jnp.linspace(0.99, 0.1, 500, dtype=dtype)
+    sizes = jnp.ones_like(rates).at[250:].set(1 / np.finfo(dtype).eps)
+    solve = lambda p: jaxqn.fixed_point(lambda x: rates * x + sizes * p, 0 * rates).x
+    slopes = jax.jacfwd(solve)(1.0)
+    close(slopes * (1 - rates) / sizes, 1, np.finfo(dtype).eps ** 0.5)
+
+
 def test_second_derivatives():
     cube_root = lambda a: jaxqn.root(lambda x: x**3 - a, 1.0).x
     close(jax.hessian(cube_root)(8.0), -2 / 9 * 8 ** (-5 / 3), 1e-13)
