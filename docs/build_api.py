@@ -9,7 +9,7 @@ import jaxqn
 
 SECTIONS = {
     "Solving": "minimize least_squares root fixed_point resume init step multistart map "
-    "sample_starts Constraint",
+    "sample_starts profile Constraint",
     "Results": "Result MultistartResult QNState Status",
     "Derivatives and optax": "Implicit as_optax scale_by_quasi_newton",
     "Line searches": "Zoom Backtracking",

@@ -10,6 +10,7 @@ from jaxqn._api.least_squares import least_squares
 from jaxqn._api.map import map as map
 from jaxqn._api.minimize import minimize
 from jaxqn._api.multistart import MultistartResult, multistart
+from jaxqn._api.profile import profile
 from jaxqn._api.result import Result
 from jaxqn._api.resume import resume
 from jaxqn._api.root import fixed_point, root
@@ -51,8 +52,8 @@ __all__ = [
     "Backtracking", "Constraint", "DenseMethod", "FactoredSSBFGS",
     "Implicit", "Method", "MultistartResult", "Pair", "PsiSR1",
     "QNState", "Result", "SQNEvIv", "SSBroyden", "Status", "Zoom", "as_optax", "compat",
-    "fixed_point", "init", "least_squares", "minimize", "multistart", "problems", "resume", "root",
-    "sample_starts", "scale_by_quasi_newton", "step",
+    "fixed_point", "init", "least_squares", "minimize", "multistart", "problems", "profile",
+    "resume", "root", "sample_starts", "scale_by_quasi_newton", "step",
 ]  # fmt: skip
 
 

@@ -168,7 +168,7 @@ def _fit_in_jax(
         # SciPy gives a parameter at a bound the error that it would have without the bound.
         R, scatter = compiled(_root, _residuals, args, current_argument(fit.state), fit.state)
         unbounded = dataclasses.replace(fit.state, feasible=Unconstrained())
-        pcov = covariance.of_residuals(unbounded, R, scatter.plain(model.counted), absolute)
+        pcov = covariance.of_residuals(unbounded, R, scatter.plain(model.counted), absolute).matrix
     return _Fit(popt, np.array(pcov), int(fit.nfev), lambda: model(popt))
 
 

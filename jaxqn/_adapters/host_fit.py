@@ -45,7 +45,7 @@ class HostFit(NamedTuple):
         state = replace(self.state, feasible=Unconstrained())
         count = at.r.size * (2 if np.iscomplexobj(at.r) else 1)
         scatter = Scatter(count, count).plain(counted)
-        return covariance.of_residuals(state, R, scatter, absolute, min(at.error, _ROUGHEST))
+        return covariance.of_residuals(state, R, scatter, absolute, min(at.error, _ROUGHEST)).matrix
 
 
 def fit(model: HostModel, x0: np.ndarray, loss: Loss, max_evals: int | None) -> HostFit:

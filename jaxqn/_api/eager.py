@@ -136,18 +136,18 @@ def _iterate(
     if solver.running and not watch.stopped:
         result = launch.go_on(job, state)
         return replace(result, _history=watch.history(result._history))
-    matrix = _covariance(job, function, space, flat, kept)
-    return replace(as_result(state, matrix), _history=watch.history())
+    errors = _covariance(job, function, space, flat, kept)
+    return replace(as_result(state, errors), _history=watch.history())
 
 
 def _covariance(
     job: Job, function: Examined, space: Space, state: QNState, kept: _Sample | None
-) -> Array | None:
+) -> covariance.Errors | None:
     if not job.reporting.covariance:
         return None
     x = state.point.x
-    if state.duals:
-        return function.compile(_on_constraints, (state,), (space, job.reporting)).run(state)
+    if state.duals or job.reporting.covariance == "sandwich":
+        return function.compile(_in_one_program, (state,), (space, job.reporting)).run(state)
     if space.loss is None:
         products = function.compile(_products, (x, np.eye(x.size, dtype=x.dtype)), (space,))
         return covariance.of_likelihood(state, products.run)
@@ -160,8 +160,11 @@ def _covariance(
     return covariance.of_residuals(state, R, scatter, job.reporting.covariance == "absolute")
 
 
-def _on_constraints(fun: Callable, state: QNState, space: Space, reporting: Reporting) -> Array:
-    return launch.covariance_of(state, space.trace(fun, state.point.x)[0], reporting)
+def _in_one_program(
+    fun: Callable, state: QNState, space: Space, reporting: Reporting
+) -> covariance.Errors:
+    objective = space.trace(fun, state.point.x)[0]
+    return launch.covariance_of(replace(state, loss=space.loss), objective, reporting)
 
 
 def _products(fun: Callable, x: Array, rows: Array, space: Space) -> Array:

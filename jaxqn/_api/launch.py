@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxqn._api.result import Result
-from jaxqn._bounds import FeasibleSet
+from jaxqn._bounds import Box, FeasibleSet
 from jaxqn._core import static
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import mesh_of, sharded_like
@@ -101,7 +101,8 @@ def _resume(
 ) -> Result:
     objective = objective_of(fun, state)
     constant, x = lax.stop_gradient((objective, state.point.x))
-    state = Reopening(state, more, constant(x), warm_start, constant.rows(x)).state()
+    here = constant.penalised(lax.stop_gradient(state.feasible))(x)
+    state = Reopening(state, more, here, warm_start, constant.rows(x)).state()
     return run(lambda state: state, state, objective, reporting, listener)
 
 
@@ -144,14 +145,33 @@ def conclude(
 ) -> Result:
     """The result of an ended solve, with its derivatives and any covariance."""
     reporting.check_room(state.point.x)
-    matrix = covariance_of(state, objective, reporting) if reporting.covariance else None
+    errors = covariance_of(state, objective, reporting) if reporting.covariance else None
+    if feasible.l1:
+        feasible = feasible.l1.with_signs(cast(Box, state.feasible).l1.signs)
+        objective = objective.penalised(feasible)
     rule = constrained.differentiable if state.duals else differentiable
     rule = roots.differentiable if state.setup.equations else rule
-    return Result._of(rule(state, objective, feasible, reporting.implicit), history, matrix)
+    return Result._of(rule(state, objective, feasible, reporting.implicit), history, errors)
 
 
-def covariance_of(state: QNState, objective: Objective, reporting: Reporting) -> Array:
+def covariance_of(
+    state: QNState, objective: Objective, reporting: Reporting, absolute: Any = False
+) -> covariance.Errors:
+    sandwich = reporting.covariance == "sandwich"
+    if sandwich and not state.loss:
+        raise ValueError('covariance="sandwich" needs the residuals. Use least_squares, or True.')
+    if state.feasible.l1:
+        raise ValueError(
+            "A solve with l1 has no covariance, since the penalty biases it. Leave one of them "
+            "out, or solve again without l1 and with the zeros in fixed=."
+        )
     if state.setup.equations:
         raise ValueError("A root has no covariance. Leave it out, or use least_squares.")
     of = constrained.covariance if state.duals else covariance.of
-    return of(state, objective, reporting.covariance == "absolute", reporting.counted)
+    return of(
+        state,
+        objective,
+        absolute | (reporting.covariance == "absolute"),
+        sandwich,
+        reporting.counted,
+    )

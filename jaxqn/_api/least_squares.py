@@ -32,6 +32,7 @@ def least_squares(
     bounds: Any = None,
     constraints: Any = (),
     fixed: Any = None,
+    l1: Any = None,
     gtol: ArrayLike | None = None,
     ftol: ArrayLike | None = None,
     xtol: ArrayLike | None = None,
@@ -68,7 +69,8 @@ def least_squares(
             alone, with no J.
         covariance: True gives `result.covariance` and `result.stderr`, from s²(JᵀJ)⁻¹, where s²
             is 2f over the degrees of freedom. "absolute" leaves out s², for residuals that are
-            already divided by their errors.
+            already divided by their errors. "sandwich" is White's HC0, for residuals whose
+            variances differ and are unknown.
 
     Returns:
         A `Result`, whose `fun` is f. Its `nfev` counts evaluations of the residuals, each with J.
@@ -80,8 +82,8 @@ def least_squares(
         x0, method=method, line_search=None, bounds=bounds, gtol=gtol, ftol=ftol, xtol=xtol,
         norm=norm, max_iter=max_iter, max_evals=max_evals, has_aux=has_aux, has_grad=False,
         hess_inv0=None, fixed=fixed, check=check, max_step=max_step,
-        constraints=constraints, loss=read_loss(loss, f_scale),
+        constraints=constraints, l1=l1, loss=read_loss(loss, f_scale),
     )  # fmt: skip
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
     fun = joined(residuals, constraints)
-    return solve(Job(fun, args, reporting, callback, options.loss), x0, options)
+    return solve(Job(fun, args, reporting, callback, options.loss), x0, options)._with(constraints)

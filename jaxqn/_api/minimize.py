@@ -34,6 +34,7 @@ def minimize(
     bounds: Any = None,
     constraints: Any = (),
     fixed: Any = None,
+    l1: Any = None,
     gtol: ArrayLike | None = None,
     ftol: ArrayLike | None = None,
     xtol: ArrayLike | None = None,
@@ -77,6 +78,8 @@ def minimize(
             other `method` or a `line_search`, it is an augmented Lagrangian on that method.
         fixed: Bools, in a pytree like x0 or a prefix of it, for what keeps its value from x0.
             An array of bools fixes single entries.
+        l1: Adds Σ l1·|x| to f and to `result.fun`, and makes zeros exact. It is a scalar or a
+            pytree like x0, and 0 for a key that a dict leaves out. It may be traced.
         gtol: Stop when the norm of the (projected) gradient is at most this. None solves as far
             as the dtype allows, whatever the units of f.
         ftol: Also stop when a step lowers f by at most `ftol·|f|`.
@@ -111,12 +114,11 @@ def minimize(
         x0, method=method, line_search=line_search, bounds=bounds, gtol=gtol, ftol=ftol,
         xtol=xtol, norm=norm, max_iter=max_iter, max_evals=max_evals, has_aux=has_aux,
         has_grad=has_grad, hess_inv0=hess_inv0, fixed=fixed, check=check, max_step=max_step,
-        constraints=constraints,
+        constraints=constraints, l1=l1,
     )  # fmt: skip
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
-    return solve(
-        Job(joined(fun, constraints), args, reporting, callback, options.loss), x0, options
-    )
+    job = Job(joined(fun, constraints), args, reporting, callback, options.loss)
+    return solve(job, x0, options)._with(constraints)
 
 
 _DEFAULTS = {

@@ -121,12 +121,12 @@ def multistart(
     options["loss"] = None if loss is None else read_loss(loss, f_scale)
     read, plan = read_options(one, options | {"solver": solver}), _Plan(1, None)
     job = Job(joined(fun, options.get("constraints")), args, reporting, callback, read.loss)
+    found, argument = None, Partial(_first_start, starts, read.fixed)
     if callback is None:
         plan = _Plan(batch_size, choose_spread(starts, args, devices))
-        if found := _on_all_cores(job, starts, read, plan, workers):
-            return found
-    argument = Partial(_first_start, starts, read.fixed)
-    return launch(_multistart, job, argument, starts, None, read, plan)
+        found = _on_all_cores(job, starts, read, plan, workers)
+    best, runs = found or launch(_multistart, job, argument, starts, None, read, plan)
+    return MultistartResult(best._with(options.get("constraints")), runs)
 
 
 def _on_all_cores(

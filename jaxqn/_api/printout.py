@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jaxqn._api.result import Result
 
 _MOST_ROWS, _WIDTH, _MOST_VALUES = 40, 94, 4  # about a screen
+_MOST_CORRELATIONS, _LEAST_CORRELATION = 3, 0.1
 
 
 def describe(result: Result) -> str:
@@ -56,8 +57,49 @@ def _single(result: Result) -> str:
         f"  {result.message}\n"
         f"  {summary}\n"
         f"{_values(result) if result._stderr is None else _table(result)}\n"
+        f"{_statistics(result)}"
         f"  {result.nit} iteration{'s' * int(result.nit != 1)}, {result.nfev} evaluations{method}"
     )
+
+
+def _statistics(result: Result) -> str:
+    """Lines for a fit's χ², and for the strongest correlations."""
+    lines, state = [], result.state
+    if state and state.loss and not state.feasible.l1:
+        name, chi_square = (
+            "χ²" if state.loss.name == "linear" else "robust χ²",
+            2 * float(result.fun),
+        )
+        lines.append(f"{name} = {chi_square:.6g}")
+        if result._scale and result.success and (dof := float(result._scale.dof)) >= 0:
+            lines[0] += f" with {dof:.0f} degree{'s' * (dof != 1)} of freedom"
+            lines[0] += f", or {chi_square / dof:.4g} for each" if dof > 1 else ""
+    if result._covariance is not None and (pairs := [*_correlations(result)]):
+        lines.append(f"strongest correlations: {'; '.join(pairs)}")
+    return "".join(f"  {line}\n" for line in lines)
+
+
+def _correlations(result: Result) -> Iterator[str]:
+    covariance = np.asarray(result._covariance, float)
+    with np.errstate(all="ignore"):
+        errors = np.sqrt(np.diag(covariance))
+        matrix = np.triu(np.nan_to_num(covariance / errors / errors[:, None]), 1)
+    names, strengths = _variable_names(result), np.abs(matrix).ravel()
+    for k in np.argsort(-strengths, kind="stable")[:_MOST_CORRELATIONS]:
+        if strengths[k] >= _LEAST_CORRELATION:
+            i, j = divmod(k, len(matrix))
+            yield f"{names[i]} and {names[j]} {matrix[i, j]:+.3f}"
+
+
+def _variable_names(result: Result) -> list[str]:
+    """In the order of the covariance."""
+    assert result.state is not None
+    names = []
+    for name, leaf in result.state.fixed.of_moving([*named(result)]):
+        entries = [f"{name}{list(index) or ''}" for index in np.ndindex(leaf.shape)]
+        parts = (".real", ".imag") if np.iscomplexobj(leaf) else ("",)
+        names += [entry + part for part in parts for entry in entries]
+    return names
 
 
 def _values(result: Result) -> str:

@@ -17,6 +17,7 @@ from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import replicated
 from jaxqn._core.status import succeeded
 from jaxqn._implicit import without_derivative
+from jaxqn._implicit.covariance import Errors, Scale
 from jaxqn._inputs import slips
 from jaxqn._runtime import capacity
 from jaxqn._solver.loop import History
@@ -31,7 +32,8 @@ class Result:
     Whatever the status, `x`, `fun`, `grad` and `aux` belong to one point: the best accepted.
 
     Attributes:
-        x, grad: With the structure and dtypes of x0. `grad` is what `jax.grad` gives.
+        x, grad: With the structure and dtypes of x0. `grad` is what `jax.grad` gives, and
+            with `l1` the least subgradient.
         fun, aux: The objective's outputs at x.
         success: Whether the status is CONVERGED or PRECISION_LIMIT.
         status: An integer array, which compares equal to a `Status`.
@@ -69,11 +71,14 @@ class Result:
     _multipliers: list | None = None  # with constraints
     _violations: list | None = None
     _residuals: PyTree = None  # of equations
+    _scale: Scale | None = None  # of a fit with a covariance
+    _constraints: Any = ()  # for `profile`. They are no part of the pytree.
     _structure: Any = None  # of x, if it has leaves that JAX cannot trace
 
     def tree_flatten_with_keys(self) -> tuple[list, Any]:
         """Those leaves are hidden, so that any result can pass through jit and vmap."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        del fields["_constraints"]
         if structure := fields.pop("_structure"):
             fields["x"] = static.hide_like(self.x, structure)
         return [
@@ -85,16 +90,22 @@ class Result:
         x, *others = children
         return cls(static.reveal(x) if structure else x, *others, _structure=structure)  # type: ignore[misc]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_constraints": ()}  # whose functions may not pickle
+
+    def _with(self, constraints: Any) -> "Result":
+        return dataclasses.replace(self, _constraints=constraints) if self._violations else self
+
     @classmethod
-    def _of(cls, state: QNState, history: History | None, covariance: Array | None) -> "Result":
+    def _of(cls, state: QNState, history: History | None, errors: Errors | None) -> "Result":
         tree = lambda vector: state.fixed.pad(state.setup.layout.unflatten(vector))
         active = binding = stderr = None
         if isinstance(box := state.feasible, Box):
             x, g = state.point.x, state.point.g
-            active, binding = (
-                jax.tree.map(lambda a: a.astype(jnp.int8), tree(flags))
-                for flags in (box.active(x), box.binding(x, g))
-            )
+            flags = lambda vector: jax.tree.map(lambda a: a.astype(jnp.int8), tree(vector))
+            own, binding = box.l1.bounds if box.l1 else box, flags(box.binding(x, g))
+            active = flags(own.active(x)) if isinstance(own, Box) else None
+        covariance, scale = errors or (None, None)
         if covariance is not None:
             stderr = tree(jnp.sqrt(jnp.diag(covariance)))
         counts = state.nit, state.nfev, state.nskip, state.nrestart
@@ -114,6 +125,8 @@ class Result:
             stderr,
             *_per_constraint(state),
             state.grad if state.setup.equations else None,
+            scale,
+            (),
             state.structure if static.hides_any(static.model_of(state.structure)) else None,
         )
 
@@ -211,14 +224,14 @@ def _per_constraint(state: QNState) -> tuple[list | None, list | None]:
     return trees(state.duals.multipliers), trees(lax.stop_gradient(violations))
 
 
-def as_result(state: QNState, covariance: Array | None) -> Result:
+def as_result(state: QNState, errors: Errors | None) -> Result:
     """`Result._of` outside jit, by one small program that knows nothing of the function."""
     none: Any = None
     point = state.point._replace(output=(state.fun, None))
     rest = dict.fromkeys(
         ("criteria", "memory", "search", "progress", "check", "trail", "loss"), none
     )
-    result = _compiled_of(dataclasses.replace(state, point=point, **rest), None, covariance)
+    result = _compiled_of(dataclasses.replace(state, point=point, **rest), None, errors)
     return dataclasses.replace(result, aux=state.aux, state=state)
 
 

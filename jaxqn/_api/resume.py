@@ -61,7 +61,7 @@ def resume(
     criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals, penalised)
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
     job = Job(joined(fun, constraints), args, reporting, callback, state.loss)
-    return eager.resume(job, state, criteria, bool(warm_start))
+    return eager.resume(job, state, criteria, bool(warm_start))._with(constraints)
 
 
 def check_state(state: object, constraints: Any) -> None:

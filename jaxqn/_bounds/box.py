@@ -6,7 +6,7 @@ the line search runs along the straight segment to that point, on which φ is sm
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,6 +20,7 @@ _KEPT_DESCENT = 0.1
 class Box(NamedTuple):
     lower: Array
     upper: Array
+    l1: Any = None  # the penalty, if this is one of its orthants
 
     def is_empty(self) -> Array:
         return ~jnp.all(

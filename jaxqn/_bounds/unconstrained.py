@@ -8,6 +8,10 @@ from jax import Array
 
 
 class Unconstrained(NamedTuple):
+    @property
+    def l1(self) -> None:
+        return None
+
     def is_empty(self) -> bool:
         return False
 

@@ -28,7 +28,7 @@ class Basis(NamedTuple):
     @classmethod
     def plain(cls, x: Array, box: FeasibleSet, fixed: Array) -> "Basis":
         identity, free = jnp.eye(x.size, dtype=x.dtype), ~jnp.broadcast_to(fixed, x.shape)
-        limits = box if isinstance(box, Box) else (-jnp.inf, jnp.inf)
+        limits = box[:2] if isinstance(box, Box) else (-jnp.inf, jnp.inf)
         lower, upper = (jnp.where(free, limit, x) for limit in limits)
         return cls(identity, identity, x, lower, upper, free)
 

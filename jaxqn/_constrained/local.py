@@ -35,7 +35,7 @@ class Local(NamedTuple):
     def of(cls, point: tuple, rows: Rows, A: Array, box: FeasibleSet, floor: Array) -> "Local":
         x, f, g, *_ = point
         if isinstance(box, Box):
-            rows = Rows(*map(jnp.append, rows, (x, *box)))
+            rows = Rows(*map(jnp.append, rows, (x, box.lower, box.upper)))
             A = jnp.concatenate([A, jnp.eye(x.size, dtype=x.dtype)])
         return cls(x, f, g, rows, A, jnp.zeros_like(rows.c), floor)
 

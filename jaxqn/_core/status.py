@@ -46,7 +46,8 @@ _MESSAGES = {
     Status.MAX_EVALS: "The evaluation budget ran out. Raise max_evals, or go on with jaxqn.resume.",
     Status.LINE_SEARCH_FAILED: (
         "The gradient promised a decrease that the function did not deliver. Check the gradient "
-        "with jax.test_util.check_grads, and look for a kink, noise or NaN near x. On a TPU or "
+        "with jax.test_util.check_grads, and look for a kink, noise or NaN near x. If the kink is "
+        "a penalty on abs(x), take it out of the function and pass it as l1=. On a TPU or "
         'GPU, set jax_default_matmul_precision to "highest".'
     ),
     Status.NON_FINITE: (
@@ -58,8 +59,8 @@ _MESSAGES = {
         "Check its sign, or add bounds."
     ),
     Status.INVALID_BOUNDS: (
-        "A lower bound is above its upper bound, or is NaN. Correct the bounds, or the limits of "
-        "the constraints."
+        "A lower bound is above its upper bound, or is NaN. Correct the bounds, the limits of "
+        "the constraints, or a negative l1."
     ),
     Status.METHOD_STOPPED: (
         "The method's own stopping rule ended the run short of a minimum. Turn that rule off, "

@@ -187,15 +187,15 @@ class _System:
 
 
 def covariance(
-    state: QNState, objective: Objective, absolute: bool, counted: float | None
-) -> Array:
+    state: QNState, objective: Objective, absolute: Any, sandwich: bool, counted: float | None
+) -> plain.Errors:
     """The block of x in K⁻¹. For a fit, JᵀJ takes the place of the Lagrangian's Hessian."""
     state, problem = lax.stop_gradient((state, cast(Constrained, objective)))
     duals, x, eps = cast(Duals, state.duals), state.point.x, state.setup.eps
     side, w, n = kkt.upper_side(duals), jnp.append(x, duals.multipliers), x.size
     force, gradient, fit = state.point.g - problem.pull(x, duals.multipliers), None, None
     if isinstance(problem.plain, SumOfSquares):
-        fit = problem.plain.factorize(state.feasible.off_zero_bounds(x), in_hessian=True)
+        fit = problem.plain.factorize(state.feasible.off_zero_bounds(x), True, sandwich)
         gradient, w = lambda x: matmul(matmul(fit.matrix, x), fit.matrix), w.at[n:].set(0)
     G = functools.partial(kkt.conditions, problem, side, gradient=gradient)
     try:
@@ -204,15 +204,16 @@ def covariance(
         raise TypeError(plain.NO_SECOND.format(error)) from error
     active = ActiveSet.of(state, force, K)
     spectrum = active.spectrum(K, eps)
-    matrix, variance = spectrum.inverse()[:n, :n], jnp.ones_like(x[0])
+    matrix, scale, meat = spectrum.inverse()[:n, :n], None, None
     # Rounding leaves a variance of either sign to a variable that the rows determine.
     sizes = matmul(spectrum.directions**2, jnp.abs(spectrum.inverse_values(spectrum.weak)))
     loose = jnp.diag(matrix) > 16 * eps * sizes[:n]
     matrix = jnp.where(loose[:, None] & loose[None], matrix, 0)
     if fit:
         rank = jnp.round(jnp.sum(matmul(fit.matrix, matrix) * fit.matrix))
-        variance = cast(Scatter, fit.scatter).plain(counted).variance(state.point.f, rank, absolute)
+        scatter = cast(Scatter, fit.scatter).plain(counted)
+        scale, meat = plain.Scale.of(scatter, state.point.f, rank, absolute), scatter.filling()
     shares, uncertainty = spectrum.weak_shares[:n], jnp.asarray(eps ** (1 / 3), x.dtype)
     return plain.completed(
-        state, plain.Estimate(active.free[:n], matrix, shares, uncertainty, variance)
+        state, plain.Estimate(active.free[:n], matrix, shares, uncertainty, scale, meat)
     )

@@ -9,7 +9,7 @@ size share.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -39,20 +39,39 @@ _PLAIN_SHARE = 1e-2
 _CORRECTIONS = 2
 
 
+class Scale(NamedTuple):
+    variance: Array  # s², of one residual
+    dof: Array  # the degrees of freedom
+    absolute: Array  # the variance is known
+
+    @classmethod
+    def of(cls, scatter: Scatter, f: Array, rank: Array, absolute: Any) -> "Scale":
+        dof = jnp.asarray(scatter.rows).astype(f.dtype) - rank
+        return cls(scatter.variance(f, rank, absolute), dof, jnp.asarray(absolute))
+
+
 class Estimate(NamedTuple):
     free: Array  # the variables that are neither fixed nor at a bound
     matrix: Array  # without the weak directions
     shares: Array  # of each scaled variable in those
     uncertainty: Array  # the share that rounding explains
-    variance: Array | float = 1.0  # s², of one residual
+    scale: Scale | None = None  # of a fit
+    meat: Array | None = None  # of a sandwich, as a factor
 
 
-def of(state: QNState, objective: Objective, absolute: bool, counted: float | None) -> Array:
-    """An n × n matrix, which is NaN after a failure. It carries no derivative."""
+class Errors(NamedTuple):
+    matrix: Array  # n × n, and NaN after a failure
+    scale: Scale | None
+
+
+def of(
+    state: QNState, objective: Objective, absolute: Any, sandwich: bool, counted: float | None
+) -> Errors:
+    """They carry no derivative."""
     state, objective = lax.stop_gradient((state, objective))
     if not isinstance(objective, SumOfSquares):
         return of_likelihood(state, functools.partial(hessian_products, objective))
-    at = objective.factorize(state.feasible.off_zero_bounds(state.point.x), in_hessian=True)
+    at = objective.factorize(state.feasible.off_zero_bounds(state.point.x), True, sandwich)
     return of_residuals(state, at.matrix, cast(Scatter, at.scatter).plain(counted), absolute)
 
 
@@ -61,15 +80,20 @@ def _inside(state: QNState) -> Array:
 
 
 @jax.jit
-def completed(state: QNState, inverse: Estimate) -> Array:
-    free, matrix, shares, uncertainty, variance = inverse
+def completed(state: QNState, inverse: Estimate) -> Errors:
+    free, matrix, shares, uncertainty, scale, meat = inverse
+    variance = scale.variance if scale else 1.0
+    if meat is not None:
+        half = matmul(jnp.where(free[None], meat, 0), matrix)
+        matrix, variance = matmul(half.T, half), jnp.where(variance < jnp.inf, 1.0, variance)
     undetermined = free & (
         (shares > jnp.minimum(uncertainty, _PLAIN_SHARE)) | (variance == jnp.inf)
     )
     known = free & ~undetermined
     matrix = jnp.where(known[:, None] & known[None], variance * (matrix + matrix.T) / 2, 0)
     matrix += jnp.diag(jnp.where(undetermined, jnp.inf, 0))
-    return jnp.where(succeeded(state.status) & ~jnp.any(jnp.isnan(shares)), matrix, jnp.nan)
+    valid = succeeded(state.status) & ~jnp.any(jnp.isnan(shares))
+    return Errors(jnp.where(valid, matrix, jnp.nan), scale)
 
 
 def _free(state: QNState, root_diagonal: Array) -> Array:
@@ -85,7 +109,7 @@ def _free(state: QNState, root_diagonal: Array) -> Array:
 @jax.jit
 def of_residuals(
     state: QNState, R: Array, scatter: Scatter, absolute: bool, error: float = 0.0
-) -> Array:
+) -> Errors:
     """From R of J = QR, with this relative `error` beyond rounding.
 
     It takes the singular values of J, since JᵀJ itself would lose half the digits.
@@ -99,10 +123,10 @@ def of_residuals(
     rounding = (_ROUNDINGS + rows**0.25) * state.setup.eps + error
     spectrum = Spectrum.of_factor(R, scale, rounding)
     rank = (jnp.sum(scale != 0) - jnp.sum(spectrum.weak)).astype(x.dtype)
-    variance = scatter.variance(state.point.f, rank, absolute)
+    fit = Scale.of(scatter, state.point.f, rank, absolute), scatter.filling()
     condition = jnp.sqrt(spectrum.values[0] * max_norm(spectrum.inverse_values(spectrum.weak)))
     shares = jnp.where(felt, spectrum.weak_shares, 1)
-    inverse = Estimate(free, spectrum.inverse(), shares, rounding * condition, variance)
+    inverse = Estimate(free, spectrum.inverse(), shares, rounding * condition, *fit)
     return completed(state, inverse)
 
 
@@ -114,7 +138,7 @@ def hessian_products(objective: Objective, x: Array, rows: Array) -> Array:
         raise TypeError(NO_SECOND.format(error)) from error
 
 
-def of_likelihood(state: QNState, products: Callable[[Array, Array], Array]) -> Array:
+def of_likelihood(state: QNState, products: Callable[[Array, Array], Array]) -> Errors:
     """From `hessian_products` at a point."""
     x, units = _directions(state)
     A = products(x, units)

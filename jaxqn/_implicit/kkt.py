@@ -85,7 +85,7 @@ class ActiveSet(NamedTuple):
         """From x and c, and the forces with which their limits push on them."""
         (x, _, g, _), (rows, _, tolerance) = state.point, cast(Duals, state.duals)
         box = state.feasible if isinstance(state.feasible, Box) else Box(x - jnp.inf, x + jnp.inf)
-        n, (lower, upper) = x.size, map(jnp.append, box, rows[1:])
+        n, (lower, upper) = x.size, map(jnp.append, box[:2], rows[1:])
         is_x = jnp.arange(scale.size) < n
         moves = jnp.pad(_moving(state), (0, scale.size - n), constant_values=True)
         # A force on a variable scales as a row's value does, and the other way round.

@@ -1,4 +1,4 @@
-"""Reading the user's `bounds` and `max_step`."""
+"""Reading the user's `bounds`, `l1` and `max_step`."""
 
 import contextlib
 import numbers
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn._bounds import Box, FeasibleSet, Unconstrained
+from jaxqn._bounds import L1, Box, FeasibleSet, Unconstrained
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._inputs.prefix import per_leaf
 
@@ -46,6 +46,35 @@ def feasible_set(bounds: tuple[list, ...] | None, layout: Layout, x: jax.Array) 
     if layout.has_complex:
         raise ValueError("bounds need a real x0. Split it into its real and imaginary parts.")
     return Box(*(_as_vector(side, layout, x) for side in bounds))
+
+
+def read_l1(l1: Any, x0: PyTree) -> list | None:
+    """The weight of each leaf of x0."""
+    if l1 is None:
+        return None
+    try:
+        weights = per_leaf(l1, x0, 0.0, "l1")
+    except ValueError as error:
+        raise ValueError(
+            f"l1 must be a number or a pytree like x0, but does not match x0 ({error}). "
+            "For many penalties, use jax.vmap."
+        ) from None
+    for weight in weights:
+        if not isinstance(weight, jax.core.Tracer) and _on_host(weight):
+            values = np.asarray(weight)
+            if values.dtype.kind in "cOSU" or not np.all((values >= 0) & (values < np.inf)):
+                raise ValueError(f"l1 must be finite and at least 0, but holds {weight!r:.60}.")
+    return weights
+
+
+def penalised(
+    feasible: FeasibleSet, weights: list | None, layout: Layout, x: jax.Array
+) -> FeasibleSet:
+    if weights is None:
+        return feasible
+    if layout.has_complex:
+        raise ValueError("l1 needs a real x0. Split it into its real and imaginary parts.")
+    return L1(_as_vector(weights, layout, x), jnp.ones_like(x), feasible).whole()
 
 
 def read_max_step(max_step: Any, x0: PyTree) -> list | None:

@@ -1,7 +1,6 @@
 """From the user's `method` and `line_search` to objects that fit the problem."""
 
 import difflib
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from jaxqn._constrained import (
     Penalised,
 )
 from jaxqn._core.layout import Layout
-from jaxqn._descent import QuasiNewton
+from jaxqn._descent import OrthantWise, QuasiNewton
 from jaxqn._least_squares import LargeLeastSquares, LeastSquares, SumOfSquares
 from jaxqn._line_search import Backtracking, LineSearch, Zoom
 from jaxqn._methods import BY_NAME, LBFGS, SSBFGS, FactoredSSBFGS, Method
@@ -88,19 +87,20 @@ def quasi_newton(method: Method, line_search: LineSearch | None) -> QuasiNewton:
     return QuasiNewton(line_search or Zoom(c2=method.c2), method)
 
 
-def stepper_for(
-    objective: Objective, layout: Layout, method: Method | None, line_search: LineSearch | None
-) -> Stepper:
-    if method is None and _affords_jacobian(objective, layout):
+def stepper_for(objective: Objective, layout: Layout, choices: Any) -> Stepper:
+    method, line_search = choices.method, choices.line_search
+    gauss_newton = method is None and not choices.l1
+    if gauss_newton and _affords_jacobian(objective, layout):
         return LeastSquares(line_search or Backtracking())
     x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    if method is None and isinstance(objective, SumOfSquares) and objective.has_products(x):
+    if gauss_newton and isinstance(objective, SumOfSquares) and objective.has_products(x):
         return LargeLeastSquares(line_search or Backtracking())
     # Much data may turn "auto" to a dense method, but that needs a flat x.
     data_size = 0 if layout.intact else sum(constant.size for constant in objective.constants)
     stepper = quasi_newton(choose(method, layout, data_size), line_search)
     # Not part of `choose`, since the adapters that call it need H as a plain matrix.
-    return replace(stepper, method=delayed_if_large(stepper.method, layout.size))
+    kind = OrthantWise if choices.l1 else QuasiNewton
+    return kind(stepper.line_search, delayed_if_large(stepper.method, layout.size))
 
 
 def suits_sqp(method: Method | None, line_search: LineSearch | None, n: int) -> bool:

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxqn._core.layout import PyTree
 from jaxqn._implicit import Implicit
 from jaxqn._inputs import method_choice
-from jaxqn._inputs.bounds import read_bounds, read_max_step
+from jaxqn._inputs.bounds import read_bounds, read_l1, read_max_step
 from jaxqn._inputs.constraints import listed
 from jaxqn._inputs.equations import Kind
 from jaxqn._inputs.fixed import Mask, read_fixed
@@ -61,8 +61,10 @@ class Reporting:
             )
         if not isinstance(history, int | np.integer | np.bool_) or history < 0:
             raise TypeError(f"history must be True, False or a number of entries, not {history!r}.")
-        if covariance not in (False, True, "absolute"):
-            raise ValueError(f'covariance must be False, True or "absolute", not {covariance!r}.')
+        if covariance not in (False, True, "absolute", "sandwich"):
+            raise ValueError(
+                f'covariance must be False, True, "absolute" or "sandwich", not {covariance!r}.'
+            )
         return cls(int(history), bool(progress), implicit or Implicit(), covariance)
 
     def check_room(self, x: jax.Array) -> None:
@@ -84,6 +86,7 @@ class Choices:
     check: bool
     constrained: bool = False  # fun is `Joined`
     equations: Kind | None = None
+    l1: bool = False
 
 
 @jax.tree_util.register_dataclass
@@ -96,6 +99,7 @@ class Options:
     fixed: Mask | None
     loss: Loss | None
     max_step: list | None
+    l1: list | None
 
     @classmethod
     def read(
@@ -118,6 +122,7 @@ class Options:
         check: bool,
         max_step: Any,
         constraints: Any,
+        l1: Any,
         loss: Loss | None = None,
         equations: Kind | None = None,
     ) -> "Options":
@@ -136,14 +141,21 @@ class Options:
             bool(check) and not equations,
             constrained,
             equations,
+            l1 is not None,
         )
+        if choices.l1 and constrained:
+            raise ValueError(
+                "l1 takes bounds but no constraints. Write x as u − v with bounds of 0 on both, "
+                "and add the penalty on u + v to fun."
+            )
         n = sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(x0)) if constrained else 0
         penalised = constrained and not method_choice.suits_sqp(choices.method, line_search, n)
         criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals, penalised)
         if loss and (has_grad or hess_inv0 is not None):
             raise ValueError("has_grad and hess_inv0 do not apply to residuals. Leave them out.")
         box, mask = read_bounds(bounds, x0), read_fixed(fixed, x0)
-        return cls(choices, criteria, box, hess_inv0, mask, loss, read_max_step(max_step, x0))
+        caps, weights = read_max_step(max_step, x0), read_l1(l1, x0)
+        return cls(choices, criteria, box, hess_inv0, mask, loss, caps, weights)
 
 
 def read_loss(name: str, f_scale: Any) -> Loss:

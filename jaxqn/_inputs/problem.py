@@ -16,7 +16,7 @@ from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.sharding import mesh_of
 from jaxqn._equations import System
 from jaxqn._inputs import equations, function, method_choice
-from jaxqn._inputs.bounds import feasible_set, step_limit
+from jaxqn._inputs.bounds import feasible_set, penalised, step_limit
 from jaxqn._inputs.fixed import Mask, split
 from jaxqn._inputs.options import Choices, Options
 from jaxqn._inputs.variables import initial_matrix
@@ -46,10 +46,10 @@ class Space:
         return trace(fun, self.layout, x, *flags, self.fixed, self.loss)
 
     @classmethod
-    def of(cls, state: QNState) -> "Space":
-        """For a solve that has its stepper already."""
+    def of(cls, state: QNState, checked: bool = False) -> "Space":
+        """That of a solve which has its stepper already, with default choices for any other."""
         setup = state.setup
-        flags = setup.has_aux, setup.has_grad, setup.check, setup.rows is not None
+        flags = setup.has_aux, setup.has_grad, setup.check or checked, setup.rows is not None
         choices = Choices(None, None, setup.norm, *flags, setup.equations)
         return cls(state.fixed, state.loss, setup.layout, choices)
 
@@ -92,7 +92,7 @@ def pose(fun: Callable[[PyTree], Any], space: Space, x: Array) -> Posed:
         setup = setup_of(equations.stepper_for(objective, choices.equations), space, objective.eps)
         return Posed(dataclasses.replace(setup, equations=choices.equations), objective, shapes)
     if not isinstance(objective, Constrained):
-        stepper = method_choice.stepper_for(objective, layout, choices.method, choices.line_search)
+        stepper = method_choice.stepper_for(objective, layout, choices)
         return Posed(setup_of(stepper, space, eps), objective, shapes)
     stepper = method_choice.constrained_stepper(objective, layout, choices, space.bounded)
     setup = setup_of(stepper, space, max(eps, objective.layout.eps))
@@ -112,6 +112,7 @@ def start_of(x0: PyTree, options: Options, space: Space, x: Array) -> Start:
     layout, fixed = space.layout, space.fixed
     bounds = options.bounds and tuple(map(fixed.of_moving, options.bounds))
     criteria, feasible = options.criteria.typed(layout.dtype), feasible_set(bounds, layout, x)
+    feasible = penalised(feasible, options.l1 and fixed.of_moving(options.l1), layout, x)
     H0 = options.hess_inv0
     if static.hides_any(x0) and jax.tree.leaves(H0) and not jax.tree_util.all_leaves([H0]):
         H0 = static.hide_like(H0, jax.tree.structure(x0))

@@ -41,6 +41,7 @@ class Scatter(NamedTuple):
     rows: Any  # the residuals that count
     seen: Influence | None = None  # with a robust loss
     expected: Influence | None = None  # of normal residuals of unit variance, and the outliers
+    meat: Array | None = None  # for a sandwich: R of the rows of J, each times its ψ
 
     @classmethod
     def of(cls, r: Array, columns: Array, loss: Loss | None, weights: tuple | None) -> "Scatter":
@@ -60,6 +61,12 @@ class Scatter(NamedTuple):
     def plain(self, share: float | None) -> "Scatter":
         """Given the `share` of the residuals that count, SciPy's s², whatever the loss."""
         return self if share is None else Scatter(self.size, share * self.size)
+
+    def filling(self) -> Array | None:
+        """The `meat`, with a correction for a bread in which no row has a negative weight."""
+        if self.meat is None or not self.seen:
+            return self.meat
+        return self.meat * divide(self.seen.weight, self.seen.slope)
 
     def variance(self, f: Array, rank: Array, absolute: Array | bool) -> Array:
         """With a robust loss it is Huber's second estimate, in which an outlier's size is lost."""

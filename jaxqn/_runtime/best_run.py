@@ -58,7 +58,7 @@ def run_all(
 
 
 def _kept(states: QNState) -> dict[str, Any]:
-    return {k: getattr(states, k) for k in _KEPT}
+    return {k: getattr(states, k) for k in (*_KEPT, *["feasible"] * bool(states.feasible.l1))}
 
 
 def _rank(status: Array, f: Array, duals: Duals | None) -> tuple[Array, Array]:

@@ -75,6 +75,7 @@ class Start(NamedTuple):
     def state(self) -> QNState:
         setup, criteria, feasible, x, H0, output, fixed, loss, max_step, may_level = self
         x = setup.layout.round(feasible.project(x))
+        feasible = feasible.l1.orthant(x, x) if feasible.l1 else feasible
         zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
         flat, bounded = not setup.layout.intact, isinstance(feasible, Box)
         check = Check.unused(x, flat, bounded) if setup.check else None

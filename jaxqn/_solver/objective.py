@@ -13,7 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, jaxpr_as_fun
 
+from jaxqn._bounds import FeasibleSet
 from jaxqn._core import chain_rule, programs
+from jaxqn._core.arithmetic import dot
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._solver.rows import Rows
 
@@ -90,6 +92,21 @@ class Objective:
 
     def value(self, x: Array) -> Array:
         return self.value_program(self.constants, x)
+
+    def penalised(self, feasible: FeasibleSet) -> Objective:
+        """With any L1 penalty, as it is in this orthant. Its slopes become one more constant."""
+        if not feasible.l1:
+            return self
+        plain, plain_value = self.program, self.value_program
+
+        def program(constants: Sequence[Array], x: Array) -> Point:
+            _, f, g, (value, aux) = plain(constants[:-1], x)
+            f += dot(constants[-1], x)
+            return Point(x, f, g + constants[-1], (f.astype(value.dtype), aux))
+
+        value = lambda constants, x: plain_value(constants[:-1], x) + dot(constants[-1], x)
+        constants = [*self.constants, feasible.l1.slopes]
+        return Objective(constants, program, value, self.guard, self.may_level)
 
     def rows(self, x: Array) -> Rows | None:
         """Those of any constraints."""

@@ -185,7 +185,10 @@ class QNState:
 
     @property
     def grad(self) -> PyTree:
-        return self.fixed.pad(self.setup.layout.unflatten_gradient(self.point.g))
+        x, _, g, _ = self.point
+        if l1 := self.feasible.l1:  # the least subgradient
+            g = jnp.where((x == 0) & (l1.weights > 0) & (g * l1.signs > 0), 0, g)
+        return self.fixed.pad(self.setup.layout.unflatten_gradient(g))
 
     @property
     def aux(self) -> PyTree:

@@ -1,0 +1,37 @@
+"""The penalty Σ weights·|x|, as a slope within the box of one orthant."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._bounds.box import Box
+from jaxqn._bounds.unconstrained import Unconstrained
+
+
+class L1(NamedTuple):
+    weights: Array
+    signs: Array  # of the orthant
+    bounds: Box | Unconstrained  # the user's own
+
+    @property
+    def slopes(self) -> Array:
+        return self.weights * self.signs
+
+    def whole(self) -> Box:
+        """The box of all orthants. It is empty if a weight is negative or not finite."""
+        endless = jnp.where((self.weights >= 0) & (self.weights < jnp.inf), jnp.inf, jnp.nan)
+        lower, upper = self.bounds[:2] or (-endless, endless)
+        return Box(jnp.where(endless > 0, lower, jnp.nan), upper, self)
+
+    def orthant(self, x: Array, g: Array) -> Box:
+        """That of x. A variable at 0 faces against the gradient g, if the bounds let it."""
+        lower, upper, _ = self.whole()
+        negative = (x < 0) | ((x == 0) & (lower < 0) & ((g > 0) | (upper <= 0)))
+        return self.with_signs(jnp.where(negative, -1, jnp.ones_like(x)))
+
+    def with_signs(self, signs: Array) -> Box:
+        (lower, upper, _), kinked = self.whole(), self.weights > 0
+        lower = jnp.where(kinked & (signs > 0) & (lower < 0), 0, lower)
+        upper = jnp.where(kinked & (signs < 0) & (upper > 0), 0, upper)
+        return Box(lower, upper, self._replace(signs=signs))

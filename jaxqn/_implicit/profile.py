@@ -1,0 +1,135 @@
+"""The ends of profile-likelihood intervals.
+
+The profile of a variable is the least f with that variable held at t. Its *depth* is
+√((profile − f at the answer) / rise), which is linear in t if f is quadratic. An interval ends
+where the depth is 1. That point is bracketed, and then found by regula falsi.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._core.arithmetic import divide, select, sqrt
+from jaxqn._core.status import Status, succeeded
+from jaxqn._solver.state import QNState
+
+# An end that this many solves have not found is NaN.
+_MOST_SOLVES = 80
+
+# A step outwards is at most this many times as long as the last.
+_GROWTH = 10.0
+
+# A fall of f by this share of the rise would move the ends by half as much of their distance.
+_LOWER = 1e-3
+
+# A profile has levelled out once a step closes less than this share of its gap to a depth of 1.
+_LEVEL = 0.01
+
+
+class Ray(NamedTuple):
+    """One variable, going one way from the answer."""
+
+    room: Array  # the distance to its bound
+    guess: Array  # at the distance to the end
+    size: Array  # its magnitude, or a typical one
+
+
+class End(NamedTuple):
+    distance: Array
+    lowest: Array  # the least f that was met, if that is clearly below the answer's; else inf
+
+
+class _Search(NamedTuple):
+    """Distances are along the ray."""
+
+    x: Array  # the solution at `inner`
+    inner: Array
+    inner_gap: Array  # depth − 1
+    outer: Array  # inf without a bracket
+    outer_gap: Array
+    was_inside: Array  # the last trial
+    trial: Array
+    solves: Array
+    done: Array
+    end: End
+
+
+def end_of(solve: Callable[[Array, Array], QNState], answer: QNState, rise: Array, ray: Ray) -> End:
+    """`solve(x, distance)` minimises from x, with the variable held that far along the ray."""
+    (x, f, *_), eps = answer.point, answer.setup.eps
+    noise = 8 * eps * jnp.abs(f)
+    tolerance = jnp.clip(divide(noise, rise), eps**0.5, 0.01)
+    # Further out, rounding the variable itself would move f.
+    far = jnp.maximum(ray.size, ray.guess) / eps**0.5
+
+    def advance(old: _Search) -> _Search:
+        held, t = solve(old.x, old.trial), old.trial
+        gap = sqrt((held.point.f - f) / rise) - 1
+        reached, settled = _is_feasible(held), succeeded(held.status)
+        settled |= held.status == Status.DIVERGED.value  # f is then at its limit
+        inside, outside = reached & (gap < 0), reached & settled & (gap >= 0)
+        new = _bracketed(old, held.point.x, gap, inside, outside)
+
+        least = tolerance * t / 16 + 4 * eps * ray.size
+        closed = new.outer - new.inner <= least
+        level = (t > far) & (gap - old.inner_gap < -_LEVEL * gap)
+        edge = ~reached & (t - old.inner <= least)  # of the domain of f, or of the constraints
+        lower = reached & (held.point.f < f - _LOWER * rise - noise) & (t > 1e3 * eps * ray.size)
+        ends = [
+            (lower | (held.status == Status.UNBOUNDED.value), jnp.nan),
+            (reached & settled & (jnp.abs(gap) <= tolerance), t / (1 + gap)),
+            (inside & ((t >= ray.room) | level), ray.room),
+            (edge | (closed & outside & (t - old.inner <= least)), new.inner),
+            (old.solves >= _MOST_SOLVES, jnp.nan),
+        ]
+        cases, distances = zip(*ends, strict=True)
+        distance = jnp.select(cases, distances, jnp.nan)
+        end = End(jnp.minimum(distance, ray.room), jnp.where(cases[0], held.point.f, jnp.inf))
+
+        trial = jnp.where(inside | outside, _next(old, new), (old.inner + t) / 2)
+        # A jump of the depth may come from a solve that began too far away, so that is repeated.
+        again = closed & inside
+        trial = jnp.minimum(jnp.where(again, new.outer, trial), ray.room)
+        new = new._replace(outer=jnp.where(again, jnp.inf, new.outer))
+        done = jnp.any(jnp.stack(cases))
+        return new._replace(trial=trial, solves=old.solves + 1, done=done, end=end)
+
+    zero, valid = jnp.zeros_like(f), succeeded(answer.status) & (rise >= 0)
+    end = End(jnp.where(valid, jnp.where(rise > 0, ray.room, 0), jnp.nan), zero + jnp.inf)
+    done = ~(valid & (rise > 0) & (rise < jnp.inf) & (ray.room > 0))
+    bracket = zero, zero - 1, zero + jnp.inf, zero, jnp.bool_(True)
+    first = _Search(x, *bracket, jnp.minimum(ray.guess, ray.room), jnp.int32(0), done, end)
+    return lax.while_loop(lambda search: ~search.done, advance, first).end
+
+
+def _is_feasible(state: QNState) -> Array:
+    finite = jnp.isfinite(state.point.f) & jnp.all(jnp.isfinite(state.point.x))
+    if not (duals := state.duals):
+        return finite
+    return finite & (
+        succeeded(state.status) | jnp.all(jnp.abs(duals.rows.excess) <= duals.tolerance)
+    )
+
+
+def _bracketed(old: _Search, x: Array, gap: Array, inside: Array, outside: Array) -> _Search:
+    """The end of the bracket that stays twice counts half, which is the Illinois rule."""
+    stayed = lambda gap, twice: jnp.where(twice & (old.outer < jnp.inf), gap / 2, gap)
+    outer_gap, inner_gap = (
+        stayed(old.outer_gap, old.was_inside),
+        stayed(old.inner_gap, ~old.was_inside),
+    )
+    within = old._replace(x=x, inner=old.trial, inner_gap=gap, outer_gap=outer_gap)
+    beyond = old._replace(outer=old.trial, outer_gap=gap, inner_gap=inner_gap)
+    return select(inside, within, select(outside, beyond, old))._replace(was_inside=inside)
+
+
+def _next(old: _Search, new: _Search) -> Array:
+    """The next trial, by a secant."""
+    width, step = new.outer - new.inner, new.inner - old.inner
+    # One huge depth must not hold all later trials beside the inner end.
+    share = jnp.clip(divide(new.inner_gap, new.inner_gap - new.outer_gap), 1e-3, 1)
+    climb = new.inner_gap - old.inner_gap
+    onward = jnp.where(climb > 0, jnp.minimum(-new.inner_gap / climb, _GROWTH), _GROWTH)
+    return new.inner + jnp.where(new.outer < jnp.inf, share * width, onward * step)

@@ -1,0 +1,115 @@
+"""`profile`, against closed forms, iminuit's MINOS and lmfit's `conf_interval`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+
+import jaxqn
+from tests.common import close, sample
+
+T = np.linspace(0, 4, 15)
+Y = 3 * np.exp(-0.8 * T) + 0.5 + 0.2 * np.random.default_rng(0).normal(size=15)
+START = {"a": 1.0, "c": 0.0, "k": 1.0}
+
+
+def decay(p):
+    return (p["a"] * jnp.exp(-p["k"] * T) + p["c"] - Y) / 0.2
+
+
+def within(actual, expected, share):
+    """Of the width of each interval."""
+    actual, expected = (np.array([jax.tree.leaves(end) for end in e]) for e in (actual, expected))
+    close((actual - expected) / (expected[1] - expected[0]), 0, share)
+
+
+def test_counts_that_are_mixed_in_any_units(dtype):
+    """The first variable is a rate, and the others follow it along a curve."""
+    rng = np.random.default_rng(0)
+    counts, units = rng.integers(2, 30, 200), 10 ** rng.uniform(-3, 3, (200, 2))
+
+    def ends(count, units):
+        def fun(x):
+            rate, other = x / units
+            return rate - count * jnp.log(rate) + (other - jnp.sqrt(rate)) ** 2
+
+        found = jaxqn.profile(fun, jaxqn.minimize(fun, 5 * units), sigmas=2)
+        return jnp.stack(found)[:, 0] / units[0]
+
+    found = jax.jit(jax.vmap(ends))(jnp.asarray(counts, dtype), jnp.asarray(units, dtype))
+    excess = lambda rate, k: rate - k - k * np.log(rate / k) - 2
+    roots = lambda k: [scipy.optimize.brentq(excess, k, far, (k,)) for far in (1e-9, 200)]
+    within([*found.T], [*np.array([*map(roots, counts)]).T], 1e-3 if dtype == "float32" else 1e-7)
+
+
+@pytest.mark.parametrize("covariance", sample([False, "absolute"], False))
+def test_a_straight_line_has_students_intervals(covariance):
+    X = np.c_[np.ones(15), T]
+    residuals = lambda p: X @ p - Y
+    fit = jaxqn.least_squares(residuals, jnp.zeros(2), covariance=covariance)
+    best, (squares,), *_ = np.linalg.lstsq(X, Y)
+    factor = scipy.stats.t.ppf(scipy.stats.norm.cdf(2), 13) * (squares / 13) ** 0.5
+    half = (2 if covariance else factor) * np.diag(np.linalg.inv(X.T @ X)) ** 0.5
+    within(jaxqn.profile(residuals, fit, sigmas=2), (best - half, best + half), 1e-7)
+
+
+def test_bounds_fixed_values_and_no_limit():
+    def fun(p):
+        levels_out = 0.3 * (1 - jnp.exp(1 - p["open"])) ** 2
+        return levels_out + (p["bounded"] - p["held"]) ** 2 / 2 + (p["a"] + p["b"]) ** 2
+
+    start = {"open": 0.5, "bounded": 2.0, "held": 2.0, "a": 1.0, "b": 1.0}
+    result = jaxqn.minimize(fun, start, bounds=({"bounded": 1.5}, None), fixed={"held": True})
+    lower, upper = jaxqn.profile(fun, result)
+    least = 1 - np.log(1 + (0.5 / 0.3) ** 0.5)
+    close(lower, {"open": least, "bounded": 1.5, "held": 2, "a": -np.inf, "b": -np.inf}, 1e-6)
+    close(upper, {"open": np.inf, "bounded": 3, "held": 2, "a": np.inf, "b": np.inf}, 1e-6)
+
+
+@pytest.mark.exhaustive
+def test_constraints():
+    fun = lambda x: jnp.sum((x - jnp.array([1, 2, 0.0])) ** 2) / 2
+    rows = [
+        jaxqn.Constraint(lambda x: x[0] + x[1], equals=1),
+        jaxqn.Constraint(lambda x: x[2] ** 3 + x[2], upper=0.625),
+    ]
+    lower, upper = jaxqn.profile(fun, jaxqn.minimize(fun, jnp.zeros(3), constraints=rows))
+    half = 0.5**0.5
+    close((lower, upper), (np.array([-half, 1 - half, -1]), np.array([half, 1 + half, 0.5])), 1e-6)
+
+
+@pytest.mark.exhaustive
+def test_a_lower_minimum_and_another_function_are_reported():
+    wells = lambda x: 0.2 * (x**2 - 1) ** 2 + 0.1 * x
+    result = jaxqn.minimize(wells, 1.0, max_step=0.05)
+    assert result.x > 0
+    with pytest.warns(RuntimeWarning, match="lower minimum"):
+        assert np.isnan(jaxqn.profile(wells, result)).all()
+    with pytest.raises(ValueError, match="Pass those of the solve"):
+        jaxqn.profile(lambda x: wells(x) + 1, result)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("sigmas", [1, 2])
+def test_minos(sigmas):
+    iminuit = pytest.importorskip("iminuit")
+    fun = jax.jit(lambda p: jnp.sum(decay(p) ** 2) / 2)
+    peer = iminuit.Minuit(lambda a, c, k: float(fun({"a": a, "c": c, "k": k})), **START)
+    peer.errordef, peer.tol = sigmas**2 / 2, 1e-5
+    errors = peer.migrad().minos().merrors
+    ends = [{k: peer.values[k] + getattr(errors[k], s) for k in START} for s in ("lower", "upper")]
+    within(jaxqn.profile(fun, jaxqn.minimize(fun, START), sigmas=sigmas), ends, 1e-3)
+    fit = jaxqn.least_squares(decay, START, covariance="absolute")
+    within(jaxqn.profile(decay, fit, sigmas=sigmas), ends, 1e-3)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("sigmas", [1, 2])
+def test_lmfit(sigmas):
+    lmfit = pytest.importorskip("lmfit")
+    peer = lmfit.Minimizer(lambda p: np.array(decay(p.valuesdict())), lmfit.create_params(**START))
+    found = lmfit.conf_interval(peer, peer.minimize(), sigmas=[sigmas])
+    ends = [{k: found[k][side][1] for k in START} for side in (0, 2)]
+    within(jaxqn.profile(decay, jaxqn.least_squares(decay, START), sigmas=sigmas), ends, 1e-3)
