@@ -39,7 +39,7 @@ _IGNORED = {
 }  # fmt: skip
 _HEEDED = {"loss", "f_scale", "maxfev", "max_nfev", "col_deriv"}
 
-# Where jaxqn's own words would give advice about JAX.
+# These replace the messages of jaxqn that give advice about JAX.
 _FAILURES = {
     Status.MAX_EVALS: "The evaluation budget ran out. Raise maxfev.",
     Status.NON_FINITE: "The model or its Jacobian is NaN or inf at p0. Start elsewhere.",
@@ -128,7 +128,7 @@ def _check_options(method: str | None, kwargs: dict[str, Any]) -> None:
 
 
 def _in_numpy(f: Callable, x: Any, p0: np.ndarray) -> Any:
-    """The model's values, or None if it uses JAX, which then only notes the operations."""
+    """The model's values, or None if it uses JAX, in which case it is only traced."""
     values = []
     with contextlib.suppress(Exception):  # a true fault shows again later
         if not jax.make_jaxpr(lambda: values.append(f(x, *p0)))().eqns:

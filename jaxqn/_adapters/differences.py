@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-# A step is shortened only if f bends this much more than wanted: each change shifts the error.
+# A step shrinks only if its second difference is this many times the target: each change of
+# step shifts the error.
 _FAR_OFF = 1e3
 
 # A difference is lost in the noise unless it is this many times as large.
@@ -29,7 +30,7 @@ class _Parabola(NamedTuple):
 
 
 class Differences:
-    """Each variable keeps a step of its own, which balances the noise in f against its bending."""
+    """Each variable has its own step, which balances the noise in f against truncation error."""
 
     def __init__(self, fun: Callable, x0: np.ndarray, bounds: np.ndarray, eps: float) -> None:
         self._fun, self._bounds, self._eps = fun, bounds, eps
@@ -40,7 +41,7 @@ class Differences:
 
     def gradient(self, x: np.ndarray, f: float) -> np.ndarray:
         if fallen := abs(f) < self._measured_at / _FALLEN:
-            # Stale noise would keep the steps long, and their bending would then pass for noise.
+            # An old estimate would keep the steps long, and curvature would then look like noise.
             self.noise *= abs(f) / self._measured_at
         parabolas = [self._along(x, f, i) for i in range(x.size)]
         if fallen:

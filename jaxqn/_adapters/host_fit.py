@@ -74,7 +74,7 @@ def fit(model: HostModel, x0: np.ndarray, loss: Loss, max_evals: int | None) -> 
 
 
 def _is_near_enough(state: QNState, at: Linearized) -> bool:
-    """Whether Gauss-Newton's step is negligible. Noise or small kinks can hide so little."""
+    """Whether the Gauss-Newton gain is so small that noise or small kinks can hide it."""
     f, gain = float(state.point.f), float(state.memory.model.gain)
     noise = at.noise * ((2 * f) ** 0.5 + at.noise)
     return gain <= max(_NEGLIGIBLE**2 * f / at.r.size, _FEW * noise)

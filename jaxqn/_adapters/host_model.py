@@ -46,7 +46,7 @@ class HostModel:
         return 1.0 if self._errors is None else float(np.mean(np.isfinite(self._errors)))
 
     def linear_variables(self, p: np.ndarray, at: Linearized) -> np.ndarray:
-        """Those along which J foretells r, when each moves together with the ones found before."""
+        """Those for which r(p + s) ≈ r + Js, where s moves each with the ones found before."""
         linear, lengths = np.zeros(p.size, bool), _STRIDE * np.where(p == 0, 1, p)
         steps = np.clip(p + lengths, *self.bounds) - p
         for i, change in enumerate(np.abs(steps) * np.linalg.norm(at.columns, axis=1)):

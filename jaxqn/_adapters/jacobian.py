@@ -14,7 +14,7 @@ _GOOD = 30.0
 # The most steps tried for one column at one point, and the largest factor from one to the next.
 _TRIES, _BOLDEST = 5, 1e3
 
-# The longest step, as a share of max(|x|, 1). One that shows nothing at all stays nearer.
+# The longest step, as a share of max(|x|, 1). The second holds if the function did not change.
 _LONGEST, _LONGEST_BLIND = 0.1, 1e-3
 
 # A column with a larger relative error spans a jump or a plateau's edge, and is no better than 0.
@@ -49,7 +49,7 @@ class _Column(NamedTuple):
 
 
 class Jacobian:
-    """Each variable keeps a step of its own, which balances the noise against the bending."""
+    """Each variable has its own step, which balances noise against truncation error."""
 
     def __init__(self, fun: Callable, x0: np.ndarray, bounds: np.ndarray) -> None:
         self._fun, self._bounds = fun, bounds.T.tolist()
@@ -77,7 +77,7 @@ class Jacobian:
 
         def limited(step: float, blind: bool = False) -> float:
             longest = (_LONGEST_BLIND if blind else _LONGEST) * max(size, 1)
-            # An offset to huge values must be able to stand clear of their rounding.
+            # A variable that is added to huge values needs a step well above their rounding.
             return min(max(step, 16 * _EPS * size), max(longest, _BOLDEST * noise))
 
         first = best = last = self._parabola(x, values, i, limited(self._steps[i]))
@@ -88,11 +88,11 @@ class Jacobian:
             last = self._parabola(x, values, i, step)
             best = min(last, best, key=error)
         if error(best) > _USELESS:  # x lies on a jump or an edge, and one side may be smooth
-            # A sliver beside a bound would show nothing, and hide an infinite slope.
+            # A tiny step towards a near bound would show no change, and hide an infinite slope.
             sides = [side for side, room in self._room(x, i).items() if room >= first.step]
             columns = [self._parabola(x, values, i, first.step, side) for side in sides]
             return min([first, *columns], key=error)
-        # Where the function is straight, a longer step only gains.
+        # Where the function is linear, a longer step only lowers the error.
         straight = best.change and best.bend <= 4 * noise
         self._steps[i] = best.step * (_GOOD if straight else 1)
         return best
@@ -106,7 +106,7 @@ class Jacobian:
     ) -> _Column:
         here, room = float(x[i]), self._room(x, i)
         if not side and min(abs(here), *room.values()) < 2 * step:
-            # Many a function ends at 0, so a step keeps away from that as from a bound.
+            # Many domains end at 0, so a step treats 0 like a bound.
             away = 1 if here >= 0 else -1
             side = away if room[away] > 3 * step or room[away] >= room[-away] else -away
         reach = side * min(step, room[side] / 3) if side else step

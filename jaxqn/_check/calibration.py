@@ -23,7 +23,7 @@ class Reading(NamedTuple):
     uncoupled: Array  # what sᵀAs would be if the variables' moves did not cancel
     x_rounding: Array
     impure: Array | bool = False  # the probe lay mostly in directions already measured
-    shortest: Array | bool = False  # no shorter one would stand clear of the rounding of x
+    shortest: Array | bool = False  # a shorter one would be lost in the rounding of x
 
 
 class Assessment(NamedTuple):
@@ -63,7 +63,7 @@ class Calibration(NamedTuple):
         twice_gain, limit = slope * divide(slope, size), 2 * base.lenient(reading.x_rounding)
         overshooting = _OVERSHOOT**2 * jnp.minimum(twice_gain, limit)
         enough = jnp.maximum(least, jnp.where(twice_gain <= limit, overshooting, 0))
-        # A try that ends level has reached a plateau, or hit a minimum. A longer one tells which.
+        # Zero slope and no change of f mean a plateau or a minimum. A longer probe tells which.
         level = grown & (jnp.abs(reading.slope + reading.curvature) <= slope / 8)
         level &= jnp.abs(probe.change) <= tolerance
         enough = jnp.where(level, jnp.maximum(enough, 2 * energy), enough)
@@ -83,7 +83,7 @@ class Calibration(NamedTuple):
         settled = flat | clear | (self.tries >= _TRIES)
         too_long, too_short, settled, flat = barrier((too_long, too_short, settled, flat))
 
-        # Aim at a few times enough, as a quadratic would scale; once bracketed, bisect.
+        # Aim at |sᵀy| = 8·enough, as if f were quadratic; once bracketed, bisect.
         short = jnp.where(too_short & jnp.logical_not(reading.impure), 1, self.short)
         long = jnp.where(too_long, 1, self.long)
         boldest = eps**-0.4
@@ -98,7 +98,7 @@ class Calibration(NamedTuple):
             level & ~settled,
             (self.at_edge | ~finite) & ~settled,
         )
-        # Past the edge of the domain, the other side may do.
+        # If f was not finite, try the opposite direction.
         factor = jnp.where(finite, factor, -factor)
         negative = finite & ~flat & (jnp.maximum(reading.curvature, probe.sy) < -least)
         doubtful = settled & ~unresolved & (flat | ~clear)

@@ -21,13 +21,13 @@ _DENSE_UP_TO = 150
 # Beside negative curvature, a fall of one part in this many shows a saddle.
 _POLISH = 8.0
 
-# A check that fails is made again, with the noise measured, until this many have led nowhere.
+# A failed check is repeated, with the noise measured, up to this many checks at the same f.
 _ATTEMPTS = 3
 
 # Noise that was measured at one f says nothing of an f that is lower by this many times the noise.
 _NOISE_RANGE = 1000.0
 
-# Conjugate gradients begin with a loss of about one tolerance, and never add this many.
+# The gain may be negative by this many tolerances. Conjugate gradients start at about −1.
 _LOSS = 1000.0
 
 
@@ -35,7 +35,7 @@ class Stage(enum.IntEnum):
     UNUSED = 0
     NOISE = 1  # only after a check that failed
     CURVATURE = 2
-    CORNER = 3  # only if variables rest on bounds with no force on them
+    CORNER = 3  # only if variables are at bounds with a gradient of about 0
     FINISHED = 4
 
 
@@ -115,9 +115,9 @@ class Check(NamedTuple):
         x_rounding = self.model.x_rounding(base)
         tolerance = base.tolerance(x_rounding)
         allowed = jnp.where(base.repeated, base.lenient(x_rounding), tolerance)
-        gain = self.model.gain  # a real loss shows that f is not quadratic, as at a kink
+        gain = self.model.gain  # if clearly negative, f is not quadratic, as at a kink
         small = (gain <= allowed) & (gain >= -_LOSS * allowed)
-        # Where f has vanished into its rounding, a gain that no search could collect is noise.
+        # If f has fallen to 0 within the tolerance, a gain that no line search achieved is noise.
         noise = base.repeated & (base.zero > 0) & (jnp.abs(base.f) <= tolerance)
         return tolerance, (small | noise) & (allowed < jnp.inf)
 
@@ -165,6 +165,6 @@ class Check(NamedTuple):
     def inverse_hessian(self) -> tuple[Array, Array | None]:
         """The diagonal 1/Aᵢᵢ, and at small n a matrix F with FᵀF = A⁻¹."""
         known = self.model.root_diagonal
-        # A variable that f did not feel is taken to be like the one that it felt most.
+        # A variable with no measured curvature gets the largest Aᵢᵢ of the others.
         scales = divide(1.0, jnp.where(known > 0, known, largest(known)))
         return scales**2, self.model.factor(scales)

@@ -1,8 +1,8 @@
 """A search for negative curvature among the directions that bounds allow.
 
-Where several variables rest on bounds with no force on them, a way down may need them all to leave
-together. To rule that out is NP-hard. This lowers vᵀAv over the allowed v by projected gradient
-steps of Barzilai and Borwein's length, until it is negative or v has shrunk away.
+Where several variables are at bounds with zero gradient, descent may need all to move together.
+To rule that out is NP-hard. This lowers vᵀAv over the feasible v by projected gradient steps of
+Barzilai and Borwein's length, until it is negative or v is nearly 0.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from jaxqn._core.reduction import sums
 
 _MOST_PROBES = 60
 
-# v has shrunk away when vᵀv is this share of what it was.
+# v counts as 0 when vᵀv is below this.
 _SHRUNK = 1e-6
 
 # Each probe would change f by this many tolerances, if its variables were not coupled.
@@ -27,7 +27,7 @@ _TOLERANCES = 1e4
 class CornerSearch(NamedTuple):
     """In variables that are scaled so that A has a unit diagonal."""
 
-    v: Array  # along the pending probe; or once that is `negative`, the way out in x
+    v: Array  # along the pending probe; or once that is `negative`, the descent step in x
     last_v: Array
     last_Av: Array
     probes: Array
@@ -62,7 +62,7 @@ class Corner(NamedTuple):
     """The directions that are allowed at the base point."""
 
     inward: Array  # ±1 at a bound, and 0 elsewhere
-    scale: Array  # 1/√Aᵢᵢ; 0 for a variable that is pressed against its bound, or not felt
+    scale: Array  # 1/√Aᵢᵢ; 0 for a variable whose bound is binding, or with Aᵢᵢ = 0
     tolerance: Array
 
     @classmethod

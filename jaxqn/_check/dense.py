@@ -1,7 +1,7 @@
 """The whole Hessian A of a small problem, as n directions with pᵢᵀApⱼ = ±δᵢⱼ.
 
 This is Gram and Schmidt's process on the unit vectors, with each product Ap measured only after
-p has been made conjugate to those before. So a valley is probed along its floor, and condition
+p has been made conjugate to those before. So low curvature is measured directly, and condition
 numbers of nearly 1/eps² are resolved, where a Hessian by columns loses all beyond 1/eps.
 """
 
@@ -57,7 +57,7 @@ class DenseModel(NamedTuple):
     def levelled(self, g: Array) -> Array:
         """The variables in directions that had a slope by this earlier g, and now no curvature.
 
-        None means under eps^(2/3) of the variables' own. A symmetry never had a slope.
+        "No curvature" is under eps^(2/3) in scaled variables. A symmetry never had a slope.
         """
         eps, squares = epsilon(self.rows), (self.rows * self.root_diagonal[None]) ** 2
         terms = self.rows * g[None]
@@ -93,7 +93,7 @@ class DenseModel(NamedTuple):
         return model, model._multiple(base, v, settled) * v
 
     def _next_variable(self, base: Base) -> Array:
-        """A variable at a bound comes last, and only if the others' moves do not press it there."""
+        """A variable at a bound comes last, and only if its row's slope lets it leave the bound."""
         if not base.room:
             return self.variable + 1
         slopes, (below, above) = _products(self.rows, base.g), (room > 0 for room in base.room)
@@ -102,7 +102,7 @@ class DenseModel(NamedTuple):
         return jnp.where(jnp.any(rank > 0), jnp.argmax(rank).astype(jnp.int32), rank.size)
 
     def _multiple(self, base: Base, v: Array, new_row: Array) -> Array:
-        """Of v, for a probe that stands clear of rounding. A new row is also turned downhill."""
+        """The factor on v for a probe well above rounding. A new row is also turned downhill."""
         picked = (jnp.where(self.current, a, 0) for a in (v, base.shortest, *(base.room or ())))
         (slope, own, shortest, *room), (length,) = sums_and_max_norms(
             (v * base.g, *picked), (v / base.size,)
@@ -117,7 +117,7 @@ class DenseModel(NamedTuple):
 
     def _observe(self, base: Base, probe: Probe) -> tuple["DenseModel", Array, Array]:
         """The model, the probe to try if this one did not settle its row, and whether it did."""
-        # Rounding and bounds bend a probe. What it shares with earlier rows is taken off.
+        # Rounding and bounds alter a probe, so make it conjugate to the earlier rows again.
         current, products = self.current, _products(self.rows, probe.y)
         shared = jnp.where(self.alone | (self.signs < 0), 0, self.signs * products)
         p = probe.s - _combination(shared, self.rows)
@@ -139,7 +139,7 @@ class DenseModel(NamedTuple):
         overlap, impurity, slope, uncoupled, x_rounding, coupling, clearance, *rest = totals
         offset, learnt, separate = rest
         # With no curvature of its own, a variable at 0 may still form a saddle with another.
-        # To lengthen its probe until some shows would make the way out lopsided.
+        # A probe lengthened until curvature shows would skew the step off the saddle.
         inert = jnp.abs(probe.sy) <= base.eps * coupling
         inert &= (jnp.abs(probe.sg) <= base.eps**0.5 * coupling) & (offset < 0)
         inert |= (probe.sy == 0) & (probe.sg == 0)
@@ -158,10 +158,10 @@ class DenseModel(NamedTuple):
             row, descent = scale * p, -scale * slope
             share = -probe.sy / (separate - probe.sy)
             concavity = jnp.where(found.negative, jnp.sqrt(share) * divide(1.0, scale * length), 0)
-            # A curvature that never came out pure is too rough to build later rows on.
+            # A probe that lay mostly along earlier rows is too inexact to build later rows on.
             sign = jnp.where(impure | self.alone, 0, jnp.where(found.negative, -1, 1))
             weight = sign.astype(p.dtype) * scale
-            # Nor is a negative one, since a weak one would hide all the others.
+            # Nor is negative curvature used for that: if weak, it would hide all the others.
             later = jnp.where(self.done | found.negative, 0, weight * products)
             escape = base.escape(probe, x_rounding) * probe.s
             return self._replace(

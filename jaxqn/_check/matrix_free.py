@@ -19,7 +19,7 @@ from jaxqn._core.lockstep import branch, switch
 from jaxqn._core.reduction import sums, sums_and_max_norms
 from jaxqn._hessian.equilibration import ROUNDS, SAMPLES, is_balanced, with_sample
 
-# With 30, a valley between two of 200 variables is often missed. See `benchmarks.disguised`.
+# With 30, low curvature in two of 200 variables is often missed. See `benchmarks.disguised`.
 _ITERATIONS = 200
 
 # The share of the tolerance to which the scaled ‖r‖² must fall. A gain G along a scaled curvature
@@ -122,7 +122,7 @@ class MatrixFreeModel(NamedTuple):
     def _rescaled(self, base: Base, probe: Probe, mean: Array) -> tuple["MatrixFreeModel", Array]:
         """The model after a round of samples, and whether its rows were alike already."""
         rows, n = self.residual, self.residual.size
-        # A gradient that did not change may be too weak to have felt the probe.
+        # An entry of g that did not change may have a curvature too small for this probe.
         unfelt = jnp.where((base.g == 0) | (probe.s == 0), 1, 1e-4)
         ratio = jnp.where(rows > 0, divide(rows, mean), unfelt)
         unit = jnp.sqrt(jnp.where(mean > 0, mean, 1))

@@ -1,4 +1,4 @@
-"""Measuring the noise in f, from probes so short that only rounding can make them misfit."""
+"""Measuring the noise in f, from probes so short that f is quadratic over them but for rounding."""
 
 from typing import NamedTuple
 

@@ -56,12 +56,12 @@ class Base(NamedTuple):
 
     @property
     def first_length(self) -> float:
-        """A relative step that usually stands clear of rounding, and is still local."""
+        """A relative step that is usually well above rounding, and still local."""
         return self.eps**0.4
 
     @property
     def shortest(self) -> Array:
-        """The least probe of each variable. One in half precision cannot afford the clearance."""
+        """The least probe of each variable. In half precision, CLEARANCE would make it too long."""
         return jnp.minimum(CLEARANCE * self.resolution, 2 * self.resolution + self.size / 100)
 
     def escape(self, probe: "Probe", x_rounding: Array) -> Array:
@@ -74,7 +74,7 @@ class Base(NamedTuple):
         return _ROUNDINGS * (self.eps * self.magnitude + x_rounding) + 2 * self.noise
 
     def lenient(self, x_rounding: Array) -> Array:
-        """The gain that may be left where searches have failed to collect it."""
+        """The larger tolerance that holds once line searches have failed to achieve the gain."""
         return jnp.maximum(self.tolerance(4 * x_rounding), _CONSISTENCY * jnp.abs(self.f))
 
 

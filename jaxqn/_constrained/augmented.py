@@ -31,7 +31,7 @@ from jaxqn._solver.state import Phase, QNState, Teller
 # ρ grows by that factor whenever r has not fallen to this share.
 _GROWTH, _FALL = 10.0, 0.5
 
-# λ moves once the gradient is this share of what moving it would add.
+# λ is updated once the gradient is this share of the change that the update would make in it.
 _INEXACT = 0.01
 
 # A variable is far out at this multiple of the start.
@@ -157,7 +157,7 @@ class AugmentedLagrangian(SelfChecking):
 
 
 def _unless_held(inner: QNState, point: Point) -> Array:
-    """A subproblem sees only the last of the way. x has run off only if f has lost its slope."""
+    """A subproblem sees only the last steps. x has diverged only if f is flat in the large xᵢ."""
     x, f, g, _ = point
     far = jnp.abs(x) > _FAR * jnp.maximum(inner.progress.x_norm_start, 1)
     ran_off = jnp.any(far) & jnp.all(~far | (jnp.abs(g * x) <= inner.setup.eps**0.5 * jnp.abs(f)))

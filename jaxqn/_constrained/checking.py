@@ -20,7 +20,7 @@ from jaxqn._solver.state import QNState
 # The first trial along negative curvature changes x by this share. H is not to be trusted nearer.
 _ESCAPE = 0.1
 
-# A row that is further from its limit than this many tolerances is probed, however weak its force.
+# A row more than this many tolerances from its limit is probed, however small its multiplier.
 _NEAR = 30.0
 
 
@@ -70,7 +70,7 @@ def advance(state: QNState, trial: Evaluation) -> QNState:
 
 
 def _sides(state: QNState, here: Local) -> tuple[Array, Array]:
-    """The rows at their lower and upper limits: to rounding, or so that the rest gains nothing."""
+    """The rows at their lower and upper limits: to rounding, or with |λ|·slack negligible."""
     multipliers, (c, lower, upper) = state.memory.multipliers, here.rows
     gain = sqp.least_gain(state, here, multipliers)
     tolerance, equal = sqp.tolerance(state, here), lower == upper

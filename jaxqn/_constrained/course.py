@@ -49,7 +49,7 @@ class Line(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """Iterations in a row."""
+    """Counts of consecutive iterations."""
 
     idle: Array  # that changed the merit function by no more than its noise
     elastic: Array  # whose linearised constraints could not be met
@@ -70,7 +70,7 @@ class Course(NamedTuple):
     gain: Array  # the least that a subproblem has promised since the merit function last changed
     settled: Array  # the last step met `ftol` or `xtol`
     origin: tuple[Array, Array]  # x and g at the start
-    roughness: Array  # of each row, if it has shown more than rounding
+    roughness: Array  # the noise of each row, if that exceeds rounding
     line: Line
     counts: Counts
     scales: Scales

@@ -1,4 +1,4 @@
-"""What SQP does once it has a plan: try its step, check the curvature, change its aim, or end."""
+"""After SQP's subproblem: try its step, check the curvature, begin or end restoration, or stop."""
 
 from dataclasses import replace
 from typing import NamedTuple, cast
@@ -20,10 +20,10 @@ from jaxqn._solver.state import QNState
 # Iterations in a row that make a stall, by gaining nothing or by failing to meet the linearisation.
 _IDLE, _ELASTIC = 3, 10
 
-# The most steps after a check has passed. One does as a rule, and at a singular minimum none would.
+# The most steps after a check has passed. One is usually enough; a singular minimum needs a cap.
 _POLISHES = 6
 
-# A variable has run off if it is this many times its start, and Newton's step adds this share.
+# A variable diverges if it is this many times its start, and Newton's step adds this share.
 _FAR, _ONWARDS = 10.0, 1e-3
 
 
@@ -42,7 +42,7 @@ def decide(state: QNState, plan: Plan, may_level: bool) -> QNState:
     feasible, restoring = cast(Duals, state.duals).are_met, course.restoration.running
     grown = termination.has_grown(state, rounding.far(state.setup.eps))
 
-    # Short of the constraints a check would mean nothing, so H begins afresh, and then the aim.
+    # A check means nothing at an infeasible x, so first restart H, and then change the `Aim`.
     lost = plan.solution.stuck | (counts.elastic >= _ELASTIC) | grown
     may_check = feasible | restoring
     misled = course.line.failed & checked & ~passed & ~final  # by the curvature that was measured
@@ -62,7 +62,7 @@ def decide(state: QNState, plan: Plan, may_level: bool) -> QNState:
         ((solving & ended) | course.restoration.is_circling, Status.LINE_SEARCH_FAILED),
         (deeper & course.restoration.is_last, Status.INFEASIBLE),
     )
-    # A long run may be crawling with a poor H, which a check mends.
+    # A long run may be slow because H is poor, which a check corrects.
     checks = may_check & (stalled | (state.nfev >= state.next_check))
     next_check = jnp.where(checks, jnp.maximum(state.next_check, 2 * state.nfev), state.next_check)
     state = with_course(replace(state, status=status, next_check=next_check), counts=counts)
@@ -103,7 +103,7 @@ def _meets_gtol(state: QNState) -> Array | bool:
 
 
 def _has_run_off(state: QNState, plan: Plan, ended: Array) -> Array:
-    """Whether f has drawn x far out, and there still draws it on or no longer feels it."""
+    """Whether x has grown far along descent, and the step still points outward or f ignores it."""
     course: Course = state.memory
     (x0, g0), x, f = course.origin, plan.here.x, plan.here.f
     far = jnp.abs(x) > _FAR * jnp.maximum(jnp.abs(x0), course.scales.units)
@@ -111,7 +111,7 @@ def _has_run_off(state: QNState, plan: Plan, ended: Array) -> Array:
     if course.reduced:
         check, free = course.reduced.check, course.reduced.basis.free
         loose |= ended & free & is_ignored(x, f, check)
-    # On a face of a linear program x is loose too, but there f keeps its slope.
+    # On a face of a linear program x is undetermined too, but there g does not shrink.
     faded = (g0 * x < 0) & (jnp.abs(plan.here.g) < _ONWARDS * jnp.abs(g0))
     return jnp.any(far & loose) & jnp.any(far & faded)
 

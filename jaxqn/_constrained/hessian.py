@@ -15,7 +15,7 @@ _DAMPING = 0.2
 # SR1 may change H by up to this factor, along its one direction.
 _SR1_RANGE = 10.0
 
-# BFGS is slow to mend an H that is too small. So all of F grows with a step that shows one, by
+# BFGS is slow to correct an H that is too small. So F is scaled up by √(sᵀs / sᵀy) in z, by
 # this factor at most (Al-Baali's self-scaling). On CUTEst it solves two more problems.
 _MOST_GROWTH = 1.4
 
@@ -44,7 +44,7 @@ def updated(F: Array, s: Array, y: Array, unscaled: Array) -> Array:
 
 
 def excess(F: Array, g: Array, sizes: Array, eps: float) -> Array:
-    """By how much each row of F is too long for the subproblem to keep a quarter of its digits.
+    """The factor by which each row of F is too long for the subproblem to keep 1/4 of its digits.
 
     That is so if the whole of g would move x by eps^−0.75 times its size.
     """

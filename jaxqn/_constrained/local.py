@@ -10,7 +10,8 @@ from jaxqn._constrained.products import combination, row_norms, times
 from jaxqn._core.arithmetic import divide, dot, total, two_norm
 from jaxqn._solver.rows import Rows
 
-# A start at 0 says nothing of a variable's unit. Its column may, if that is odd by this factor.
+# A start at 0 says nothing of a variable's unit. Its column of (g; A) does, if it suggests a unit
+# that differs from 1 by more than this factor.
 _ODD = 10.0
 
 # The guess at a unit may be too large by about the inverse of this. See `benchmarks.built`.
@@ -73,9 +74,9 @@ class Local(NamedTuple):
 class Scales(NamedTuple):
     units: Array  # of x
     seen: Array  # the largest that each variable has been
-    rows: Array  # what a unit step does to each row, lately
-    force: Array  # and to f
-    height: Array  # the largest that f or its force has been
+    rows: Array  # the norm of each row's gradient in these units, at recent iterates
+    force: Array  # the same for f
+    height: Array  # the largest that |f| or `force` has been
 
     @classmethod
     def blank(cls, x: Array, rows: Array) -> "Scales":
@@ -93,7 +94,7 @@ class Scales(NamedTuple):
         return self._replace(units=jnp.clip(1, jnp.minimum(size, alike), jnp.maximum(size, alike)))
 
     def at(self, here: Local) -> "Scales":
-        """They fall by half at most, since a gradient may pass through 0."""
+        """Updated at an iterate. They fall by half at most, since a gradient may pass through 0."""
         rows = jnp.maximum(self.rows / 2, row_norms(here.A * self.units[None]))
         force = jnp.maximum(self.force / 2, two_norm(here.g * self.units))
         height = jnp.maximum(self.height, jnp.maximum(jnp.abs(here.f), force))
@@ -109,7 +110,7 @@ def _balancing(J: Array) -> Array:
     """Factors on the columns that give them one size, once the rows have one.
 
     Geometric means undo any units exactly, even with zeros (Curtis and Reid). But an entry that is
-    tiny by chance misleads them, so norms have the last word.
+    tiny by chance misleads them, so a last pass scales by 2-norms.
     """
     known = ((J != 0) & jnp.isfinite(J)).astype(J.dtype)
     logs = jnp.log(jnp.where(known > 0, jnp.abs(J), 1))

@@ -27,7 +27,7 @@ class Penalty(NamedTuple):
     residual: Array  # ‖r / scales‖ when λ last moved
     x: Array  # where this subproblem began
     slopes: Array  # what a change of x by its own size did to each row there
-    leash: Array  # beyond this residual ρ is too weak to hold f, and x goes back there
+    leash: Array  # beyond this residual ρ is too small, and the subproblem restarts from `x`
 
     @classmethod
     def unfitted(cls, x: Array, m: int) -> "Penalty":
@@ -68,7 +68,7 @@ class Penalty(NamedTuple):
         slopes = jax.vmap(two_norm, 1)(_finite(differences)) / (h * _SAMPLES**0.5)
 
         def fitted() -> Penalty:
-            """A penalty stiffer than f itself would let the bounds change only one by one."""
+            """With more curvature than f, the penalty would let only one bound change at a time."""
             typical = lambda g: jnp.mean(jnp.abs(_finite(g)) * size)
             force, curvature = typical(at.g), typical(problem(beside(0)).g - at.g) / h
             strength = jnp.maximum(curvature, eps ** (1 / 3) * force)

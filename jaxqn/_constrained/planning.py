@@ -17,13 +17,13 @@ from jaxqn._solver.measures import in_norm
 from jaxqn._solver.rows import Duals
 from jaxqn._solver.state import QNState
 
-# A multiplier may first be this many times what balances the gradient of f by its row alone.
+# The first cap on |λᵢ|, as a multiple of ‖∇f‖ / ‖∇cᵢ‖.
 _CAP = 1e3
 
 # A step moves no variable by more than this many times its size.
 _REACH = 3.0
 
-# Updates over negative curvature can blow H up. At this excess it begins afresh.
+# Updates over negative curvature can blow H up. It restarts when `hessian.excess` reaches this.
 _OVERGROWN = 10.0
 
 # Below the noise, a gain that falls to this share shows progress. Beside x⁴ it falls to a third.
@@ -35,7 +35,7 @@ class Plan(NamedTuple):
     here: Local  # the same with the present aim
     solution: Solution
     d: Array
-    gain: Array  # what it promises of the Lagrangian
+    gain: Array  # the predicted decrease of the Lagrangian
     tolerance: Array  # the gain that rounding explains
 
 
@@ -48,7 +48,7 @@ def plan(state: QNState) -> tuple[QNState, Plan]:
 
 
 def _prepared(state: QNState, here: Local) -> QNState:
-    """A blank H takes a step of about one unit, or to where a sum of squares would be 0."""
+    """A restarted H gives a step of about one unit, or to where a sum of squares would be 0."""
     course: Course = state.memory
     scales = course.scales.at(here)
     force = two_norm(here.g * scales.units)
@@ -65,7 +65,7 @@ def _prepared(state: QNState, here: Local) -> QNState:
 def _solve(state: QNState, posed: Local, here: Local) -> Plan:
     course: Course = state.memory
     F, scales, (c, lower, upper), eps = course.F, course.scales, here.rows, state.setup.eps
-    # Where f is level, the force is the least that H needs for a unit step.
+    # Where g is about 0, use the least gradient for which H gives a unit step.
     softest = divide(1.0, jnp.max(jnp.abs(F) / scales.units[None])) ** 2
     per_unit = jnp.maximum(scales.rows, eps * jnp.abs(here.rows.excess))
     cap = _CAP * jnp.maximum(scales.force, softest) / jnp.where(per_unit > 0, per_unit, 1)
@@ -76,7 +76,7 @@ def _solve(state: QNState, posed: Local, here: Local) -> Plan:
 
     d, multipliers, m = combination(solution.z, F), solution.multipliers, len(course.A)
     to_limit = here.rows.binding(multipliers) - c
-    if m < c.size:  # a shade too far, so that x lands exactly on a bound
+    if m < c.size:  # overshoot by 4 eps, so that the projection puts x exactly on a bound
         d = jnp.where(multipliers[m:] != 0, (1 + 4 * eps) * to_limit[m:], d)
     gain = dot(solution.z, solution.z) / 2 + dot(jnp.abs(multipliers), jnp.abs(to_limit))
     return Plan(posed, here, solution, d, gain, sqp.least_gain(state, here, multipliers))

@@ -119,7 +119,7 @@ class Subproblem(NamedTuple):
         room = jnp.where(jnp.abs(rates) > error, divide(end - lam, rates), jnp.inf)
         blocked, t = _first_largest(-room), jnp.maximum(-largest(-room), 0)
         met = ~dependent & (gap <= t * square)
-        # Two forms of one constraint disagree to second order, and so by less than they are off.
+        # Two forms of one constraint differ to second order, so by less than their violation.
         off = pick(jnp.maximum(jnp.maximum(self.lower, -self.upper), 0))
         rounding = dot(jnp.abs(rates), noise) + error * max_norm(now.z)
         implied = (

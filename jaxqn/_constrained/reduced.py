@@ -1,7 +1,7 @@
 """The check of the curvature, on the Lagrangian and along the constraints.
 
 In the coordinates u of a `Basis` the limits are bounds, which the check knows how to treat. So it
-probes only the directions that are left free, and those of the rows that no multiplier presses on.
+probes only the null space of the active rows, and the rows whose multipliers are about 0.
 """
 
 from typing import NamedTuple, cast
@@ -16,7 +16,7 @@ from jaxqn._constrained.local import Local
 from jaxqn._constrained.products import combination, row_norms, row_products, times
 from jaxqn._core.arithmetic import divide, epsilon, largest, select, total
 
-# A force is light if H makes this many tolerances of it, since H may be far too large across a row.
+# A multiplier is negligible if gᵢ²Hᵢᵢ is under this many tolerances: H may be far too large there.
 _LIGHT = 100.0
 
 
@@ -24,9 +24,9 @@ class ReducedCheck(NamedTuple):
     check: Check
     basis: Basis
     pending: Array  # the probe, in u
-    barred: Array  # the coordinates that stay at their limits, since a way down that way was shut
-    barring: Array  # and the one that will be, if this check's way down is shut too
-    moved: Array  # x has, since the check began
+    barred: Array  # the coordinates held at their limits, since a row blocked descent along them
+    barring: Array  # and the next to be held, if this check's descent step is blocked too
+    moved: Array  # whether x has moved since the check began
 
     @classmethod
     def unused(cls, x: Array) -> "ReducedCheck":
@@ -45,7 +45,7 @@ class ReducedCheck(NamedTuple):
         )
 
     def after_step(self, fall: Array) -> "ReducedCheck":
-        """A solve that comes back from the `fall` off a saddle does so only to half its digits."""
+        """After a `fall` off a saddle, a return to the same value is accurate only to √eps·fall."""
         tolerance = jnp.maximum(self.check.tolerance, epsilon(fall) ** 0.5 * fall)
         return self._replace(check=self.check._replace(tolerance=tolerance), moved=jnp.bool_(True))
 
@@ -70,7 +70,7 @@ class ReducedCheck(NamedTuple):
     def with_way_down(self, s: Array, here: Local, sides: tuple, found: Array) -> "ReducedCheck":
         """More rows may be at their limits than there are coordinates, and s may cross one.
 
-        If the solve comes back, the coordinate that is most to blame is barred.
+        If the solve returns here, the coordinate that adds most to the crossing is held fixed.
         """
         cut, s = (self.allowed(s) == 0) & (s != 0), self.allowed(s)
         parts = row_products(here.A, self.basis.E) * s[None]
@@ -90,7 +90,7 @@ class ReducedCheck(NamedTuple):
         g = basis.gradient(here.g, terms)
         value, bounds = here.lagrangian(multipliers), (basis.lower, basis.upper)
         base = Base(basis.u, value, g, bounds, units, zero, eps, eps, terms=here.terms(multipliers))
-        # A limit that is pressed too lightly to matter may as well be left, so it is probed.
+        # A limit with a negligible multiplier is treated as not binding, so it is probed.
         pressing = (basis.u == basis.lower) & (g > 0) | (basis.u == basis.upper) & (g < 0)
         scales = self._scales(F)
         x_rounding = total(divide(base.resolution, scales) ** 2)

@@ -11,7 +11,7 @@ from jaxqn._core.arithmetic import divide, dot
 # The solve goes on once the squares of the violations have fallen to this share.
 _RESTORED = 1e-4
 
-# So many returns take the squares past float64's rounding. More would be a circle.
+# This many restorations take the squares below float64's rounding. More would be cycling.
 _MOST_RETURNS = 10
 
 

@@ -54,7 +54,7 @@ def judge(state: QNState, trial: Evaluation) -> QNState:
     of_lagrangian, y = here.change(there, course.multipliers)
     change = course.merit.change(there.f - here.f, there.rows.excess)
     accepted = change <= course.merit.allowance + _C1 * line.alpha * line.slope + line.noise
-    # A way off a saddle leaves the rows to second order, which only the Lagrangian allows for.
+    # A step off a saddle violates the rows to second order, so it is judged by the Lagrangian.
     escaping = course.stage == Stage.ESCAPE.value
     accepted = finite & jnp.where(escaping, of_lagrangian < -line.noise, accepted)
 
@@ -86,13 +86,13 @@ def _learnt(state: QNState, y: Array, ordinary: Array) -> QNState:
 
 
 def _retried(state: QNState, here: Local, there: Local, change: Array, smooth: Array) -> QNState:
-    """After a trial at which the merit function has changed so, and may be interpolated or not."""
+    """After a rejected trial with this `change` of the merit. It is interpolated if `smooth`."""
     course: Course = state.memory
     line, predicted = course.line, course.line.alpha * course.line.slope
     share = jnp.clip(divide(predicted, 2 * (predicted - change)), 0.1, 0.5)
     alpha = line.alpha * jnp.where(smooth, share, 0.25)
 
-    # Where the rows curve away from a straight step, bend it back before cutting it.
+    # If the rows are nonlinear along the step, try a second-order correction before shortening it.
     straight = here.rows.c + times(here.A, there.x - here.x)
     missed = combination(straight - there.rows.c, line.D) / line.alpha**2
     slight = lambda alpha: alpha * two_norm(missed) <= _BEND * two_norm(line.z)

@@ -1,8 +1,8 @@
 """The chain rule with 0·inf = 0.
 
 A finite model can hold a step of infinite slope, as √(Dt) does at t = 0, or one that overflows, as
-1/(1 + exp(z)) does. But what does not change at that step passes no change on, and nor does what
-has no effect after it. An infinite slope that a change does pass through stays infinite.
+1/(1 + exp(z)) does. A tangent or cotangent of 0 stays 0 through such a step, where JAX would
+give NaN. A nonzero one times an infinite slope stays infinite.
 """
 
 import functools
@@ -46,7 +46,7 @@ def may_meet_infinity(program: Any) -> bool:
 
 
 def guarded(linear: Callable, wanted: bool = True) -> Callable:
-    """A map from `jax.linearize` or `jax.vjp`, in whose products a zero always wins."""
+    """A linear map from `jax.linearize` or `jax.vjp`, with 0·inf = 0 in its products."""
 
     def apply(*tangents: Any) -> Any:
         program, shapes = jax.make_jaxpr(linear, return_shape=True)(*tangents)

@@ -56,5 +56,5 @@ def within(eqn: Any) -> Iterator[Any]:
 
 
 def may_level_out(program: Any) -> bool:
-    """False for what is made of polynomials and kinks, which reaches any limit that it has."""
+    """Whether f may have an asymptote. A piecewise polynomial has none: it attains its limits."""
     return any(name(op) not in _POLYNOMIAL for eqn in needed(program) for op in within(eqn))

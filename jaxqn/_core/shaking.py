@@ -1,4 +1,4 @@
-"""A function with its rounding errors made visible, as in stochastic arithmetic."""
+"""A function with simulated rounding errors, as in stochastic arithmetic."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence

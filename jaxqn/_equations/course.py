@@ -37,13 +37,13 @@ class Course(NamedTuple):
     ignored: Array  # a residual up to this counts as 0, so that it hides no smaller one
     step: Step
     radius: Array
-    # Levels are logarithms of the merit's fall since the start. They outlast a change of W.
+    # A level is log(merit / merit at the start), summed step by step so that W may change.
     level: Array
     weighed: Array  # the level at which W was set
     record: Array  # that at the last progress
     stuck: Array  # that at the last stall
     idle: Array  # trials since the last progress
-    stride: Array  # the first of a run of outward steps that have not shrunk,
+    stride: Array  # the length of the first of a run of outward steps that have not halved,
     strides: Array  # and their number
     mark: Array  # x when it last doubled,
     smaller: Array  # and a point that was then at most half as large

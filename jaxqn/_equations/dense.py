@@ -17,7 +17,7 @@ from jaxqn._least_squares import trust_region
 from jaxqn._least_squares.sizes import Sizes
 from jaxqn._solver.state import QNState
 
-# W is set anew only after the merit has fallen this far, or the changes of W could go in a circle.
+# W is recomputed only after the merit has fallen tenfold, or the changes of W could cycle.
 _RENEWAL = math.log(10)
 
 # The longest first step, in sizes of each variable.

@@ -22,10 +22,10 @@ from jaxqn._solver.state import QNState
 # The share of the merit that a step may leave in the linear model.
 _FORCING = 1e-3
 
-# No step aims below this share of the noise, or of the tolerance.
+# GMRES aims at no residual below this share of the noise, or of the tolerance.
 _AIM = 0.02
 
-# Rows are sampled so often. One whose estimate is within this factor of the median counts as equal
+# The samples of each row's norm. One within this factor of the median counts as equal
 # to it, since weights that differ by chance would slow GMRES down.
 ROW_SAMPLES, _ALIKE = 8, 8.0
 

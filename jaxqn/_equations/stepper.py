@@ -33,11 +33,11 @@ _IMPROVING = 0.85
 # Progress is a fall of the merit by 1% within a trust region, and otherwise by half.
 _SLIGHT, _HALF = -math.log(0.99), math.log(2)
 
-# The trials without progress that end each stage. Plain iteration roams for longer, as it is cheap.
+# The trials without progress that end each stage. ROAM by plain iteration is cheap, so gets more.
 _PATIENCE = {Stage.NEWTON: 30, Stage.DESCENT: 20, Stage.ITERATE: PATIENCE, Stage.ROAM: 30}
 _PLAIN_PATIENCE = 300
 
-# Roaming begins this share of each variable away, since J is singular at a minimum of the merit.
+# ROAM first moves each variable by this share, since J is singular at a minimum of the merit.
 _NUDGE = 0.1
 
 

@@ -16,7 +16,7 @@ _AT_A_STALL = 64.0
 # Rounding itself leaves residuals of about 0.3 times the noise, so no step is tried below this.
 BEST = 0.5
 
-# So many outward steps that do not shrink lead to no root, though r may vanish on the way.
+# After this many outward steps that do not shrink, x counts as diverging, even if r tends to 0.
 _STRIDES = 6
 
 
@@ -40,7 +40,7 @@ def holds(r: Array, noise: Array, polishing: Array, stalled: Array | bool = Fals
 
 
 def after_step(course: Course, x: Array, s: Array, eps: float) -> Course:
-    """With the run of strides, after a step s to x. Near any root, steps shrink."""
+    """With the count of outward steps, after a step s to x. Near any root, steps shrink."""
     change = jnp.where((s * x > 0) & (jnp.abs(s) > eps**0.5 * jnp.abs(x)), s, 0)
     stride = jnp.where(course.step.damped, 0, max_norm(change))
     goes_on = (stride > course.stride / 2) & (course.stride > 0)

@@ -25,7 +25,7 @@ _RECOVERED = 3e-4
 # A solve that ends short of rounding must have an estimated relative error under this.
 _ACCURACY = 1e-3
 
-# Asked for more, conjugate gradients would chase the part of b along the weak directions.
+# The relative residual of `relax`. A smaller one would bring in the weak directions.
 _ROUGH = 0.02
 
 # With a singular Hessian, the scales decide which of the answers is given. Up to here they are
@@ -34,7 +34,7 @@ _EXACT_UP_TO = 2000
 
 
 class Preconditioner(NamedTuple):
-    """The method's own inverse Hessian, which is on trial for `patience` iterations."""
+    """The method's own inverse Hessian, dropped if it needs more than `patience` iterations."""
 
     apply: Map
     patience: Array | int

@@ -31,7 +31,7 @@ _OF_HESSIAN, _OF_ALL = 6, 10
 # Redundant rows leave eigenvalues of up to this many rounding units.
 _ROUNDINGS = 64.0
 
-# A slack or a force of under this share of the others is none, or under eps^(2/3) in float32.
+# A slack or multiplier under this share of the others counts as 0. In float32 it is eps^(2/3).
 _ACCURACY = 1e-9
 
 
@@ -59,7 +59,7 @@ class ActiveSet(NamedTuple):
 
     scale: Array  # in w / scale, the rows of K have a norm of about 1
     free: Array  # the variables that no bound holds, and the multipliers of the rows that bind
-    weak: Array  # the variables and rows that are at a limit with no force on them
+    weak: Array  # the variables and rows that are at a limit with a multiplier of 0
     is_x: Array
 
     @classmethod
@@ -82,20 +82,20 @@ class ActiveSet(NamedTuple):
     def _sorted(
         cls, state: QNState, K: Map, scale: Array, values: Array, pushes: Array
     ) -> "ActiveSet":
-        """From x and c, and the forces with which their limits push on them."""
+        """From x and c, and the multipliers of their bounds and limits."""
         (x, _, g, _), (rows, _, tolerance) = state.point, cast(Duals, state.duals)
         box = state.feasible if isinstance(state.feasible, Box) else Box(x - jnp.inf, x + jnp.inf)
         n, (lower, upper) = x.size, map(jnp.append, box[:2], rows[1:])
         is_x = jnp.arange(scale.size) < n
         moves = jnp.pad(_moving(state), (0, scale.size - n), constant_values=True)
-        # A force on a variable scales as a row's value does, and the other way round.
+        # A bound's multiplier scales as a row's value does, and a row's multiplier as a variable.
         unit, sizes = jnp.where(is_x, scale, 1 / scale), jnp.where(is_x & moves, values, 0)
         bending = jnp.where(is_x, K(sizes * arbitrary(sizes, 0)), 0)
         accuracy = max(state.setup.eps ** (2 / 3), _ACCURACY)
         forces = max_norm(scale[:n] * _finite(g)) + max_norm(scale * _finite(bending))
         room = accuracy * max_norm(sizes / scale) * unit + jnp.pad(tolerance, (n, 0))
         below, above = values - lower <= room, upper - values <= room
-        # Stopping short of a bound leaves a force of about that gap, in scaled variables.
+        # Stopping short of a bound leaves a gradient of about that gap, in scaled variables.
         gap = jnp.where(is_x, jnp.minimum(values - lower, upper - values) / scale, 0)
         pressed = ~(jnp.abs(pushes) * unit <= accuracy * forces + 4 * gap)
         held = (pressed & (~is_x | jnp.where(pushes > 0, below, above))) | (lower == upper)

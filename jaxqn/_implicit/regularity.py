@@ -30,11 +30,11 @@ _UNSTEADY = 0.25
 # A variable with no curvature may be in a dead zone, as behind a ReLU. Look only this far.
 _NEARBY = 0.0025
 
-# Weak directions that f feels are kept if a known answer is recovered with this error along them.
+# Weak directions that f depends on are kept if a known answer is recovered with this error.
 RESOLVED = 3e-3
 
-# The parameters push along no direction that f ignores. The error of x turns such a direction by
-# about √eps, so a share of their push that is this many times as large shows one that f feels.
+# ∂g/∂θ has no component along a direction that f ignores. The error of x turns such a direction by
+# about √eps, so a relative component of this many times √eps shows that f depends on it.
 _LOST = 30
 
 
@@ -65,7 +65,7 @@ def nearby(
 def steadiness(
     x: Array, free: Array, root_diagonal: Array, changed: Map, eps: float
 ) -> tuple[Array, Array]:
-    """The variables with no curvature that lasts, and the scaled curvature that may be an error.
+    """The variables with zero or unsteady curvature, and the scaled curvature that may be error.
 
     Scaling makes any curvature look like 1, even one that is rounding or is tending to 0. But such
     a curvature has `changed` at a point `nearby`.
@@ -106,8 +106,8 @@ def invert(
     reach = norm(scaling * size)
 
     def error(test: Array) -> Array:
-        """How far x is from the minimum, how rounding is amplified, the share of the parameters'
-        push that leaving out the weak directions would lose, and a known answer's error."""
+        """How far x is from the minimum, how rounding is amplified, the share of ∂g/∂θ·dθ that
+        leaving out the weak directions would lose, and a known answer's error."""
         sides = (
             divide(exactness(state) * g, reach),
             minimum.eps * scaling * arbitrary(x, 4),
@@ -124,7 +124,7 @@ def invert(
     flat_ignored, weak_ignored = _ignored(state, _on(free, minimum), valley, flat, inverse.weak)
     weak_ignored &= ~(lost > _LOST * minimum.eps**0.5)
     singular = jnp.any(inverse.weak != 0)
-    # Beside a direction that rounding leaves uncertain, f may feel the weak ones after all.
+    # If rounding leaves a direction uncertain, f may depend on the weak ones after all.
     dropped = weak_ignored & (uncertainty <= RESOLVED)
     kept = (miss <= RESOLVED) & ~(weak_ignored & singular)
     regular = inverse.found & flat_ignored & (dropped | kept) & (distance <= RESOLVED)
@@ -151,7 +151,7 @@ def _solver(state: QNState, product: Map, options: Implicit) -> Direct | Iterati
 
 
 def exactness(state: QNState) -> Array:
-    """1 if the solve went as far as the dtype allows. A tolerance is taken at its word."""
+    """1 if the solve went as far as the dtype allows, and 0 if it failed or had a tolerance."""
     criteria = state.criteria
     none = criteria.gtol is None and criteria.ftol is None and criteria.xtol is None
     return (none & succeeded(state.status)).astype(state.point.x.dtype)

@@ -1,7 +1,7 @@
 """Whether f ignores a direction v in which it has no curvature to speak of.
 
 If it does, the minima form a valley, straight as for softmax's offset or curved as for a rotation.
-So go along v until the slope stands clear of rounding, and minimise across v by Newton
+So go along v until the slope is well above rounding, and minimise across v by Newton
 steps. No slope may be left there, and none may arise when the parameters change.
 """
 
@@ -21,8 +21,8 @@ from jaxqn._hessian import Map
 # Each step out is this much longer than the last. Doubling would repeat the same roundings.
 _GROWTH = 2.1
 
-# A slope that has grown steadily to this over ⁴√eps times its size as noise is real. That is 300
-# times in float32. float64 has digits to go further, where a weak slope stands out.
+# A steadily growing slope is real once it exceeds _CLEAR·eps^(−1/4) times its noise. That is 300
+# times in float32, and more in float64, which has the digits to show a weaker slope.
 _CLEAR = 5.6
 
 # The steps across v, and the last ones of them, whose slopes differ only by noise.
@@ -56,7 +56,7 @@ class Valley(NamedTuple):
 
 
 class _Return(NamedTuple):
-    """The way back into the valley. Each pair holds a quantity, and its change with θ."""
+    """The Newton iteration across v. Each pair holds a quantity, and its change with θ."""
 
     point: Array
     step: Array  # the last
@@ -104,7 +104,7 @@ def ignores(minimum: Minimum, valley: Valley, v: Array, shortest: Array, longest
     vectors = step[0], jnp.abs(point[0]) + valley.size, v
     last, extent, scaled = map(jnp.sqrt, sums(*((scaling * a) ** 2 for a in vectors)))
     arrived = last <= _ARRIVED * eps**0.5 * extent
-    # The steps leave the soft directions alone, and v may lean a little into those.
+    # The steps leave the soft directions alone, and v may have a small component in those.
     lean = valley.uncertainty * scaled
     explained = noise + lean * eps * length * scaled, rounding + lean * jnp.sqrt(left)
     noise = jnp.ptp(slopes, axis=0) + jnp.stack(explained)

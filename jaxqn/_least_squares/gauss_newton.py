@@ -1,7 +1,7 @@
 """Plain Gauss-Newton steps, d = −(JᵀJ)⁻¹g, for as long as a fit stays easy.
 
 It is easy while JᵀJ is well conditioned, each step does what the linear model predicts, and the
-predicted gain keeps falling. There is no safeguard: at the first doubt the fit is handed over.
+predicted gain keeps falling. There is no safeguard: if a test fails, Levenberg-Marquardt goes on.
 """
 
 from dataclasses import replace
@@ -23,7 +23,7 @@ from jaxqn._solver.measures import in_norm
 from jaxqn._solver.state import Phase, QNState
 
 # The decrease may differ from the prediction by this share. It is also about the rate at which
-# Gauss-Newton converges, so a fit whose residuals bend much goes to the method that learns that.
+# Gauss-Newton converges, so a fit with a large Σrᵢ∇²rᵢ goes to the method that estimates it.
 _MISMATCH = 0.25
 
 # A step that changes a column of J by more than this factor has left the linear model behind, even
@@ -33,8 +33,8 @@ _COLUMN_CHANGE = 10.0
 # Nothing has tested the model before the first step, so it may move a variable by this many sizes.
 _FIRST_REACH = 3.0
 
-# A perturbation is worth this many of the least gains. So it shows a saddle from which each step
-# moves only 2% further away.
+# A perturbation changes f by about this many times `least_gain`. That reveals a saddle even if
+# each step moves only 2% further from it.
 _VISIBLE = 1e4
 
 
@@ -45,7 +45,7 @@ class NormalEquations(NamedTuple):
     free: Array  # the variables that are neither fixed nor pressed against a bound
     gain: Array  # what their step should take off f
     x_rounding: Array  # the square of what rounding x does to r
-    perturbed: Array  # the last long step was, by more than rounding
+    perturbed: Array  # the last long step was perturbed by more than rounding
 
     @classmethod
     def start(cls, x: Array) -> "NormalEquations":

@@ -37,7 +37,7 @@ _MOST_ITERATIONS = 5000
 # The shares of the predicted decrease that make a step poor and good.
 _POOR, _GOOD = 0.25, 0.75
 
-# Without this much of its gradient's weight, an outlier under Huber's loss would have none.
+# The least `caution`. At 0, an outlier under Huber's loss would have no weight.
 _LEAST_CAUTION = 1e-3
 
 
@@ -61,7 +61,7 @@ class Region(NamedTuple):
     x_rounding: Array  # the square of what rounding x does to r
 
     def after(self, step: Step, search: Search) -> "Region":
-        """Bolder if the model has predicted this step well, and warier if not."""
+        """With the radius, forcing term and `caution` adapted to actual over predicted decrease."""
         quality = divide(step.decrease, self.gain)
         length, shortened = two_norm(self.column_norms * step.pair.s), search.bracket.trials > 0
         poor = (quality < _POOR) & (search.bracket.alpha >= 1) & (self.gain > self.x_rounding)
@@ -73,7 +73,7 @@ class Region(NamedTuple):
         return self._replace(radius=radius, forcing=forcing, caution=caution)
 
     def with_norms(self, norms: Array) -> "Region":
-        """They fall only slowly, or a variable whose column fades would take ever longer steps."""
+        """Norms fall by half at most, or a variable whose column shrinks would take huge steps."""
         norms = jnp.maximum(jnp.where(norms < jnp.inf, norms, 0), self.column_norms / 2)
         return self._replace(column_norms=norms, age=jnp.int32(0))
 

@@ -18,13 +18,13 @@ from jaxqn._least_squares.residuals import Linearization
 from jaxqn._least_squares.sizes import Sizes
 from jaxqn._methods import Pair
 
-# These did best on NIST's regressions from shaken starts. See `benchmarks.least_squares`.
+# These did best on NIST's regressions from perturbed starts. See `benchmarks.least_squares`.
 _FIRST_RADIUS = 0.15  # of each variable's size
 _POOR, _GOOD = 0.1, 0.9  # the share of the predicted decrease that a step delivers
 _AFTER_RETRY = 1.5  # the radius, in lengths of a step that had to be shortened
 _SLOW = 0.05  # S counts only after a step that took less than this share off f
 
-# A step that takes a column of J below this share of its norm has thrown a variable onto a plateau.
+# A step that takes a column of J below this share of its norm has moved a variable onto a plateau.
 _COLLAPSE = 1e-2
 
 # Nocedal and Wright's bound on the angle in SR1's denominator.
@@ -38,17 +38,17 @@ class Model(NamedTuple):
     S: Array
     radius: Array
     s: Array  # the last step, if S has yet to learn from it
-    y: Array  # the change of the gradient over it, less the old half of what JᵀJ explains
+    y: Array  # g₊ − g − JᵀJs/2 over that step, with the J from before it
     with_secant: Array
     damped: Array  # the radius limits the next step
     factor: Array  # F with FᵀF = the inverse of the model's Hessian
     gain: Array  # of Gauss-Newton's step
     f: Array
     x_rounding: Array  # the square of what rounding x does to r
-    perturbed: Array  # a step has been, since the last that the radius limited
+    perturbed: Array  # a step was perturbed, since the last that the radius limited
     regular: Array  # J has full rank
     predicted: Array  # if the pending step holds a correction: the gain that the model foresaw,
-    length: Array  # and the length of its own share
+    length: Array  # and the length of the step without the correction
 
     @classmethod
     def start(cls, x: Array) -> "Model":
@@ -87,7 +87,7 @@ class Model(NamedTuple):
         radius = jnp.where(actual > _GOOD * predicted, 2 * length, 0)
         radius = jnp.where(retried, _AFTER_RETRY * length, jnp.maximum(self.radius, radius))
         radius = jnp.where(actual < _POOR * predicted, length / 2, radius)
-        # A step that only chased rounding errors cannot judge the model, and a longer one might.
+        # A predicted decrease within rounding cannot test the model, and a longer step might.
         radius = jnp.where(
             predicted <= self.x_rounding, jnp.maximum(self.radius, 2 * length), radius
         )
@@ -147,7 +147,7 @@ class Model(NamedTuple):
         return model, size * (step.d + perturbation), (stationary & no_saddle) | exact
 
     def leads_astray(self, R: Array) -> Array:
-        """Whether a trial with this factor has thrown a variable onto a plateau."""
+        """Whether a column of J is below `_COLLAPSE` of its last norm, at a trial with this R."""
         return jnp.any(_column_norms(R) < _COLLAPSE * self.column_norms)
 
     def apply(self, v: Array) -> Array:

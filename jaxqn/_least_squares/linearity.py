@@ -49,7 +49,7 @@ def linear_variables(program: Any) -> np.ndarray:
     multiplied, linear = np.zeros((x.size, x.size), bool), np.zeros(x.size, bool)
     for some, others in products:
         multiplied[np.ix_([*some], [*others])] = multiplied[np.ix_([*others], [*some])] = True
-    # In a product of matrices, the best of one factor for a rough other is far too large.
+    # In a product of matrices, solving for one factor while the other is poor makes it too large.
     several = lambda variables: np.sum(~multiplied.diagonal()[[*variables]]) > 1
     factors = {
         i for some, others in products if several(some) and several(others) for i in some | others

@@ -1,7 +1,7 @@
 """Solving for the variables that enter linearly, as in Golub and Pereyra's variable projection.
 
 In those alone Gauss-Newton's step is exact, however long. So a fit first scales them to its data,
-and corrects a trial that has only left them behind.
+and corrects a trial that fails only because they are not optimal for the other variables.
 """
 
 from typing import NamedTuple
@@ -20,14 +20,14 @@ from jaxqn._least_squares.residuals import Linearization
 # squares, or noise would choose the step of those that cancel.
 _ROUNDINGS = 10.0
 
-# A fit begins with a scaling if that leaves only this share of f; or takes it off, and moves the
-# variables by this many times their size. A nearer start knows better.
+# A fit begins by scaling the linear variables by 1 + t if that leaves under this share of f, or if
+# it removes this share and |t| > _FAR. Otherwise the start is kept.
 _WORTH_A_STEP, _FAR = 0.1, 3.0
 
 # A trial is corrected if it then delivers this share of the decrease that was predicted for it.
 _WORTH_A_RESCUE = 0.2
 
-# The error of a correction's gain, in roundings of f. A trial with a huge f can promise anything.
+# The error of a correction's gain, in roundings of the trial's f, which may be huge.
 _GAIN_ROUNDINGS = 1e3
 
 
@@ -57,7 +57,7 @@ class Correction(NamedTuple):
         return cls(step, jnp.where(usable, gain, 0))
 
     def mirrors(self, x: Array, trial: Linearization) -> Array:
-        """Whether it turns one amplitude over after another variable has, as in a/w with w < 0."""
+        """Whether one linear variable changes sign along with a nonlinear one, as in a/w."""
         turned = x * (trial.x + self.step) < 0
         return (jnp.sum(turned & trial.linear) == 1) & jnp.any(turned & ~trial.linear)
 
@@ -71,7 +71,7 @@ class Correction(NamedTuple):
 def scaling(start: Linearization, free: Array, feasible: FeasibleSet) -> tuple[Correction, Array]:
     """The best common factor on the linear variables, and whether to begin with it.
 
-    To solve for each would fit rough rates by huge amplitudes that cancel, or a peak by a dip.
+    Solving for each, with poor nonlinear ones, gives huge amplitudes that cancel, or wrong signs.
     """
     v = jnp.where(free & start.linear, start.x, 0)
     Rv = jnp.sum(start.matrix * v[None], axis=1)

@@ -1,8 +1,8 @@
 """The size of each variable, by which a trust region measures its steps.
 
-The Jacobian's columns alone give a variable on a plateau an endless size, and it runs off. So the
-size is the largest |xᵢ| so far. That is too much for the centre of a narrow peak far from 0, which
-shows by zigzagging, and is then trusted with less.
+Scaling by J's columns alone gives a variable on a plateau an unbounded size, and it diverges. So
+the size is the largest |xᵢ| so far. That is too much for the centre of a narrow peak far from 0,
+so a size is reduced whenever the variable's step changes sign.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from jaxqn._core.arithmetic import divide
 # More would overflow float32, and less would freeze a variable that starts at nearly 0.
 _STRAY = 1e3
 
-# The factors on trust when a variable goes on and when it turns back, as in Rprop.
+# The factors on `trust` when a variable's step keeps its sign and when it changes it, as in Rprop.
 _ONWARD, _BACK = 1.5, 0.5
 
 
@@ -40,7 +40,7 @@ class Sizes(NamedTuple):
     def at(self, x: Array, r_norm: Array, column_norms: Array, linear: Array) -> "Sizes":
         natural = jnp.where(column_norms > 0, divide(r_norm, column_norms), jnp.inf)
         first = jnp.where(x != 0, 0, jnp.where((natural > 0) & (natural < jnp.inf), natural, 1))
-        # One that has next to no effect at 0, as the angle of a circle, would be thrown far.
+        # One with almost no effect at 0, as the angle of a circle, would take a huge step.
         first = jnp.where(linear, first, jnp.minimum(first, 1))
         largest = jnp.where(self.largest > 0, self.largest, first)
         largest = jnp.maximum(jnp.minimum(largest, _STRAY * natural), jnp.abs(x))

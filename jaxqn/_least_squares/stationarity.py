@@ -38,7 +38,7 @@ def holds(f: Array, gain: Array, last_gain: Array, x_rounding: Array, still: Arr
 
 
 def is_rounding(now: Array, before: Array, x_rounding: Array) -> Array:
-    """Rounding has the last word once a step no longer takes three quarters off what is left."""
+    """Whether a quantity is within `x_rounding`, and still at least a quarter of what it was."""
     return (now <= x_rounding) & (now >= before / 4)
 
 

@@ -28,7 +28,7 @@ class Step(NamedTuple):
     factor: Array  # F with d = −FᵀFg
     damping: Array
     with_secant: Array  # S is part of the model
-    singular: Array  # R is
+    singular: Array  # R is singular
     gain: Array  # what Gauss-Newton's step would take off f
     passes: Array
     done: Array

@@ -22,8 +22,8 @@ class Backtracking(LineSearch):
     """
 
     def accepts(self, line: Line, bracket: Bracket, trial: Sample) -> Array:
-        # A wrong gradient passes the stand-in test once the step is tiny. A slope that has
-        # risen, or a value that has fallen, tells a real step from that. One at its limit is real.
+        # A wrong gradient passes the approximate Armijo test once the step is tiny. So also ask
+        # that f has fallen, or φ′(α) ≥ 0.9·φ′(0), or α is at its limit.
         real = (trial.change < 0) | (trial.slope >= 0.9 * line.slope)
         return self.sufficient_decrease(line, trial) & (real | (trial.alpha >= line.max_alpha))
 

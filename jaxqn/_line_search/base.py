@@ -79,7 +79,7 @@ class LineSearch(abc.ABC):
         )
 
     def sufficient_decrease(self, line: Line, trial: Sample) -> Array:
-        """Armijo's condition, or where φ is flat to rounding, Hager and Zhang's stand-in."""
+        """Armijo's condition, or if φ is flat to rounding, Hager and Zhang's approximation."""
         armijo = trial.change <= self.c1 * trial.alpha * line.slope
         approximate = trial.slope <= (2 * self.c1 - 1) * line.slope
         return trial.finite & jnp.where(jnp.abs(trial.change) <= line.noise, approximate, armijo)
@@ -88,7 +88,7 @@ class LineSearch(abc.ABC):
 
 
 def finite_sample(trial: Sample, line: Line) -> Sample:
-    """The trial, with a NaN or inf replaced by a wall from which a search backs off tenfold."""
+    """The trial, with a NaN or inf replaced by values that make the search cut α tenfold."""
     # On a parabola these values put the minimum at a tenth of the step.
     slope = -9 * line.slope
     change = -4 * line.slope * trial.alpha

@@ -23,8 +23,8 @@ def minimiser(a: Sample, b: Sample, noise: Array) -> Array:
     denominator = p + sqrt(discriminant)
     cubic = jnp.where((discriminant >= 0) & (denominator > 0), divide(1.0, denominator), jnp.inf)
 
-    # From a wall steeper than a cubic, that model backs off only to a third of the way.
-    # −t + ctᵏ fits the wall, with k = bend / excess.
+    # If φ rises faster than a cubic, that model cuts the step only to about a third.
+    # −t + ctᵏ fits such a rise, with k = bend / excess.
     steep = (excess > 1) & (bend > 3 * excess)
     power = jnp.where(steep, bend, 1) ** -divide(excess, jnp.where(steep, bend - excess, 0))
     return jnp.where(steep, power, cubic)

@@ -68,7 +68,7 @@ class Zoom(LineSearch):
         # Without a bracket, the model through the last two samples points outwards.
         a, b = select(bracketed, (lo, hi), (bracket.lo, trial))
         t = minimiser(a, b, line.noise)
-        # The longer a search lasts, the bolder its steps, so no scale is many trials away.
+        # The factors on α grow with each trial, so that any scale is reached in a few trials.
         boldness = (1 << jnp.minimum(bracket.trials, 30)).astype(t.dtype)
         t = jnp.where(bracketed, _inside(t, lo.alpha == 0, boldness), _beyond(t, boldness))
         alpha = jnp.minimum(a.alpha + t * (b.alpha - a.alpha), line.max_alpha)

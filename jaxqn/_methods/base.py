@@ -13,7 +13,7 @@ from jaxqn._core.arithmetic import divide, matmul, total
 Memory = Any  # what a method remembers of past steps: any pytree of arrays that stands for H
 FirstTrial = Literal["unit", "capped", "decrease", "length"]
 
-# φ is a difference of values of f. It counts only when it stands well clear of their rounding.
+# φ is a difference of values of f. It counts only above this many times their rounding.
 _CLEAR_OF_NOISE = 10.0
 
 # A cubic is a rough model over a long step. This range did best on CUTEst.

@@ -31,7 +31,7 @@ def _bfgs(
 ) -> Correction:
     """(I − ρsyᵀ) (growth·H) (I − ρysᵀ) + ρssᵀ / factor with ρ = 1 / yᵀs.
 
-    `factor` acts as a factor on y would. No division waits for another, which small solves feel.
+    `factor` acts as a factor on y would. The divisions are independent, which speeds small solves.
     """
     sy, yHy = sums(s * y, y * Hy)
     rho = divide(1.0, sy)

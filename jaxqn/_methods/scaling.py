@@ -88,7 +88,7 @@ class Adaptive(NamedTuple):
 
     def updated(self, s: Array, y: Array, E: Array, pair: Pair) -> "Adaptive":
         N, steps = self.N, self.steps + 1
-        # A variable that rounding held still must not be taken for a stiff one, or it stays held.
+        # An sᵢ that was rounded to 0 would look like high curvature, and xᵢ would never move.
         s = jnp.abs(s) + epsilon(s) * jnp.abs(pair.x_next)
         sBs_terms, yNy_terms = stored(s * divide(s, N)), y * (N * y)
         sBs, yNy = sums(sBs_terms, yNy_terms)

@@ -23,8 +23,8 @@ _ONE_KERNEL = tuple(map(int, jax.__version__.split(".")[:2])) >= (0, 12)
 # In fewer variables the set-up is too cheap to matter, and in more the loop is no one kernel.
 _SET_UP_MATTERS, _MOST_IN_A_KERNEL = 5, 150
 
-# Before it each operation is dispatched, at a cost that this many lanes spread thin
-# while they still fit the cache. A larger problem spreads it by itself.
+# Older XLA dispatches each operation. This many lanes amortise that cost and still fit the
+# cache. A problem larger than _SMALL amortises it alone.
 _CPU_LANES = 128
 _SMALL = 32
 

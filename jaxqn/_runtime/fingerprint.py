@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxqn._runtime.likeness import Likeness
 
-# The name of jaxqn's own compiled programs. As the cache shares them, each stands for itself.
+# The name of jaxqn's own compiled programs. The cache shares them, so identity is their key.
 OWN_PROGRAM = "jaxqn_solve"
 
 # A copy of this many numbers takes less memory than the program itself.

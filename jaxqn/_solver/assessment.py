@@ -16,7 +16,7 @@ from jaxqn._solver.state import Phase, QNState
 # Negligible steps in a row that make a stall. One or two happen by chance on the way.
 _SMALL_STEPS = 3
 
-# An α of up to this many times the least only shuffles the last bits of x.
+# An α of up to this many times `min_alpha` changes only the last bits of x.
 _LAST_BITS = 8
 
 # A step that gains this many roundings of f, or is this many times the least step, is as a rule

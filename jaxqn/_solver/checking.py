@@ -20,7 +20,7 @@ from jaxqn._solver import rounding, termination
 from jaxqn._solver.divergence import Trail, has_died_away
 from jaxqn._solver.state import Phase, QNState
 
-# A run this long may be crawling with a poor H. A check then adds a quarter to its cost at most.
+# A run this long may be slow from a poor H. A check then adds a quarter to its cost at most.
 _SLOW, _SLOW_PER_VARIABLE = 60, 5
 
 

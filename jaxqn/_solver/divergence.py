@@ -1,7 +1,7 @@
-"""Whether x has run off while f levelled out.
+"""Whether x has diverged while f approached a limit.
 
 A check cannot tell that from a minimum: it finds no gain in either. But it does find which
-variables f no longer determines, and the way from the start shows whether they ran there. Neither
+variables f no longer determines, and the path from the start shows whether they grew. Neither
 is enough alone, since a model may have a symmetry, and an answer may lie far from the start.
 The constants lie between the runs of `benchmarks.rough_starts` and `benchmarks.disguised`.
 """
@@ -17,18 +17,18 @@ from jaxqn._core.reduction import sums
 from jaxqn._solver.objective import Point
 from jaxqn._solver.progress import Progress
 
-# f has levelled out since it last fell by this share of its whole fall. x has run on if its norm
+# f counts as level since it last fell by this share of f₀ − f. x counts as still growing if max|x|
 # has grown by that factor since then.
 _LEVEL, _RUN_ON = 1e-4, 3.0
 
 # A variable is far out at this multiple of its start, or of 1. For one on a plateau less will do.
 _FAR, _FAR_ON_PLATEAU = 1e3, 10.0
 
-# The slope at the start, times the way, is twice the fall of a parabola. This many times the fall
-# shows that f has flattened on the way.
+# g₀ᵀ(x₀ − x) is 2(f₀ − f) at the minimum of a quadratic. This many times f₀ − f shows that f has
+# flattened since the start.
 _FLATTENED, _FLATTENED_ON_PLATEAU = 30.0, 5.0
 
-# This many times a fall that has left f much as it was, and x has lost all touch with its start.
+# x has diverged if |g₀ᵀ(x₀ − x)| is this many times f₀ − f, and f₀ − f < _FAR·|f|.
 _LOST = 1e20
 
 # f ignores a variable if Aᵢᵢxᵢ² is under this share of it. With float32's own eps here, any small
@@ -37,12 +37,12 @@ _IGNORED = 1e-13
 
 
 def has_died_away(f: Array) -> Array:
-    """Whether it is far smaller than any units would make it."""
+    """Whether |f| is nearer underflow than any choice of units would explain."""
     return jnp.abs(f) < float(jnp.finfo(f.dtype).tiny) ** 0.6
 
 
 def is_ignored(x: Array, f: Array, check: Check) -> Array:
-    """The variables that f no longer feels, unless it is 0 to rounding."""
+    """The variables with Aᵢᵢxᵢ² negligible beside |f|, unless f is 0 to rounding."""
     unfelt = (check.model.root_diagonal * x) ** 2 <= _IGNORED * jnp.abs(f)
     return unfelt & (jnp.abs(f) > check.tolerance)
 
@@ -52,7 +52,7 @@ def _indices(x: Array) -> Array:
 
 
 class Trail(NamedTuple):
-    """What a solve remembers of its way."""
+    """What a solve remembers of its path, to detect divergence."""
 
     origin: Array | None  # x and g at the start, if the check has a dense model
     level: Array  # f and max|x| when f last fell by much
@@ -92,7 +92,7 @@ class Trail(NamedTuple):
         return trail._replace(origin=jnp.where(starting, here, self.origin))
 
     def is_suspect(self, point: Point, progress: Progress) -> Array:
-        """Whether the way alone looks like running off, so that only a check can clear it."""
+        """Whether the path alone suggests divergence, so that a success needs a check."""
         if self.origin is None:
             return jnp.bool_(False)
         (promise,) = sums(self._promises(point.x))
@@ -124,12 +124,12 @@ class Trail(NamedTuple):
         return on_plateau | (far & self._in_valley(point, progress, check))
 
     def _in_valley(self, point: Point, progress: Progress, check: Check) -> Array:
-        """The variables along which f has gone from a slope to a level floor."""
+        """The variables along which f had a slope at the start, and is now flat."""
         promises, fall = self._promises(point.x), progress.f_start - point.f
         free = cast(DenseModel, check.model).levelled(cast(Array, self.origin)[1])
         whole, of_free, of_all = sums(promises, jnp.where(free, abs(promises), 0), abs(promises))
         not_convex = whole < fall
-        # A curved valley shows no flat direction, but it defeats a first check.
+        # A curved valley has no flat direction, but the first check fails in it.
         curved = self._ran_on(progress) & not_convex & (check.repeats > 0)
         free, of_free = free | curved, jnp.where(curved, of_all, of_free)
         flattened = (of_free > _FLATTENED * fall) & (not_convex | (whole > _FLATTENED * fall))
@@ -140,6 +140,6 @@ class Trail(NamedTuple):
         return progress.x_norm > _RUN_ON * self.x_norm_level
 
     def _promises(self, x: Array) -> Array:
-        """What the way of each variable would have taken off f, at its first slope."""
+        """g₀ᵢ(x₀ᵢ − xᵢ): each variable's part of the decrease that g₀ predicts."""
         x0, g0 = cast(Array, self.origin)
         return g0 * (x0 - x)

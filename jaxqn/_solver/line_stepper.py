@@ -19,7 +19,7 @@ from jaxqn._solver.objective import Point
 from jaxqn._solver.search import Direction, Search
 from jaxqn._solver.state import Phase, QNState, Teller
 
-# A step that a check cannot vouch for moves no variable by more than this many times its size.
+# A check's step that may be unreliable moves no variable by more than this many times its size.
 _REACH = 3.0
 
 
@@ -77,7 +77,7 @@ class LineStepper(abc.ABC):
         accepted: Array,
         failed: Array | None = None,
     ) -> tuple[QNState, Array]:
-        """End the iteration if `accepted`. One who chooses x may do so if the search `failed`."""
+        """End the iteration if `accepted`. A caller that sets x may also end a `failed` search."""
         progress, step = assess(state, trial.f, measures, accepted)
         if failed is not None:
             moved, reliable = step.moved & ~failed, step.reliable & ~failed
@@ -105,7 +105,7 @@ class LineStepper(abc.ABC):
         direction, line, alpha = self.line_along(state, direction, jnp.ones_like(check.f), doubted)
         # At a saddle the slope is 0, and only the curvature promises a decrease.
         slope = jnp.where(check.negative, jnp.minimum(line.slope, -check.tolerance), line.slope)
-        # Newton's step is worth a long way only if the curvature is positive and the gain is real.
+        # No cap for a real gain with positive curvature, or for negative curvature with no gain.
         reach = divide(_REACH, direction.relative)
         reach = jnp.where(check.negative != check.passed, reach, jnp.inf)
         line = line._replace(slope=slope, max_alpha=jnp.minimum(line.max_alpha, reach))

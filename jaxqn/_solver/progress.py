@@ -1,4 +1,4 @@
-"""Whether a solve is getting anywhere.
+"""Whether a solve is making progress.
 
 A run stalls when its search fails, its steps become negligible, or nothing has improved for
 long. That may be the minimum, or a poor H.

@@ -21,7 +21,7 @@ def value_noise(f: Array, eps: float) -> Array:
 
 
 def size_of_zero(f: Array, f_start: Array, typical: Array, eps: float) -> Array:
-    """Where f and x tend to 0 together, no rounding would end the descent. It then acts on this."""
+    """A floor on |x| for rounding, once |f| < eps²·|f₀|. Else x → 0 and f → 0 would never stop."""
     vanished = jnp.abs(f) < eps**2 * jnp.abs(f_start)
     return jnp.where(vanished, min(1, _ZERO / eps) * typical, 0)
 

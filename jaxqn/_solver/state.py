@@ -56,7 +56,7 @@ class Stepper(Protocol):
 
     @property
     def may_crawl(self) -> bool:
-        """Whether a slow run may come from a poor H, which a check would mend."""
+        """Whether a slow run may come from a poor H, which a check would correct."""
 
     def name(self, state: "QNState") -> str:
         """That of the method which ended this solve, outside jit."""
@@ -204,7 +204,7 @@ class QNState:
 
     @property
     def capped(self) -> Array:
-        """Whether the trial takes most of `max_step`. It then says nothing of the way left."""
+        """Whether the trial exceeds half of `max_step`, so its size is no sign of convergence."""
         return jnp.asarray(self.max_alpha(self.search.step) < 2)
 
     def is_in(self, phase: Phase) -> Array:

@@ -70,8 +70,8 @@ def _is_stationary(state: QNState, minimum: Array | bool) -> Array | bool:
 def after_stall(state: QNState, minimum: Array) -> Array:
     """The status of a solve that can get no further, at a `minimum` or not."""
     x, f, g, _ = state.point
-    # Down an endless valley x runs out of digits first. There gᵢxᵢ is of the order of the
-    # whole fall, where at a minimum it is a rounding error of it.
+    # If f is unbounded along a valley, rounding of x stalls the run first. There gᵢxᵢ is of the
+    # order of f₀ − f, while at a minimum it is a rounding error of that.
     free = jnp.where(state.feasible.binding(x, g), 0, g)
     falling = 100 * max_norm(free * x) > state.progress.f_start - f
     if state.max_step is not None:
