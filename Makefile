@@ -33,7 +33,7 @@ figures: $(VENV)/.benchmarks $(VENV)/.notebooks
 	$(BIN)/python -m benchmarks.cutest --figures docs/figures $(FRESH)
 	$(BIN)/python -m benchmarks.papers.spectral --figures docs/figures $(FRESH)
 	$(BIN)/python -m benchmarks.papers.memoryless --figures docs/figures $(FRESH)
-	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
+	$(BIN)/python -m docs.build_notebooks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

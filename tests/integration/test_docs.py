@@ -1,6 +1,7 @@
 """The manual's examples run, and the API page is current."""
 
 import doctest
+import json
 import re
 from pathlib import Path
 
@@ -48,6 +49,14 @@ def test_docstring_examples():
             runner.run(parser.get_doctest(thing.__doc__, dict(names), thing.__name__, None, 0))
     assert runner.tries > 10
     assert runner.failures == 0
+
+
+def test_the_notebooks_carry_no_timestamps():
+    cells = [
+        c for path in ROOT.glob("notebooks/*.ipynb") for c in json.loads(path.read_text())["cells"]
+    ]
+    assert cells
+    assert not any("execution" in cell["metadata"] for cell in cells), "run docs.build_notebooks"
 
 
 def test_the_api_page_is_current():
