@@ -142,6 +142,7 @@ def _rows(result: Result) -> Iterator[tuple[str, str, str, str]]:
     assert result.state is not None
     layout, fixed = result.state.setup.layout, result.state.fixed
     moves = fixed.pad(layout.unflatten(jnp.ones_like(result.state.point.x)))
+    exact = result._scale and result._scale.dof == 0 and not result._scale.absolute
     columns = map(jax.tree.leaves, (result._stderr, moves))
     for (name, leaf), *others in zip(named(result), *columns, strict=True):
         if _is_key(leaf):
@@ -153,7 +154,7 @@ def _rows(result: Result) -> Iterator[tuple[str, str, str, str]]:
             if not moving[index]:
                 flag = "fixed"
             elif np.isinf(error):
-                flag = "not determined by the data"
+                flag = "no degree of freedom is left" if exact else "not determined by the data"
             elif error == 0 and result._violations and result.fun != 0:
                 flag = "held by a bound or a constraint"
             elif error == 0 and result.active is not None and result.fun != 0:

@@ -12,6 +12,7 @@ from jaxqn._bounds.unconstrained import Unconstrained
 class L1(NamedTuple):
     weights: Array
     signs: Array  # of the orthant
+    offset: Array  # the penalty on what is fixed
     bounds: Box | Unconstrained  # the user's own
 
     @property

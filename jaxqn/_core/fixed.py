@@ -54,6 +54,15 @@ class Fixed:
         ones = layout.unflatten(jnp.ones(layout.size, layout.dtype))
         return layout.flatten({i: self._masked(i, 0, leaf) for i, leaf in ones.items()}) == 0
 
+    def l1_norm(self, weights: Sequence[Any]) -> Any:
+        """Of the fixed floats, with these weights for the leaves."""
+        floats = {i: a for i, a in self.values.items() if jnp.issubdtype(a.dtype, jnp.inexact)}
+        terms = (
+            weights[i] * jnp.abs(jnp.where(self.masks.get(i, True), a, 0))
+            for i, a in floats.items()
+        )
+        return sum(map(jnp.sum, terms))
+
     def _masked(self, i: int, fixed: Any, leaf: Array) -> Array:
         return jnp.where(self.masks[i], fixed, leaf) if i in self.masks else leaf
 
@@ -78,6 +87,9 @@ class NothingFixed(NamedTuple):
 
     def entries(self, layout: Layout) -> Array:
         return jnp.bool_(False)
+
+    def l1_norm(self, weights: Sequence[Any]) -> Any:
+        return 0
 
 
 Held = Fixed | NothingFixed

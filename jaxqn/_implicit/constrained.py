@@ -204,7 +204,7 @@ def covariance(
         raise TypeError(plain.NO_SECOND.format(error)) from error
     active = ActiveSet.of(state, force, K)
     spectrum = active.spectrum(K, eps)
-    matrix, scale, meat = spectrum.inverse()[:n, :n], None, None
+    matrix, scale, filling = spectrum.inverse()[:n, :n], None, None
     # Rounding leaves a variance of either sign to a variable that the rows determine.
     sizes = matmul(spectrum.directions**2, jnp.abs(spectrum.inverse_values(spectrum.weak)))
     loose = jnp.diag(matrix) > 16 * eps * sizes[:n]
@@ -212,8 +212,8 @@ def covariance(
     if fit:
         rank = jnp.round(jnp.sum(matmul(fit.matrix, matrix) * fit.matrix))
         scatter = cast(Scatter, fit.scatter).plain(counted)
-        scale, meat = plain.Scale.of(scatter, state.point.f, rank, absolute), scatter.filling()
+        scale, filling = plain.Scale.of(scatter, state.point.f, rank, absolute), scatter.sandwich
     shares, uncertainty = spectrum.weak_shares[:n], jnp.asarray(eps ** (1 / 3), x.dtype)
     return plain.completed(
-        state, plain.Estimate(active.free[:n], matrix, shares, uncertainty, scale, meat)
+        state, plain.Estimate(active.free[:n], matrix, shares, uncertainty, scale, filling)
     )

@@ -20,7 +20,7 @@ from jaxqn._core.status import succeeded
 from jaxqn._hessian import Spectrum, weak_curvature
 from jaxqn._implicit import regularity
 from jaxqn._implicit.modes import NoDerivative, mode_for
-from jaxqn._least_squares import Scatter, SumOfSquares
+from jaxqn._least_squares import Sandwich, Scatter, SumOfSquares
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState
 
@@ -56,7 +56,7 @@ class Estimate(NamedTuple):
     shares: Array  # of each scaled variable in those
     uncertainty: Array  # the share that rounding explains
     scale: Scale | None = None  # of a fit
-    meat: Array | None = None  # of a sandwich, as a factor
+    sandwich: Sandwich | None = None
 
 
 class Errors(NamedTuple):
@@ -81,11 +81,10 @@ def _inside(state: QNState) -> Array:
 
 @jax.jit
 def completed(state: QNState, inverse: Estimate) -> Errors:
-    free, matrix, shares, uncertainty, scale, meat = inverse
+    free, matrix, shares, uncertainty, scale, sandwich = inverse
     variance = scale.variance if scale else 1.0
-    if meat is not None:
-        half = matmul(jnp.where(free[None], meat, 0), matrix)
-        matrix, variance = matmul(half.T, half), jnp.where(variance < jnp.inf, 1.0, variance)
+    if sandwich:
+        matrix, variance = sandwich.around(matrix), jnp.where(variance < jnp.inf, 1.0, variance)
     undetermined = free & (
         (shares > jnp.minimum(uncertainty, _PLAIN_SHARE)) | (variance == jnp.inf)
     )
@@ -123,7 +122,7 @@ def of_residuals(
     rounding = (_ROUNDINGS + rows**0.25) * state.setup.eps + error
     spectrum = Spectrum.of_factor(R, scale, rounding)
     rank = (jnp.sum(scale != 0) - jnp.sum(spectrum.weak)).astype(x.dtype)
-    fit = Scale.of(scatter, state.point.f, rank, absolute), scatter.filling()
+    fit = Scale.of(scatter, state.point.f, rank, absolute), scatter.sandwich
     condition = jnp.sqrt(spectrum.values[0] * max_norm(spectrum.inverse_values(spectrum.weak)))
     shares = jnp.where(felt, spectrum.weak_shares, 1)
     inverse = Estimate(free, spectrum.inverse(), shares, rounding * condition, *fit)

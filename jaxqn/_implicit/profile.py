@@ -16,7 +16,7 @@ from jaxqn._core.status import Status, succeeded
 from jaxqn._solver.state import QNState
 
 # An end that this many solves have not found is NaN.
-_MOST_SOLVES = 80
+_MOST_SOLVES = 120
 
 # A step outwards is at most this many times as long as the last.
 _GROWTH = 10.0
@@ -31,6 +31,7 @@ _LEVEL = 0.01
 class Ray(NamedTuple):
     """One variable, going one way from the answer."""
 
+    start: Array  # of the first solve
     room: Array  # the distance to its bound
     guess: Array  # at the distance to the end
     size: Array  # its magnitude, or a typical one
@@ -39,16 +40,17 @@ class Ray(NamedTuple):
 class End(NamedTuple):
     distance: Array
     lowest: Array  # the least f that was met, if that is clearly below the answer's; else inf
+    x: Array  # the last solution that was inside the interval
 
 
 class _Search(NamedTuple):
     """Distances are along the ray."""
 
-    x: Array  # the solution at `inner`
     inner: Array
     inner_gap: Array  # depth − 1
     outer: Array  # inf without a bracket
     outer_gap: Array
+    wall: Array  # the nearest trial whose solve said nothing, as outside the domain of f
     was_inside: Array  # the last trial
     trial: Array
     solves: Array
@@ -58,14 +60,14 @@ class _Search(NamedTuple):
 
 def end_of(solve: Callable[[Array, Array], QNState], answer: QNState, rise: Array, ray: Ray) -> End:
     """`solve(x, distance)` minimises from x, with the variable held that far along the ray."""
-    (x, f, *_), eps = answer.point, answer.setup.eps
+    f, eps = answer.point.f, answer.setup.eps
     noise = 8 * eps * jnp.abs(f)
     tolerance = jnp.clip(divide(noise, rise), eps**0.5, 0.01)
     # Further out, rounding the variable itself would move f.
     far = jnp.maximum(ray.size, ray.guess) / eps**0.5
 
     def advance(old: _Search) -> _Search:
-        held, t = solve(old.x, old.trial), old.trial
+        held, t = solve(old.end.x, old.trial), old.trial
         gap = sqrt((held.point.f - f) / rise) - 1
         reached, settled = _is_feasible(held), succeeded(held.status)
         settled |= held.status == Status.DIVERGED.value  # f is then at its limit
@@ -86,21 +88,26 @@ def end_of(solve: Callable[[Array, Array], QNState], answer: QNState, rise: Arra
         ]
         cases, distances = zip(*ends, strict=True)
         distance = jnp.select(cases, distances, jnp.nan)
-        end = End(jnp.minimum(distance, ray.room), jnp.where(cases[0], held.point.f, jnp.inf))
+        end = End(
+            jnp.minimum(distance, ray.room), jnp.where(cases[0], held.point.f, jnp.inf), new.end.x
+        )
 
+        wall = jnp.where(inside | outside, jnp.where(t < old.wall, old.wall, jnp.inf), t)
         trial = jnp.where(inside | outside, _next(old, new), (old.inner + t) / 2)
         # A jump of the depth may come from a solve that began too far away, so that is repeated.
         again = closed & inside
-        trial = jnp.minimum(jnp.where(again, new.outer, trial), ray.room)
-        new = new._replace(outer=jnp.where(again, jnp.inf, new.outer))
+        trial = jnp.minimum(jnp.where(again, new.outer, trial), jnp.minimum(wall, ray.room))
+        new = new._replace(outer=jnp.where(again, jnp.inf, new.outer), wall=wall)
         done = jnp.any(jnp.stack(cases))
         return new._replace(trial=trial, solves=old.solves + 1, done=done, end=end)
 
     zero, valid = jnp.zeros_like(f), succeeded(answer.status) & (rise >= 0)
-    end = End(jnp.where(valid, jnp.where(rise > 0, ray.room, 0), jnp.nan), zero + jnp.inf)
+    end = End(
+        jnp.where(valid, jnp.where(rise > 0, ray.room, 0), jnp.nan), zero + jnp.inf, ray.start
+    )
     done = ~(valid & (rise > 0) & (rise < jnp.inf) & (ray.room > 0))
-    bracket = zero, zero - 1, zero + jnp.inf, zero, jnp.bool_(True)
-    first = _Search(x, *bracket, jnp.minimum(ray.guess, ray.room), jnp.int32(0), done, end)
+    bracket = zero, zero - 1, zero + jnp.inf, zero, zero + jnp.inf, jnp.bool_(True)
+    first = _Search(*bracket, jnp.minimum(ray.guess, ray.room), jnp.int32(0), done, end)
     return lax.while_loop(lambda search: ~search.done, advance, first).end
 
 
@@ -120,7 +127,9 @@ def _bracketed(old: _Search, x: Array, gap: Array, inside: Array, outside: Array
         stayed(old.outer_gap, old.was_inside),
         stayed(old.inner_gap, ~old.was_inside),
     )
-    within = old._replace(x=x, inner=old.trial, inner_gap=gap, outer_gap=outer_gap)
+    within = old._replace(
+        end=old.end._replace(x=x), inner=old.trial, inner_gap=gap, outer_gap=outer_gap
+    )
     beyond = old._replace(outer=old.trial, outer_gap=gap, inner_gap=inner_gap)
     return select(inside, within, select(outside, beyond, old))._replace(was_inside=inside)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._bounds import L1, Box, FeasibleSet, Unconstrained
+from jaxqn._core.fixed import Held
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._inputs.prefix import per_leaf
 
@@ -68,13 +69,14 @@ def read_l1(l1: Any, x0: PyTree) -> list | None:
 
 
 def penalised(
-    feasible: FeasibleSet, weights: list | None, layout: Layout, x: jax.Array
+    feasible: FeasibleSet, weights: list | None, fixed: Held, layout: Layout, x: jax.Array
 ) -> FeasibleSet:
     if weights is None:
         return feasible
     if layout.has_complex:
         raise ValueError("l1 needs a real x0. Split it into its real and imaginary parts.")
-    return L1(_as_vector(weights, layout, x), jnp.ones_like(x), feasible).whole()
+    moving, offset = _as_vector(fixed.of_moving(weights), layout, x), fixed.l1_norm(weights)
+    return L1(moving, jnp.ones_like(x), jnp.asarray(offset, x.dtype), feasible).whole()
 
 
 def read_max_step(max_step: Any, x0: PyTree) -> list | None:

@@ -112,7 +112,7 @@ def start_of(x0: PyTree, options: Options, space: Space, x: Array) -> Start:
     layout, fixed = space.layout, space.fixed
     bounds = options.bounds and tuple(map(fixed.of_moving, options.bounds))
     criteria, feasible = options.criteria.typed(layout.dtype), feasible_set(bounds, layout, x)
-    feasible = penalised(feasible, options.l1 and fixed.of_moving(options.l1), layout, x)
+    feasible = penalised(feasible, options.l1, fixed, layout, x)
     H0 = options.hess_inv0
     if static.hides_any(x0) and jax.tree.leaves(H0) and not jax.tree_util.all_leaves([H0]):
         H0 = static.hide_like(H0, jax.tree.structure(x0))

@@ -2,7 +2,7 @@
 
 from jaxqn._least_squares.large import LargeLeastSquares
 from jaxqn._least_squares.residuals import Linearization, SumOfSquares, sum_of_squares
-from jaxqn._least_squares.scatter import Scatter
+from jaxqn._least_squares.scatter import Sandwich, Scatter
 from jaxqn._least_squares.stepper import Fit, LeastSquares
 
 __all__ = [
@@ -10,6 +10,7 @@ __all__ = [
     "LargeLeastSquares",
     "LeastSquares",
     "Linearization",
+    "Sandwich",
     "Scatter",
     "SumOfSquares",
     "sum_of_squares",

@@ -17,7 +17,7 @@ from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.lockstep import branch, rarely
 from jaxqn._core.sharding import on_mesh
 from jaxqn._least_squares.linearity import linear_variables
-from jaxqn._least_squares.scatter import Scatter
+from jaxqn._least_squares.scatter import Sandwich, Scatter
 from jaxqn._solver.jacobian import by_columns, forward_or_reverse
 from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import (
@@ -99,16 +99,16 @@ class SumOfSquares(Objective):
         culprit = rarely(broken, lambda: _culprit(columns, values.r), jnp.int32(-1))
         return Linearization(*point, matrix.astype(x.dtype), on_mesh(self.linear()), culprit)
 
-    def factorize(self, x: Array, in_hessian: bool = False, meat: bool = False) -> Linearization:
+    def factorize(
+        self, x: Array, in_hessian: bool = False, sandwich: bool = False
+    ) -> Linearization:
         """With R. The rows have the weights that the loss gives them in the gradient or Hessian."""
         columns, values = self.jacobian(self.constants, x)
         weights = values.weights and jnp.maximum(values.weights[in_hessian], 0)
         R = triangular_factor(_weighted(columns, weights), in_kernel=False)
         scatter = Scatter.of(values.r, columns, values.loss if in_hessian else None, values.weights)
-        if meat:
-            psi = values.r * values.weights[0] if values.weights else values.r
-            factor = triangular_factor(columns * psi[None], in_kernel=False)
-            scatter = scatter._replace(meat=factor.astype(x.dtype))
+        if sandwich:
+            scatter = scatter._replace(sandwich=Sandwich.of(values.r, columns, values.weights))
         rest = self.linear(), _culprit(columns, values.r), scatter
         return Linearization(*_point(x, columns, values), R.astype(x.dtype), *rest)
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._core.arithmetic import divide
+from jaxqn._core.arithmetic import divide, matmul, sqrt
+from jaxqn._core.factors import triangular_factor
 from jaxqn._solver.loss import Loss
 
 # Residuals of unit variance, at even steps of probability.
@@ -36,12 +37,38 @@ class Influence(NamedTuple):
         return jnp.where(self.slope > 0, self.square * divide(self.weight, self.slope**2), jnp.inf)
 
 
+class Sandwich(NamedTuple):
+    """For A⁻¹BA⁻¹, where A weights each row of J by ψ′ and B by ψ²."""
+
+    meat: Array  # the triangular factor of B
+    deficit: Array | None  # what the rows with ψ′ < 0 take off A
+
+    @classmethod
+    def of(cls, r: Array, columns: Array, weights: tuple | None) -> "Sandwich":
+        psi = r * weights[0] if weights else r
+        meat = triangular_factor(columns * psi[None], in_kernel=False)
+        if not weights:
+            return cls(meat, None)
+        return cls(meat, matmul(columns * jnp.maximum(-weights[1], 0)[None], columns.T))
+
+    def around(self, inverse: Array) -> Array:
+        """From the `inverse` of A without the deficit."""
+        if self.deficit is not None:
+            size = sqrt(jnp.diag(inverse))
+            outer = size[:, None] * size[None]
+            scaled, deficit = divide(inverse, outer), jnp.where(outer > 0, self.deficit * outer, 0)
+            identity = jnp.diag(jnp.ones_like(size))
+            inverse = outer * jnp.linalg.solve(identity - matmul(scaled, deficit), scaled)
+        half = matmul(self.meat, inverse)
+        return matmul(half.T, half).astype(inverse.dtype)
+
+
 class Scatter(NamedTuple):
     size: Any  # of r
     rows: Any  # the residuals that count
     seen: Influence | None = None  # with a robust loss
     expected: Influence | None = None  # of normal residuals of unit variance, and the outliers
-    meat: Array | None = None  # for a sandwich: R of the rows of J, each times its ψ
+    sandwich: Sandwich | None = None
 
     @classmethod
     def of(cls, r: Array, columns: Array, loss: Loss | None, weights: tuple | None) -> "Scatter":
@@ -61,12 +88,6 @@ class Scatter(NamedTuple):
     def plain(self, share: float | None) -> "Scatter":
         """Given the `share` of the residuals that count, SciPy's s², whatever the loss."""
         return self if share is None else Scatter(self.size, share * self.size)
-
-    def filling(self) -> Array | None:
-        """The `meat`, with a correction for a bread in which no row has a negative weight."""
-        if self.meat is None or not self.seen:
-            return self.meat
-        return self.meat * divide(self.seen.weight, self.seen.slope)
 
     def variance(self, f: Array, rank: Array, absolute: Array | bool) -> Array:
         """With a robust loss it is Huber's second estimate, in which an outlier's size is lost."""

@@ -94,18 +94,19 @@ class Objective:
         return self.value_program(self.constants, x)
 
     def penalised(self, feasible: FeasibleSet) -> Objective:
-        """With any L1 penalty, as it is in this orthant. Its slopes become one more constant."""
+        """With any L1 penalty, as it is in this orthant. Its terms become two more constants."""
         if not feasible.l1:
             return self
         plain, plain_value = self.program, self.value_program
+        penalty = lambda constants, x: constants[-2] + dot(constants[-1], x)
 
         def program(constants: Sequence[Array], x: Array) -> Point:
-            _, f, g, (value, aux) = plain(constants[:-1], x)
-            f += dot(constants[-1], x)
+            _, f, g, (value, aux) = plain(constants[:-2], x)
+            f += penalty(constants, x)
             return Point(x, f, g + constants[-1], (f.astype(value.dtype), aux))
 
-        value = lambda constants, x: plain_value(constants[:-1], x) + dot(constants[-1], x)
-        constants = [*self.constants, feasible.l1.slopes]
+        value = lambda constants, x: plain_value(constants[:-2], x) + penalty(constants, x)
+        constants = [*self.constants, feasible.l1.offset, feasible.l1.slopes]
         return Objective(constants, program, value, self.guard, self.may_level)
 
     def rows(self, x: Array) -> Rows | None:

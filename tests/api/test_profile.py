@@ -69,6 +69,30 @@ def test_bounds_fixed_values_and_no_limit():
 
 
 @pytest.mark.exhaustive
+def test_the_edge_of_the_domain():
+    def ends(root):
+        fun = lambda v: (root - jnp.sqrt(v)) ** 2 / 2
+        return jaxqn.profile(fun, jaxqn.minimize(fun, 1.0))
+
+    roots = jnp.linspace(0.1, 0.9, 100)
+    close(jax.vmap(ends)(roots), (0, (1 + roots) ** 2), 1e-7)
+
+
+@pytest.mark.exhaustive
+def test_a_component_that_may_vanish_has_no_limits():
+    rng = np.random.default_rng(24)  # one for which a single normal lies within the rise
+    data, pdf = 2.5 * (rng.random(80) < 0.3) + rng.normal(size=80), jax.scipy.stats.norm.pdf
+    density = lambda p: (
+        p["w"] * pdf(data, p["a"], p["s"]) + (1 - p["w"]) * pdf(data, p["b"], p["s"])
+    )
+    fun, start = lambda p: -jnp.sum(jnp.log(density(p))), {"w": 0.3, "a": 2.5, "b": 0.0, "s": 1.0}
+    result = jaxqn.minimize(fun, start, bounds=({"w": 0, "s": 0.1}, {"w": 1}))
+    assert fun({"w": 0, "a": 0, "b": data.mean(), "s": data.std()}) < result.fun + 2
+    lower, upper = jaxqn.profile(fun, result, sigmas=2)
+    assert [lower["a"], lower["b"], upper["a"], upper["b"]] == [-np.inf, -np.inf, np.inf, np.inf]
+
+
+@pytest.mark.exhaustive
 def test_constraints():
     fun = lambda x: jnp.sum((x - jnp.array([1, 2, 0.0])) ** 2) / 2
     rows = [

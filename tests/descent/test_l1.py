@@ -106,6 +106,18 @@ def test_multistart_resume_and_a_tolerance():
 
 
 @pytest.mark.exhaustive
+def test_the_value_counts_what_is_fixed():
+    def value(start):
+        fun = lambda p: jnp.sum((p["w"] - 3) ** 2) / 2
+        return jaxqn.minimize(
+            fun, start, l1=2.0, fixed={"w": np.array([True, False]), "b": True}
+        ).fun
+
+    found = jax.value_and_grad(value)({"w": jnp.array([5.0, 0]), "b": -1.0})
+    close(found, (4 + 2 * 7, {"w": np.array([4, 0]), "b": -2}), 1e-12)
+
+
+@pytest.mark.exhaustive
 def test_a_failure_at_a_kink_points_to_l1():
     X, y = regression(60, 12)
     result = jaxqn.minimize(

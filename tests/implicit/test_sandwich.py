@@ -43,6 +43,16 @@ def test_a_variable_that_is_held(options):
 
 
 @pytest.mark.exhaustive
+def test_a_loss_whose_slope_falls_again():
+    fit = jaxqn.least_squares(
+        lambda p: X @ p - Y, jnp.zeros(3), loss="cauchy", covariance="sandwich"
+    )
+    r = X @ fit.x - Y
+    bread = np.linalg.solve(X.T * (1 - r**2) / (1 + r**2) ** 2 @ X, X.T * r / (1 + r**2))
+    close(fit.covariance, bread @ bread.T, 1e-9)
+
+
+@pytest.mark.exhaustive
 def test_statsmodels():
     peer = pytest.importorskip("statsmodels.api").OLS(Y, X).fit(cov_type="HC0")
     fit = jaxqn.least_squares(lambda p: X @ p - Y, jnp.zeros(3), covariance="sandwich")
