@@ -76,3 +76,8 @@ def close(actual, expected, tol):
 
 def himmelblau(x):
     return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+
+
+def import_nnx():
+    """It uses private parts of JAX, so a new JAX can break it until Flax catches up."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

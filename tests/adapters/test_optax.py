@@ -8,10 +8,10 @@ import jax.scipy.optimize
 import numpy as np
 import optax
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 
 import jaxqn
-from tests.common import (
+from tests.common import import_nnx, (
     METHODS,
     bowl,
     close,
@@ -97,6 +97,7 @@ def test_scale_by_quasi_newton_chains_with_optax_line_search(method):
 
 @pytest.mark.exhaustive
 def test_a_flax_nnx_model():
+    nnx = import_nnx()
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(1, 8, rngs=rngs), jnp.tanh, nnx.Linear(8, 1, rngs=rngs))
     graph, params = nnx.split(model)

@@ -35,14 +35,18 @@ def fusions(program):
     return jax.jit(program).lower(T).compile().as_text().count(" fusion(")
 
 
+# From JAX 0.12.2, XLA makes six more fusions of the same fit.
+MORE = 6 * (jax.__version_info__ >= (0, 12, 2))
+
+
 # Each bound is at most 3% above the count on JAX 0.12.1.
 @pytest.mark.parametrize(
     ("solve", "check", "most"),
     [
         (minimize, True, 202),
         (minimize, False, 95),
-        (least_squares, True, 291),
-        (least_squares, False, 190),
+        (least_squares, True, 291 + MORE),
+        (least_squares, False, 190 + MORE),
     ],
 )
 def test_a_solve(solve, check, most):
