@@ -46,6 +46,7 @@ def markdown(docstring):
 
     def as_list(match):
         items = re.split(r"\n(?=\S)", textwrap.dedent(match[2]).strip())
+        items = [match[2]] if match[1] == "Returns" else items
         named = lambda item: re.sub(r"^([\w, ]+):", r"`\1`:", " ".join(item.split()))
         return f"{match[1]}:\n\n" + "".join(f"- {named(item)}\n" for item in items)
 

@@ -11,8 +11,8 @@ from jaxqn._equations import Dense, Equations, Krylov, System
 from jaxqn._inputs import slips
 from jaxqn._inputs.variables import as_floats
 
-# A damped step from the Jacobian takes about a second at the first size. A fixed point's J is near
-# −I, which suits GMRES, so that it is the quicker from the second.
+# A damped step from the Jacobian takes about a second at the first size. A fixed point's J is as a
+# rule near −I, which suits GMRES: beyond the second size, one J costs more than two of its cycles.
 _MOST_DENSE, _MOST_DENSE_FIXED = 1000, 64
 
 # With SciPy's names for them.

@@ -11,11 +11,12 @@ import pytest
 from flax import serialization
 
 import jaxqn
-from tests.common import import_nnx, (
+from tests.common import (
     METHODS,
     bowl,
     close,
     compilations,
+    import_nnx,
     optax_loop,
     rosenbrock,
     sample,
