@@ -239,7 +239,7 @@ def test_a_small_fit_calls_no_lapack_routine():
     [
         (lambda x: x, {"loss": "l1"}, "loss must be one of linear, soft_l1"),
         (lambda x: x, {"f_scale": 0}, "f_scale must be a single positive"),
-        (lambda x: x, {"covariance": "yes"}, "covariance must be False, True or"),
+        (lambda x: x, {"covariance": "yes"}, "covariance must be False, True, "),
         (lambda x: None, {}, "returned no residuals"),
         (lambda x: (x, "note"), {}, "has_aux=True"),
         (lambda x: x, {"fixed": [1, 0]}, "fixed must hold bools"),

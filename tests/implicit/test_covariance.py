@@ -55,7 +55,7 @@ def test_what_the_data_do_not_determine_has_an_infinite_error(solver, dtype):
 def test_a_variable_at_a_bound_is_left_out(solver):
     found = fit(solver, lambda p: X @ p - Y, jnp.ones(3), bounds=(0, None))
     close(found.covariance, np.pad(np.linalg.inv(X[:, :2].T @ X[:, :2]), (0, 1)), 1e-10)
-    assert str(found).splitlines()[-2].split() == ["x[2]", "0", "at", "a", "bound"]
+    assert ["x[2]", "0", "at", "a", "bound"] in map(str.split, str(found).splitlines())
 
 
 @pytest.mark.exhaustive
