@@ -170,4 +170,4 @@ class _Shown:
     array: Array
 
     def __repr__(self) -> str:
-        return str(self.array)
+        return str(self.array if _is_key(self.array) else np.asarray(self.array))
