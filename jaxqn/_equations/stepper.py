@@ -19,13 +19,14 @@ from jaxqn._equations.dense import Dense
 from jaxqn._equations.iteration import PATIENCE
 from jaxqn._equations.krylov import Krylov
 from jaxqn._equations.system import System, conjugated
+from jaxqn._hessian.steihaug import GOOD, POOR
 from jaxqn._solver.objective import Objective, Point
 from jaxqn._solver.self_checking import SelfChecking
 from jaxqn._solver.state import Phase, QNState, Teller
 from jaxqn._solver.termination import first_that_holds
 
-# The shares of the predicted gain that make a step acceptable, poor and good.
-_ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75
+# The least share of the predicted gain for which a step is accepted.
+_ACCEPTABLE = 1e-4
 
 # A step that leaves more than this share of the merit may have met rounding.
 _IMPROVING = 0.85
@@ -115,9 +116,9 @@ class Equations(SelfChecking):
         accepted = finite & (ratio < 1) & ((quality > _ACCEPTABLE) | ~guarded | capped)
 
         radius = jnp.where(
-            quality > _GOOD, jnp.maximum(course.radius, 2 * step.length), course.radius
+            quality > GOOD, jnp.maximum(course.radius, 2 * step.length), course.radius
         )
-        radius = jnp.where(accepted & (capped | (quality > _POOR)), radius, step.length / 2)
+        radius = jnp.where(accepted & (capped | (quality > POOR)), radius, step.length / 2)
         level = course.level + jnp.where(accepted, jnp.log(jnp.maximum(ratio, eps**2)), 0)
         progress = (level < course.record - jnp.where(guarded, _SLIGHT, _HALF)) | (
             accepted & capped

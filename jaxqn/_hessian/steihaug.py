@@ -10,6 +10,9 @@ from jaxqn._core.reduction import sums
 from jaxqn._core.sharding import on_mesh
 from jaxqn._hessian.inverse import Map
 
+# The shares of the predicted decrease that make a step poor and good.
+POOR, GOOD = 0.25, 0.75
+
 
 class Truncated(NamedTuple):
     d: Array

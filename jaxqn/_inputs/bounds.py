@@ -33,8 +33,7 @@ def read_bounds(bounds: Any, x0: PyTree) -> tuple[list, list] | None:
         raise ValueError(f"With two variables, these bounds could be (low, high) pairs. {_FORM}")
     lower, upper = _per_leaf(bounds[0], x0, -np.inf), _per_leaf(bounds[1], x0, np.inf)
     for low, high in zip(lower, upper, strict=True):
-        traced = isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer)
-        if not traced and _on_host(low) and _on_host(high) and not np.all(np.less_equal(low, high)):
+        if _is_known(low) and _is_known(high) and not np.all(np.less_equal(low, high)):
             raise ValueError(
                 "A lower bound is above its upper bound, or is NaN. Pass bounds=(lower, upper)."
             )
@@ -61,7 +60,7 @@ def read_l1(l1: Any, x0: PyTree) -> list | None:
             "For many penalties, use jax.vmap."
         ) from None
     for weight in weights:
-        if not isinstance(weight, jax.core.Tracer) and _on_host(weight):
+        if _is_known(weight):
             values = np.asarray(weight)
             if values.dtype.kind in "cOSU" or not np.all((values >= 0) & (values < np.inf)):
                 raise ValueError(f"l1 must be finite and at least 0, but holds {weight!r:.60}.")
@@ -90,7 +89,7 @@ def read_max_step(max_step: Any, x0: PyTree) -> list | None:
             f"max_step must be a number or a pytree like x0, but does not match x0 ({error})."
         ) from None
     for cap in caps:
-        known = not isinstance(cap, jax.core.Tracer) and _on_host(cap)
+        known = _is_known(cap)
         if known and not (np.asarray(cap).dtype.kind not in "bcOSU" and np.all(np.greater(cap, 0))):
             raise ValueError(
                 f"max_step must be positive, but holds {cap!r:.60}. Use None or inf for no cap, "
@@ -128,8 +127,9 @@ def _from_scipy(side: Any, x0: PyTree) -> Any:
     return np.squeeze(side)
 
 
-def _on_host(bound: Any) -> bool:
-    return getattr(bound, "is_fully_addressable", True)
+def _is_known(value: Any) -> bool:
+    """Whether this process can read it now."""
+    return not isinstance(value, jax.core.Tracer) and getattr(value, "is_fully_addressable", True)
 
 
 def _could_be_pairs(bounds: tuple, x0: PyTree) -> bool:

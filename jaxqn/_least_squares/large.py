@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxqn._core.arithmetic import divide, sqrt, two_norm
 from jaxqn._core.lockstep import branch, rarely
-from jaxqn._hessian.steihaug import steihaug
+from jaxqn._hessian.steihaug import GOOD, POOR, steihaug
 from jaxqn._least_squares import stationarity
 from jaxqn._least_squares.residuals import SumOfSquares
 from jaxqn._solver.assessment import Step
@@ -33,9 +33,6 @@ _LOOSEST, _TIGHTEST = 0.1, 1e-3
 
 # Of conjugate gradients for one step. A solve that ends here still lowers f.
 _MOST_ITERATIONS = 5000
-
-# The shares of the predicted decrease that make a step poor and good.
-_POOR, _GOOD = 0.25, 0.75
 
 # The least `caution`. At 0, an outlier under Huber's loss would have no weight.
 _LEAST_CAUTION = 1e-3
@@ -64,10 +61,10 @@ class Region(NamedTuple):
         """With the radius, forcing term and `caution` adapted to actual over predicted decrease."""
         quality = divide(step.decrease, self.gain)
         length, shortened = two_norm(self.column_norms * step.pair.s), search.bracket.trials > 0
-        poor = (quality < _POOR) & (search.bracket.alpha >= 1) & (self.gain > self.x_rounding)
-        radius = jnp.where(quality > _GOOD, jnp.maximum(self.radius, 3 * length), self.radius)
+        poor = (quality < POOR) & (search.bracket.alpha >= 1) & (self.gain > self.x_rounding)
+        radius = jnp.where(quality > GOOD, jnp.maximum(self.radius, 3 * length), self.radius)
         radius = jnp.where(shortened, 1.5 * length, jnp.where(poor, length / 2, radius))
-        trusted = (quality > _GOOD) & ~shortened
+        trusted = (quality > GOOD) & ~shortened
         forcing = jnp.clip(self.forcing * jnp.where(trusted, 0.1, 10), _TIGHTEST, _LOOSEST)
         caution = jnp.clip(self.caution * jnp.where(trusted, 0.25, 16), _LEAST_CAUTION, 1)
         return self._replace(radius=radius, forcing=forcing, caution=caution)
