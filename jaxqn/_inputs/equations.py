@@ -1,15 +1,18 @@
 """Reading the options of `root` and `fixed_point`, and what their function returns."""
 
+import numbers
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxqn._core import static
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._equations import Dense, Equations, Krylov, System
 from jaxqn._inputs import slips
 from jaxqn._inputs.variables import as_floats
+from jaxqn._runtime import capacity
 
 # A damped step from the Jacobian takes about a second at the first size. A fixed point's J is as a
 # rule near −I, which suits GMRES: beyond the second size, one J costs more than two of its cycles.
@@ -41,19 +44,36 @@ def read_kind(given: dict[str, Any]) -> tuple[Kind, dict[str, Any]]:
     method, tol = given.pop("method", "auto"), given.pop("tol", None)
     if not isinstance(method, str) or method.lower() not in _METHODS:
         raise ValueError(f'method must be "auto", "newton" or "krylov", not {method!r}.')
+    _check_tol(tol)
     del given["solver"]
     return Kind(name == "fixed_point", _METHODS[method.lower()]), given | {"gtol": tol}
+
+
+def _check_tol(tol: Any) -> None:
+    if tol is None:
+        return
+    if np.ndim(tol) or not isinstance(tol, numbers.Real | jax.Array | np.ndarray):
+        raise TypeError(f"tol must be a single number or None, not {tol!r}.")
+    if not isinstance(tol, jax.core.Tracer) and not float(tol) >= 0:
+        raise ValueError(f"tol must be at least 0, or None, but is {tol}.")
 
 
 def stepper_for(system: System, kind: Kind) -> Equations:
     most = _MOST_DENSE_FIXED if kind.fixed_point else _MOST_DENSE
     dense = system.layout.size <= most if kind.dense is None else kind.dense
+    if dense:  # a damped step factors a matrix of twice the Jacobian's size
+        x: Any = jax.ShapeDtypeStruct((system.layout.size,), system.layout.dtype)
+        capacity.check_matrix('method="newton"', x, 'Use method="krylov".', count=2)
     krylov = Krylov(weighs=not kind.fixed_point, has_descent=system.modes.reverse)
     return Equations(Dense() if dense else krylov, kind.fixed_point)
 
 
 def residuals_of(returned: Any, x: PyTree, kind: Kind) -> PyTree:
     """From what the function has returned at x, which must be as many numbers."""
+    if bool in [getattr(leaf, "dtype", type(leaf)) for leaf in jax.tree.leaves(returned)]:
+        raise TypeError(
+            "fun returned booleans, and False would pass for 0. To solve a == b, return a - b."
+        )
     try:
         returned = as_floats(static.hide(returned, static.is_number))
     except TypeError as error:

@@ -180,3 +180,22 @@ def test_bratus_problem_has_no_root_beyond_its_fold():
 def test_a_wrong_shape_is_refused(solver):
     with pytest.raises(ValueError, match=r"shapes? of x0"):
         solver(lambda x: x[:2], jnp.ones(3))
+
+
+@pytest.mark.parametrize("solver", [jaxqn.root, jaxqn.fixed_point])
+@pytest.mark.parametrize(
+    ("fun", "options", "error", "cause"),
+    [
+        (lambda x: x**2 == 2, {}, TypeError, "booleans"),
+        (jnp.cos, {"tol": -1}, ValueError, "^tol must"),
+        (jnp.cos, {"tol": [1e-3, 1e-3]}, TypeError, "^tol must"),
+    ],
+)
+def test_a_slip_is_refused_with_its_cause(solver, fun, options, error, cause):
+    with pytest.raises(error, match=cause):
+        solver(fun, 1.0, **options)
+
+
+def test_a_jacobian_that_cannot_fit_is_refused():
+    with pytest.raises(ValueError, match=r'GB at n = 1,000,000.*method="krylov"'):
+        jaxqn.root(jnp.cos, jnp.ones(10**6), method="newton")
