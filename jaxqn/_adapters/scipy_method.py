@@ -1,6 +1,6 @@
 """A custom method for `scipy.optimize.minimize`, for functions that are not written in JAX."""
 
-import inspect
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqn._adapters.callbacks import reporter
 from jaxqn._adapters.differences import Differences
 from jaxqn._adapters.host_constraints import HostConstraints
 from jaxqn._api.messages import diverged
@@ -83,7 +84,8 @@ def scipy_method(
         jac: A function, or True if `fun` returns the gradient too. Otherwise each gradient takes
             about 2n calls of `fun`, all inside the bounds.
         constraints: SciPy's, of any kind. The method is then SQP, with dense matrices. The result
-            also has `multipliers`, one for each row in order, and the violation `maxcv`.
+            also has the violation `maxcv`, and `multipliers` as SLSQP gives them: those of the
+            equalities, and then one of at least 0 for each finite limit.
         tol: The default for `gtol`. With neither, it solves as far as rounding allows.
         gtol, ftol, xtol, norm, maxiter: Given in SciPy's `options`, as for `jaxqn.minimize`.
         maxfun: It stops once `fun` has been called this often. A gradient under way is finished.
@@ -98,11 +100,14 @@ def scipy_method(
     box = _read_bounds(bounds, x0.size)
     x0 = np.clip(x0, *box)
     objective = _Objective(fun, jac, args if isinstance(args, tuple) else (args,), box)
-    report = None if callback is None else _reporter(callback)
+    report = None if callback is None else reporter(callback)
 
-    rows = HostConstraints(constraints, x0, box, objective.args) if listed(constraints) else None
+    constraints = listed(constraints)
+    rows = HostConstraints(constraints, x0, box, objective.args) if constraints else None
     evaluate: Callable = lambda x: (*objective(x), *(rows(x) if rows else ()))
     first = evaluate(x0)
+    if rows and not len(first[-1]):  # all the constraints are empty
+        rows, first = None, first[:2]
     dtype, promising, status, seen = objective.dtype, objective.promising, None, 0
 
     def tell(f: float, g: np.ndarray, *linearised: Any) -> None:
@@ -137,10 +142,11 @@ def scipy_method(
         message = diverged(state)
     if disp:
         print(message)
+    of_rows = _of_rows(state, rows) if constraints else {}
     return OptimizeResult(
         x=np.array(state.point.x), fun=float(state.point.f), jac=np.array(state.point.g),
         hess_inv=_hess_inv(state), success=code == 0, status=code, message=message,
-        nit=solver.report.nit, nfev=objective.nfev, njev=objective.njev, **_of_rows(state),
+        nit=solver.report.nit, nfev=objective.nfev, njev=objective.njev, **of_rows,
     )  # fmt: skip
 
 
@@ -211,17 +217,6 @@ def _read_bounds(bounds: Any, n: int) -> np.ndarray:
     return box
 
 
-def _reporter(callback: Callable) -> Callable:
-    """SciPy tells its two forms of callback apart by the name of the parameter."""
-    try:
-        names = set(inspect.signature(callback).parameters)
-    except ValueError:  # some built-in functions have no signature
-        names = set()
-    if names == {"intermediate_result"}:
-        return lambda result: callback(intermediate_result=result)
-    return lambda result: callback(result.x)
-
-
 def _start(
     x0: np.ndarray, box: np.ndarray, criteria: Any, norm: float, dtype: type, m: int
 ) -> Start:
@@ -239,11 +234,12 @@ def _start(
     return Start(setup, criteria, feasible, x0, output=(np.array(np.inf, dtype), None))  # type: ignore[arg-type]
 
 
-def _of_rows(state: QNState) -> dict[str, Any]:
-    if not state.duals:
-        return {}
-    (c, lower, upper), multipliers, _ = jax.tree.map(np.array, state.duals)
-    return {"multipliers": multipliers, "maxcv": float(np.max(np.abs(c - c.clip(lower, upper))))}
+def _of_rows(state: QNState, constraints: HostConstraints | None) -> dict[str, Any]:
+    if not (state.duals and constraints):
+        return {"multipliers": np.zeros(0), "maxcv": 0.0}
+    rows, multipliers = jax.tree.map(np.array, (state.duals.rows, state.duals.multipliers))
+    violation = float(np.max(np.abs(rows.c - rows.c.clip(rows.lower, rows.upper))))
+    return {"multipliers": constraints.as_slsqp(rows, multipliers), "maxcv": violation}
 
 
 def _hess_inv(state: QNState) -> Any:
@@ -253,9 +249,11 @@ def _hess_inv(state: QNState) -> Any:
     method, memory, n = state.setup.method, state.memory, state.point.x.size
     if isinstance(method, DenseMethod):
         return np.array(memory)
-
-    def product(v: np.ndarray) -> np.ndarray:
-        with float64():
-            return np.array(method.apply(memory, np.array(v, float).ravel()))  # type: ignore[arg-type]
-
+    # As NumPy's arrays, since a pickled float64 of JAX's would load as float32.
+    product = functools.partial(_product, method, jax.tree.map(np.array, memory))
     return LinearOperator((n, n), product, product, dtype=float)
+
+
+def _product(method: Any, memory: Any, v: np.ndarray) -> np.ndarray:
+    with float64():
+        return np.array(method.apply(*jax.device_put((memory, np.array(v, float).ravel()))))

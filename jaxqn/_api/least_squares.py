@@ -12,7 +12,7 @@ from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
 from jaxqn._implicit import Implicit
 from jaxqn._inputs import slips
-from jaxqn._inputs.constraints import joined
+from jaxqn._inputs.constraints import joined, listed
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options, Reporting, read_loss
 from jaxqn._inputs.variables import read_variables
@@ -77,7 +77,7 @@ def least_squares(
         Where J is not formed, a product with JᵀJ counts as one too.
     """
     check_function(residuals, x0)
-    x0 = read_variables(x0, fixed)
+    x0, constraints = read_variables(x0, fixed), listed(constraints)
     options = Options.read(
         x0, method=method, line_search=None, bounds=bounds, gtol=gtol, ftol=ftol, xtol=xtol,
         norm=norm, max_iter=max_iter, max_evals=max_evals, has_aux=has_aux, has_grad=False,

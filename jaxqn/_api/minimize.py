@@ -13,7 +13,7 @@ from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
 from jaxqn._implicit import Implicit
 from jaxqn._inputs import slips
-from jaxqn._inputs.constraints import joined
+from jaxqn._inputs.constraints import joined, listed
 from jaxqn._inputs.equations import read_kind
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options, Reporting
@@ -109,7 +109,7 @@ def minimize(
         A `Result`. A solve that fails raises nothing: check `result.success`.
     """
     check_function(fun, x0)
-    x0 = read_variables(x0, fixed)
+    x0, constraints = read_variables(x0, fixed), listed(constraints)
     options = Options.read(
         x0, method=method, line_search=line_search, bounds=bounds, gtol=gtol, ftol=ftol,
         xtol=xtol, norm=norm, max_iter=max_iter, max_evals=max_evals, has_aux=has_aux,

@@ -21,7 +21,7 @@ from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import replicated
 from jaxqn._implicit import Implicit
-from jaxqn._inputs.constraints import joined
+from jaxqn._inputs.constraints import joined, listed
 from jaxqn._inputs.fixed import Mask
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options, Reporting, read_count, read_loss
@@ -119,14 +119,15 @@ def multistart(
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), starts)
     reporting = Reporting.read(history, progress, implicit, options.get("max_iter"), covariance)
     options["loss"] = None if loss is None else read_loss(loss, f_scale)
+    options["constraints"] = constraints = listed(options.get("constraints")) or None
     read, plan = read_options(one, options | {"solver": solver}), _Plan(1, None)
-    job = Job(joined(fun, options.get("constraints")), args, reporting, callback, read.loss)
+    job = Job(joined(fun, constraints), args, reporting, callback, read.loss)
     found, argument = None, Partial(_first_start, starts, read.fixed)
     if callback is None:
         plan = _Plan(batch_size, choose_spread(starts, args, devices))
         found = _on_all_cores(job, starts, read, plan, workers)
     best, runs = found or launch(_multistart, job, argument, starts, None, read, plan)
-    return MultistartResult(best._with(options.get("constraints")), runs)
+    return MultistartResult(best._with(constraints), runs)
 
 
 def _on_all_cores(

@@ -19,7 +19,7 @@ from jaxqn._core.layout import PyTree
 from jaxqn._core.status import succeeded
 from jaxqn._implicit import without_derivative
 from jaxqn._inputs import problem
-from jaxqn._inputs.constraints import joined
+from jaxqn._inputs.constraints import joined, listed
 from jaxqn._inputs.function import check_function
 from jaxqn._runtime.cache import compiled
 from jaxqn._solver.state import QNState
@@ -73,7 +73,7 @@ def profile(
         raise ValueError("result holds a batch. Call profile under jax.vmap, or for one solve.")
     if np.ndim(sigmas) or not (isinstance(sigmas, jax.core.Tracer) or 0 < sigmas < math.inf):  # type: ignore[operator]
         raise ValueError(f"sigmas must be a single positive number, not {sigmas!r}.")
-    constraints = result._constraints if constraints is None else constraints
+    constraints = listed(result._constraints if constraints is None else constraints)
     check_state(state, constraints)
 
     absolute = result._scale is not None and result._scale.absolute

@@ -19,6 +19,7 @@ from jaxqn._core.status import succeeded
 from jaxqn._implicit import without_derivative
 from jaxqn._implicit.covariance import Errors, Scale
 from jaxqn._inputs import slips
+from jaxqn._inputs.constraints import NoRows
 from jaxqn._runtime import capacity
 from jaxqn._solver.loop import History
 from jaxqn._solver.state import QNState
@@ -220,7 +221,8 @@ def _per_constraint(state: QNState) -> tuple[list | None, list | None]:
     """The multipliers and the violations."""
     if not (state.duals and state.setup.rows):
         return None, None
-    trees, violations = state.setup.rows.unflatten, jnp.abs(state.duals.rows.excess)
+    layout, violations = state.setup.rows, jnp.abs(state.duals.rows.excess)
+    trees = lambda v: [c.own if isinstance(c, NoRows) else c for c in layout.unflatten(v)]
     return trees(state.duals.multipliers), trees(lax.stop_gradient(violations))
 
 

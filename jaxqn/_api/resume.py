@@ -52,7 +52,7 @@ def resume(
     `root` and `fixed_point`.
     """
     check_function(fun, state)
-    check_state(state, constraints)
+    check_state(state, constraints := listed(constraints))
     if state.setup.equations:
         gtol = gtol if tol is None else tol
     elif tol is not None:
@@ -64,13 +64,13 @@ def resume(
     return eager.resume(job, state, criteria, bool(warm_start))._with(constraints)
 
 
-def check_state(state: object, constraints: Any) -> None:
+def check_state(state: object, constraints: list) -> None:
     if not isinstance(state, QNState):
         raise TypeError(
             f"state must be the QNState of result.state or jaxqn.init, not {type(state)}."
         )
     count = len(state.setup.rows.treedef.children()) if state.setup.rows else 0
-    if (given := len(listed(constraints))) != count:
+    if (given := len(constraints)) != count:
         raise ValueError(
             f"The state is of a solve with {count} constraints, but this call has {given}. A state "
             "holds no functions, so pass the same constraints= again."

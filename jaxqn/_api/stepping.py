@@ -8,7 +8,7 @@ from jax import lax
 from jaxqn._api.minimize import read_options
 from jaxqn._api.resume import check_state
 from jaxqn._core.layout import PyTree
-from jaxqn._inputs.constraints import joined
+from jaxqn._inputs.constraints import joined, listed
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options
 from jaxqn._inputs.problem import current_argument, first_argument, objective_of, prepare
@@ -35,8 +35,9 @@ def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) ->
     """
     check_function(fun, x0)
     x0 = read_variables(x0, options.get("fixed"))
+    options["constraints"] = listed(options.get("constraints")) or None
     read = read_options(x0, options)
-    fun = joined(fun, options.get("constraints"))
+    fun = joined(fun, options["constraints"])
     return compiled(_init, fun, args, first_argument(x0, read.fixed), x0, read)
 
 
@@ -50,7 +51,7 @@ def step(
     if there are no constraints. Pass those of `init` again.
     """
     check_function(fun, state)
-    check_state(state, constraints)
+    check_state(state, constraints := listed(constraints))
     return compiled(_step, joined(fun, constraints), args, current_argument(state), state)
 
 

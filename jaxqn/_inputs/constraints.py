@@ -1,9 +1,10 @@
 """Reading the user's constraints, which travel with `fun` as one function."""
 
 import dataclasses
+import functools
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ _KINDS = (
     "a jaxqn.Constraint(fun, lower, upper), or SciPy's dict, LinearConstraint or "
     "NonlinearConstraint"
 )
+_KEYS = "type", "fun", "jac", "args"
 
 
 @jax.tree_util.register_pytree_node_class
@@ -110,6 +112,13 @@ class Joined:
         return self.fun.args[1] if is_method else self.fun
 
 
+class NoRows(NamedTuple):
+    """What an empty constraint returned, and a row with no limits, since the solvers need one."""
+
+    own: PyTree
+    stand_in: Any
+
+
 def joined(fun: Callable, constraints: Any) -> Callable:
     """`fun` itself if there are none."""
     found = [_read(k, each) for k, each in enumerate(listed(constraints))]
@@ -117,9 +126,11 @@ def joined(fun: Callable, constraints: Any) -> Callable:
 
 
 def listed(constraints: Any) -> list:
+    """It uses up a generator, so a call begins with it."""
     if constraints is None:
         return []
-    return list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+    several = isinstance(constraints, Iterable) and not isinstance(constraints, Mapping | str)
+    return list(constraints) if several else [constraints]
 
 
 def _as_pytree(fun: Callable) -> Callable:
@@ -134,8 +145,18 @@ def scipy_limits(k: int, given: Any) -> tuple[Any, Any]:
     if isinstance(given, Mapping) and callable(given.get("fun")):
         if (kind := str(given.get("type")).lower()) not in ("eq", "ineq"):
             raise ValueError(f'The "type" of constraint {k} must be "eq" or "ineq", not {kind!r}.')
+        if unknown := [key for key in given if key not in _KEYS]:
+            raise ValueError(
+                f"Constraint {k} has the key {unknown[0]!r}, which would have no effect. A dict "
+                f"takes only {', '.join(_KEYS)}. For limits, use a NonlinearConstraint."
+            )
         return 0.0, 0.0 if kind == "eq" else np.inf
     if hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun")):
+        if np.any(getattr(given, "keep_feasible", False)):
+            raise ValueError(
+                f"Constraint {k} has keep_feasible=True, but only bounds hold at every evaluation. "
+                "Leave it out, and let the function return NaN where it is not defined."
+            )
         return np.squeeze(given.lb) * 1.0, np.squeeze(given.ub) * 1.0
     raise TypeError(f"Constraint {k} must be {_KINDS}, but is {given!r:.60}.")
 
@@ -145,38 +166,53 @@ def _read(k: int, given: Any) -> Constraint:
     if isinstance(given, Constraint):
         return given
     limits = scipy_limits(k, given)
-    if isinstance(given, Mapping):
-        return Constraint(
-            Partial(_own, _as_pytree(given["fun"]), tuple(given.get("args", ()))), *limits
-        )
-    if hasattr(given, "fun"):
-        return Constraint(Partial(_own, _as_pytree(given.fun), ()), *limits)
+    if isinstance(given, Mapping) or hasattr(given, "fun"):
+        entries = given if isinstance(given, Mapping) else {"fun": given.fun}
+        fun, args = _as_pytree(entries["fun"]), tuple(entries.get("args", ()))
+        return Constraint(Partial(functools.partial(_own, args), fun, args), *limits)
     if hasattr(given.A, "tocoo"):
         A = given.A.tocoo()
-        return Constraint(
-            Partial(_sparse, A.data, A.row, A.col, np.zeros(A.shape[0], bool)), *limits
-        )
+        product = functools.partial(_sparse, A.shape)
+        return Constraint(Partial(product, A.data, A.row, A.col), *limits)
     return Constraint(Partial(_dense, np.asarray(given.A)), *limits)
 
 
-def _own(fun: Callable, args: tuple, x: PyTree, *_: Any) -> Any:
-    values = fun(x, *args)
-    return jnp.hstack(values) if isinstance(values, list | tuple) else values
+def _own(given: tuple, fun: Callable, traced: tuple, x: PyTree, *_: Any) -> Any:
+    """Its args are traced, so that new values need no compiling, unless it needs them as given."""
+    _check_indices(fun, x, given)
+    try:
+        values = fun(x, *traced)
+    except (TypeError, IndexError):
+        values = fun(x, *given)
+    return jnp.hstack(values) if isinstance(values, list | tuple) and values else values
 
 
-def _vector(x: PyTree) -> jax.Array:
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
+def _check_indices(fun: Callable, x: PyTree, args: tuple) -> None:
+    """JAX clamps an index that is out of range. SciPy would pass NumPy's arrays, which refuse."""
+    on_host = lambda a: np.ones(a.shape, a.dtype) if isinstance(a, jax.Array) else a
+    try:
+        with np.errstate(all="ignore"):
+            jax.eval_shape(lambda: fun(jax.tree.map(on_host, x), *args))
+    except Exception as error:  # any other fault shows when x is traced
+        if isinstance(error, IndexError) and "out of bounds" in str(error):
+            raise
+
+
+def _vector(x: PyTree, columns: int) -> jax.Array:
+    x = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
+    if columns != x.size:
+        raise ValueError(f"A LinearConstraint has {columns} columns for {x.size} variables.")
+    return x
 
 
 def _dense(A: jax.Array, x: PyTree, *_: Any) -> jax.Array:
-    if A.shape[1] != (x := _vector(x)).size:
-        raise ValueError(f"A LinearConstraint has {A.shape[1]} columns for {x.size} variables.")
+    x = _vector(x, A.shape[1])
     return jnp.matmul(A.astype(x.dtype), x, precision="highest")
 
 
-def _sparse(values: Any, rows: Any, columns: Any, like: Any, x: PyTree, *_: Any) -> jax.Array:
-    x = _vector(x)
-    return jax.ops.segment_sum(values.astype(x.dtype) * x[columns], rows, len(like))
+def _sparse(shape: tuple, values: Any, rows: Any, columns: Any, x: PyTree, *_: Any) -> jax.Array:
+    x = _vector(x, shape[1])
+    return jax.ops.segment_sum(values.astype(x.dtype) * x[columns], rows, shape[0])
 
 
 def _evaluated(k: int, constraint: Constraint, x: PyTree, args: tuple) -> tuple:
@@ -189,13 +225,16 @@ def _evaluated(k: int, constraint: Constraint, x: PyTree, args: tuple) -> tuple:
             )
         raise
     leaves = jax.tree.leaves(c)
-    if not leaves or not all(static.is_number(a) and _is_real(a) for a in leaves):
+    if c is None or not all(static.is_number(a) and _is_real(a) for a in leaves):
         raise TypeError(
             f"Constraint {k} must return real numbers, but returned {c!r:.60}. Return the quantity "
             "itself and no comparison, as in Constraint(jnp.sum, upper=1)."
         )
     c = as_floats(c)
     leaves, structure = jax.tree.flatten(c)
+    if not any(leaf.size for leaf in leaves):
+        dtype = (leaves or jax.tree.leaves(as_floats(0.0)))[0].dtype
+        return tuple(NoRows(c, jnp.array(value, dtype)) for value in (0, -np.inf, np.inf))
 
     def spread(limit: Any, default: float) -> PyTree:
         if isinstance(c, list | tuple) and getattr(limit, "shape", None) == (len(leaves),):
