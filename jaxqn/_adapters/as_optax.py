@@ -1,9 +1,10 @@
 """The solver as an optax transformation with its own line search."""
 
+import contextlib
 import dataclasses
+import functools
 import inspect
 import math
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
@@ -25,6 +26,7 @@ from jaxqn._inputs.fixed import split_params
 from jaxqn._inputs.options import read_criteria
 from jaxqn._line_search import LineSearch
 from jaxqn._methods import LBFGS, Method
+from jaxqn._runtime.settings import own_settings
 from jaxqn._solver import driver
 from jaxqn._solver.measures import measure
 from jaxqn._solver.objective import Objective, Point
@@ -48,6 +50,9 @@ class _SealedCache(dict):
     def items(self) -> Any:
         return ()
 
+    def __reduce__(self) -> tuple:
+        return functools.partial(_sealed, value=self.value, grad=self.grad), ()
+
 
 jax.tree_util.register_pytree_node(
     _SealedCache,
@@ -58,7 +63,9 @@ jax.tree_util.register_pytree_node(
 
 def _sealed(**fields: Any) -> _SealedCache:
     # Flax stores only the types that it has been told of.
-    if flax := sys.modules.get("flax.serialization"):
+    with contextlib.suppress(ImportError):
+        from flax import serialization as flax
+
         store = lambda cache: flax.to_state_dict(_Cache(**cache))
         load = lambda cache, stored: _SealedCache(
             flax.from_state_dict(_Cache(**cache), stored)._asdict()
@@ -137,6 +144,8 @@ def as_optax(
         return driver.Start(setup, criteria, Unconstrained(), layout.flatten(variables)).state()
 
     def init(params: PyTree) -> AsOptaxState:
+        if not jax.tree.leaves(params):  # as in `scale_by`
+            return AsOptaxState(jnp.int32(0), _Cache(jnp.full((), jnp.inf), params), jnp.zeros(0))  # type: ignore[arg-type]
         variables, held, _ = split_params(params, fixed)
         solver = first_state(variables)
         clash = any(optax.tree.get_all_with_path(params, key) for key in ("value", "grad", "count"))
@@ -148,6 +157,7 @@ def as_optax(
         leaves = stored_state.store(solver)
         return jax.tree.map(jnp.copy, AsOptaxState(jnp.int32(0), cache, leaves))
 
+    @own_settings
     def update(
         updates: PyTree,
         state: AsOptaxState,
@@ -158,6 +168,8 @@ def as_optax(
         value_fn: Callable[..., Array],
         **extra: Any,
     ) -> tuple[PyTree, AsOptaxState]:
+        if not jax.tree.leaves(params):
+            return updates, state._replace(count=optax.safe_increment(state.count))
         variables, held, structure = split_params(params, fixed)
         solver = stored_state.load(state.solver, like=jax.eval_shape(first_state, variables))
         layout, keywords = solver.setup.layout, _taken_by(value_fn, extra)

@@ -29,6 +29,7 @@ from jaxqn._inputs.variables import read_variables
 from jaxqn._least_squares import Scatter
 from jaxqn._runtime.cache import compiled
 from jaxqn._runtime.executable import calls_host
+from jaxqn._runtime.settings import own_settings
 from jaxqn._solver.loss import Loss
 from jaxqn._solver.state import QNState
 
@@ -57,6 +58,7 @@ class _Fit(NamedTuple):
     linearized: Callable[[], Linearized]
 
 
+@own_settings
 def curve_fit(
     f: Callable[..., Any],
     xdata: Any,
@@ -209,7 +211,7 @@ def _warn_if_undetermined(pcov: np.ndarray) -> None:
             "Covariance of the parameters could not be estimated: "
             f"the data do not determine those at the positions {names}.",
             OptimizeWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

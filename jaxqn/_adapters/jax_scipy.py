@@ -15,6 +15,7 @@ from jaxqn._core.status import Status
 from jaxqn._inputs import method_choice
 from jaxqn._line_search import Zoom
 from jaxqn._methods import LBFGS, DenseMethod, Pair
+from jaxqn._runtime.settings import own_settings
 
 _EXPERIMENTAL = "l-bfgs-experimental-do-not-rely-on-this"
 _OPTIONS = {"maxiter", "norm", "gtol", "line_search_maxiter"}
@@ -41,6 +42,7 @@ class OptimizeResults(NamedTuple):
     nit: Array
 
 
+@own_settings
 def minimize(
     fun: Callable[..., Array],
     x0: Array,

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
@@ -57,10 +58,17 @@ def scale_by(
     """Unless `scaled`, steepest descent is by the gradient as it is."""
 
     def init(params: PyTree) -> ScaleByQuasiNewtonState:
+        if not jax.tree.leaves(params):
+            # An unused label of `optax.partition`, or `tree_map_params` asking for the structure.
+            # That of "auto" depends on the size, so one leaf stands for its memory.
+            x, one = jnp.zeros(1), jnp.ones(())
+            return first_state(named.start(x, one) if named else 0 * x, x, one)
         variables = split_params(params, fixed)[0]
         layout = Layout.of(variables)
         x, one = layout.flatten(variables), jnp.ones((), layout.dtype)
-        memory = method_choice.choose(named, layout).start(x, one)
+        return first_state(method_choice.choose(named, layout).start(x, one), x, one)
+
+    def first_state(memory: Memory, x: Array, one: Array) -> ScaleByQuasiNewtonState:
         return ScaleByQuasiNewtonState(
             jnp.int32(0), memory, x, 0 * one, jnp.zeros_like(x), jnp.bool_(True)
         )
@@ -75,6 +83,8 @@ def scale_by(
     ) -> tuple[PyTree, ScaleByQuasiNewtonState]:
         if params is None:
             raise ValueError("scale_by_quasi_newton needs params: update(grads, state, params).")
+        if not jax.tree.leaves(params):
+            return updates, state._replace(count=optax.safe_increment(state.count))
         variables, held, structure = split_params(params, fixed)
         layout = Layout.of(variables)
         method = method_choice.choose(named, layout)

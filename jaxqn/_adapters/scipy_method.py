@@ -24,6 +24,7 @@ from jaxqn._inputs.constraints import listed
 from jaxqn._inputs.options import read_criteria
 from jaxqn._methods import DenseMethod
 from jaxqn._runtime.host_solver import HostSolver
+from jaxqn._runtime.settings import own_settings
 from jaxqn._solver.driver import Start
 from jaxqn._solver.objective import Point
 from jaxqn._solver.state import QNState, Setup
@@ -48,6 +49,7 @@ _FAILURES = {
 }
 
 
+@own_settings
 def scipy_method(
     fun: Callable[..., Any],
     x0: Any,
@@ -94,7 +96,7 @@ def scipy_method(
     from scipy.optimize import OptimizeResult, OptimizeWarning  # slow to import
 
     if unused := [*unknown, *(k for k, v in (("hess", hess), ("hessp", hessp)) if v is not None)]:
-        warnings.warn(f"Unknown solver options: {', '.join(unused)}", OptimizeWarning, stacklevel=3)
+        warnings.warn(f"Unknown solver options: {', '.join(unused)}", OptimizeWarning, stacklevel=4)
     criteria = read_criteria(tol if gtol is None else gtol, ftol, xtol, maxiter, None)
     x0 = np.array(x0, float).ravel()
     box = _read_bounds(bounds, x0.size)

@@ -49,7 +49,7 @@ def solve(job: Job, x0: PyTree, options: Options) -> Result:
     """From the host, unless the call is under a transformation, on a mesh or being debugged."""
     argument = problem.first_argument(x0, options.fixed)
     if function := _examine(job, argument, (x0, options)):
-        with jax.transfer_guard("allow"), contextlib.suppress(tracing.Changed, _NeedsState):
+        with contextlib.suppress(tracing.Changed, _NeedsState):
             space, start = _start(*tracing.with_copies((x0, options)))
             job.reporting.check_room(start.x)
             model = function.compile(_first_sample, (start.x,), (space,))
@@ -62,7 +62,7 @@ def solve(job: Job, x0: PyTree, options: Options) -> Result:
 
 def resume(job: Job, state: QNState, more: StoppingCriteria, warm_start: bool) -> Result:
     if function := _examine(job, problem.current_argument(state), (state, more)):
-        with jax.transfer_guard("allow"), contextlib.suppress(tracing.Changed, _NeedsState):
+        with contextlib.suppress(tracing.Changed, _NeedsState):
             setup, x = state.setup, state.point.x
             job.reporting.check_room(x)
             space = Space.of(state)

@@ -18,9 +18,11 @@ from jaxqn._inputs.options import Options, Reporting, read_loss
 from jaxqn._inputs.variables import read_variables
 from jaxqn._methods import Method
 from jaxqn._runtime.callback import Iterate
+from jaxqn._runtime.settings import own_settings
 
 
 @slips.with_hints
+@own_settings
 def least_squares(
     residuals: Callable[..., Any],
     x0: PyTree,
@@ -82,7 +84,7 @@ def least_squares(
         x0, method=method, line_search=None, bounds=bounds, gtol=gtol, ftol=ftol, xtol=xtol,
         norm=norm, max_iter=max_iter, max_evals=max_evals, has_aux=has_aux, has_grad=False,
         hess_inv0=None, fixed=fixed, check=check, max_step=max_step,
-        constraints=constraints, l1=l1, loss=read_loss(loss, f_scale),
+        constraints=constraints, l1=l1, loss=read_loss(loss, f_scale, covariance),
     )  # fmt: skip
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
     fun = joined(residuals, constraints)

@@ -17,6 +17,7 @@ from jaxqn._runtime.cache import Examined
 from jaxqn._runtime.progress_bar import counting
 
 
+@jax.transfer_guard("allow")
 def map(
     solve: Callable[..., PyTree],
     *batches: PyTree,

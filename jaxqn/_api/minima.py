@@ -18,6 +18,7 @@ class Minima(NamedTuple):
     count: np.ndarray  # type: ignore[assignment]
 
 
+@jax.transfer_guard("allow")
 def distinct(runs: Result, tol: float) -> Minima:
     from scipy.spatial import KDTree  # slow to import; SciPy comes with JAX
 

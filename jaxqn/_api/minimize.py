@@ -21,9 +21,11 @@ from jaxqn._inputs.variables import read_variables
 from jaxqn._line_search import LineSearch
 from jaxqn._methods import Method
 from jaxqn._runtime.callback import Iterate
+from jaxqn._runtime.settings import own_settings
 
 
 @slips.with_hints
+@own_settings
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,

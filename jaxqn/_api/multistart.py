@@ -24,6 +24,7 @@ from jaxqn._implicit import Implicit
 from jaxqn._inputs.constraints import joined, listed
 from jaxqn._inputs.fixed import Mask
 from jaxqn._inputs.function import check_function
+from jaxqn._inputs.labels import labels_of, with_labels
 from jaxqn._inputs.options import Options, Reporting, read_count, read_loss
 from jaxqn._inputs.problem import first_argument, prepare
 from jaxqn._inputs.variables import read_variables
@@ -32,6 +33,7 @@ from jaxqn._runtime.cache import Examined
 from jaxqn._runtime.callback import Iterate, Listener
 from jaxqn._runtime.devices import Spread, choose_spread, free_for, over_devices
 from jaxqn._runtime.progress_bar import ProgressBar, counting
+from jaxqn._runtime.settings import own_settings
 from jaxqn._solver import loop
 from jaxqn._solver.driver import Start
 from jaxqn._solver.objective import Objective
@@ -67,6 +69,7 @@ class _Plan:
     spread: Spread | None
 
 
+@own_settings
 def multistart(
     fun: Callable[..., Any],
     starts: PyTree,
@@ -116,9 +119,9 @@ def multistart(
             f"but the shapes are {jax.tree.map(np.shape, starts)}."
         )
     batch_size, workers = read_count("batch_size", batch_size), read_count("workers", workers)
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), starts)
+    one = jax.tree.map(_like_a_row, starts)
     reporting = Reporting.read(history, progress, implicit, options.get("max_iter"), covariance)
-    options["loss"] = None if loss is None else read_loss(loss, f_scale)
+    options["loss"] = None if loss is None else read_loss(loss, f_scale, covariance)
     options["constraints"] = constraints = listed(options.get("constraints")) or None
     read, plan = read_options(one, options | {"solver": solver}), _Plan(1, None)
     job = Job(joined(fun, constraints), args, reporting, callback, read.loss)
@@ -128,6 +131,12 @@ def multistart(
         found = _on_all_cores(job, starts, read, plan, workers)
     best, runs = found or launch(_multistart, job, argument, starts, None, read, plan)
     return MultistartResult(best._with(constraints), runs)
+
+
+def _like_a_row(leaf: Any) -> Any:
+    if labels := labels_of(leaf)[1:]:
+        return with_labels(np.zeros(leaf.shape[1:], leaf.dtype), labels)
+    return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
 
 
 def _on_all_cores(

@@ -21,7 +21,9 @@ from jaxqn._implicit import without_derivative
 from jaxqn._inputs import problem
 from jaxqn._inputs.constraints import joined, listed
 from jaxqn._inputs.function import check_function
+from jaxqn._runtime import capacity
 from jaxqn._runtime.cache import compiled
+from jaxqn._runtime.settings import own_settings
 from jaxqn._solver.state import QNState
 
 _OTHER = "fun and args do not give result.fun at result.x. Pass those of the solve."
@@ -34,6 +36,7 @@ _LOST = "Some ends are NaN, since the solves that hold a variable there did not 
 _ROUNDED = "The intervals are NaN, since f is so large that its rounding hides them. Use float64."
 
 
+@own_settings
 def profile(
     fun: Callable[..., Any],
     result: Result,
@@ -76,7 +79,10 @@ def profile(
     constraints = listed(result._constraints if constraints is None else constraints)
     check_state(state, constraints)
 
-    absolute = result._scale is not None and result._scale.absolute
+    # It keeps a point for each end, and two such sets at a time.
+    capacity.check_matrix("profile", state.point.x, "Fix most of the variables.", count=2)
+
+    absolute = bool(state.loss and state.loss.absolute)
     inputs = lax.stop_gradient((state, sigmas, absolute))
     whole, order = joined(fun, constraints), 2 if state.loss and state.duals else 1
     found = compiled(all_ends, whole, args, problem.current_argument(state), *inputs, order=order)
@@ -89,12 +95,12 @@ def profile(
 
 def _warn(found: Profile, state: QNState) -> None:
     if not succeeded(state.status):
-        warnings.warn(_FAILED, RuntimeWarning, stacklevel=3)
+        warnings.warn(_FAILED, RuntimeWarning, stacklevel=4)
     elif not found.same:
         raise ValueError(_OTHER)
     elif found.rounded:
-        warnings.warn(_ROUNDED, RuntimeWarning, stacklevel=3)
+        warnings.warn(_ROUNDED, RuntimeWarning, stacklevel=4)
     elif found.lowest < math.inf:
-        warnings.warn(_LOWER.format(found.lowest, state.point.f), RuntimeWarning, stacklevel=3)
+        warnings.warn(_LOWER.format(found.lowest, state.point.f), RuntimeWarning, stacklevel=4)
     elif jnp.isnan(found.ends).any():
-        warnings.warn(_LOST, RuntimeWarning, stacklevel=3)
+        warnings.warn(_LOST, RuntimeWarning, stacklevel=4)

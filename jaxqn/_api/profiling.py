@@ -6,13 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr
 
 from jaxqn._api import launch
 from jaxqn._bounds import Box
-from jaxqn._implicit import Implicit
+from jaxqn._implicit import Implicit, student
 from jaxqn._implicit.profile import End, Ray, end_of
 from jaxqn._inputs import problem
 from jaxqn._inputs.options import Reporting, read_criteria
@@ -69,10 +67,12 @@ def all_ends(fun: Callable, state: QNState, sigmas: Array, absolute: Array) -> P
             past = lambda point: jnp.maximum(_BEYOND * known, sign * pick(point - x))
             values = lax.map(lambda p: objective.value(jnp.where(own, held(past(p)), p)), points)
             best = jnp.argmin(jnp.nan_to_num(values, nan=jnp.inf))
-            inside = (values[best] < f + rise) & (known < room)
+            inside = values[best] < f + rise
             return Ray(points[best], jnp.where(inside, room, 0), past(points[best]), size)
 
-        return end_of(solve, state, rise, lax.cond(again, beyond, lambda: first))
+        # An end that is NaN or infinite is no place to call the function.
+        ray = first._replace(room=jnp.where(again, 0, room))
+        return end_of(solve, state, rise, lax.cond(again & (known < room), beyond, lambda: ray))
 
     signs = jnp.repeat(jnp.array([-1, 1], x.dtype), x.size)
     indices = jnp.tile(jnp.arange(x.size, dtype=jnp.int32), 2)
@@ -100,14 +100,6 @@ def _rise(
         return sigmas**2 / 2, lambda v: state.setup.method.apply(state.memory, v)
     errors = launch.covariance_of(state, objective, Reporting(0, False, Implicit(), True), absolute)
     scale: Any = errors.scale
-    quantile = jnp.where(absolute, sigmas, _student(scale.dof, ndtr(-sigmas)))
+    quantile = jnp.where(absolute, sigmas, student.quantile(scale.dof, sigmas))
     rise = jnp.where(scale.variance < jnp.inf, scale.variance * quantile**2 / 2, jnp.inf)
     return rise, lambda v: v * jnp.diag(errors.matrix) / scale.variance
-
-
-def _student(dof: Array, tail: Array) -> Array:
-    """The t that leaves this upper tail. Its square is the F of the test."""
-    from scipy.special import stdtrit  # slow to import
-
-    quantile = lambda dof, tail: np.asarray(-stdtrit(dof, tail), tail.dtype)
-    return jax.pure_callback(quantile, tail, dof, tail, vmap_method="broadcast_all")

@@ -1,6 +1,7 @@
 """`resume`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from jax.typing import ArrayLike
@@ -15,10 +16,12 @@ from jaxqn._inputs.constraints import joined, listed
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Reporting, read_criteria
 from jaxqn._runtime.callback import Iterate
+from jaxqn._runtime.settings import own_settings
 from jaxqn._solver.state import QNState
 
 
 @slips.with_hints
+@own_settings
 def resume(
     fun: Callable[..., Any],
     state: QNState,
@@ -60,6 +63,8 @@ def resume(
     penalised = isinstance(state.setup.stepper, AugmentedLagrangian)
     criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals, penalised)
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
+    if state.loss and covariance:
+        state = replace(state, loss=replace(state.loss, absolute=covariance == "absolute"))
     job = Job(joined(fun, constraints), args, reporting, callback, state.loss)
     return eager.resume(job, state, criteria, bool(warm_start))._with(constraints)
 

@@ -16,9 +16,11 @@ from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Reporting
 from jaxqn._inputs.variables import read_variables
 from jaxqn._runtime.callback import Iterate
+from jaxqn._runtime.settings import own_settings
 
 
 @slips.with_hints
+@own_settings
 def root(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -63,6 +65,7 @@ def root(
 
 
 @slips.with_hints
+@own_settings
 def fixed_point(
     fun: Callable[..., Any],
     x0: PyTree,

@@ -9,6 +9,7 @@ from jaxqn._core.layout import PyTree
 from jaxqn._inputs.variables import as_floats
 
 
+@jax.transfer_guard("allow")
 def sample_starts(key: Array, count: int, lower: PyTree, upper: PyTree) -> PyTree:
     """`count` well-spread points in a box: a Latin hypercube.
 

@@ -14,11 +14,13 @@ from jaxqn._inputs.options import Options
 from jaxqn._inputs.problem import current_argument, first_argument, objective_of, prepare
 from jaxqn._inputs.variables import read_variables
 from jaxqn._runtime.cache import compiled
+from jaxqn._runtime.settings import own_settings
 from jaxqn._solver import loop
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState
 
 
+@own_settings
 def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) -> QNState:
     """Evaluate `fun` at x0, and return the state from which `step` goes on.
 
@@ -41,6 +43,7 @@ def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) ->
     return compiled(_init, fun, args, first_argument(x0, read.fixed), x0, read)
 
 
+@own_settings
 def step(
     fun: Callable[..., Any], state: QNState, args: Any = (), *, constraints: Any = ()
 ) -> QNState:

@@ -1,9 +1,19 @@
-"""Data as people hold it: pandas' tables, masked arrays, and integers too wide for JAX."""
+"""Data as people hold it: pandas' tables, masked arrays, and numbers too wide for JAX."""
 
 from typing import Any
 
 import jax
 import numpy as np
+
+# From here on, float32 keeps under three decimals. Dates and times lie above, as days or seconds.
+_LARGE = 2.0**15
+
+# Rounding spoils data if it exceeds these shares of the step between neighbours and of the range.
+# By the second, the offset is to blame, and not the mere number of points.
+_OF_STEP, _OF_RANGE = 0.02, 1e-5
+
+# So many rows and columns are examined, and so much of each, since an array may be a memory map.
+_LINES, _LENGTH = 32, 2**16
 
 
 def is_table(leaf: Any) -> bool:
@@ -44,7 +54,29 @@ def as_datum(leaf: Any, name: str) -> Any:
             f"which overflow JAX's {jax.dtypes.canonicalize_dtype(np.int64)}. Make them floats, "
             "as with np.asarray(a, float), or turn on jax_enable_x64."
         )
+    for line in _narrowed_lines(leaf):
+        error, steps = np.max(np.abs(line - line.astype(np.float32))), np.abs(np.diff(line))
+        steps = steps[steps > 8 * np.spacing(np.abs(line[1:]))]  # the others are equal values
+        if steps.size and error > max(_OF_STEP * np.median(steps), _OF_RANGE * np.ptp(line)):
+            raise ValueError(
+                f"{name} holds float64 values near {line[0]:.6g} that lie about "
+                f"{np.median(steps):.2g} apart, and JAX's float32 would move them by up to "
+                f"{error:.2g}. Subtract their offset first, or turn on jax_enable_x64."
+            )
     return leaf
+
+
+def _narrowed_lines(leaf: Any) -> list[np.ndarray]:
+    """The rows and columns of large numbers, in an array that JAX would round to float32."""
+    wide = isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f" and leaf.itemsize > 4
+    if not wide or leaf.size < 2 or jax.dtypes.canonicalize_dtype(float) == np.float64:
+        return []
+    inner = (0,) * (leaf.ndim - 2)
+    first, last = np.atleast_2d(leaf[:, *inner].T if inner else leaf.T), np.atleast_2d(leaf[inner])
+    blocks = [block[:_LINES, :_LENGTH] for block in (first, last)[: leaf.ndim]]
+    most = np.finfo(np.float32).max
+    lines = (line for block in blocks for line in block[np.any(np.abs(block) >= _LARGE, axis=1)])
+    return [kept for line in lines if (kept := line[np.abs(line) < most]).size]
 
 
 def _unmasked(leaf: Any, name: str) -> Any:

@@ -47,8 +47,7 @@ _MESSAGES = {
     Status.LINE_SEARCH_FAILED: (
         "The gradient promised a decrease that the function did not deliver. Check the gradient "
         "with jax.test_util.check_grads, and look for a kink, noise or NaN near x. If the kink is "
-        "a penalty on abs(x), take it out of the function and pass it as l1=. On a TPU or "
-        'GPU, set jax_default_matmul_precision to "highest".'
+        "a penalty on abs(x), take it out of the function and pass it as l1=."
     ),
     Status.NON_FINITE: (
         "x0, or the function or its gradient there, is NaN or inf. Start elsewhere, or find the "

@@ -17,6 +17,7 @@ from jaxqn._inputs.bounds import read_bounds, read_l1, read_max_step
 from jaxqn._inputs.constraints import listed
 from jaxqn._inputs.equations import Kind
 from jaxqn._inputs.fixed import Mask, read_fixed
+from jaxqn._inputs.variables import read_matrix
 from jaxqn._line_search import LineSearch
 from jaxqn._methods import Method
 from jaxqn._runtime import capacity
@@ -155,16 +156,16 @@ class Options:
             raise ValueError("has_grad and hess_inv0 do not apply to residuals. Leave them out.")
         box, mask = read_bounds(bounds, x0), read_fixed(fixed, x0)
         caps, weights = read_max_step(max_step, x0), read_l1(l1, x0)
-        return cls(choices, criteria, box, hess_inv0, mask, loss, caps, weights)
+        return cls(choices, criteria, box, read_matrix(hess_inv0, x0), mask, loss, caps, weights)
 
 
-def read_loss(name: str, f_scale: Any) -> Loss:
+def read_loss(name: str, f_scale: Any, covariance: Any = False) -> Loss:
     if not isinstance(name, str) or name.lower().replace("-", "_") not in RHO:
         raise ValueError(f"loss must be one of {', '.join(RHO)}, not {name!r}.")
     traced = isinstance(f_scale, jax.core.Tracer)
     if np.ndim(f_scale) or not (traced or 0 < float(f_scale) < math.inf):
         raise ValueError(f"f_scale must be a single positive number, not {f_scale!r}.")
-    return Loss(f_scale * 1.0, name.lower().replace("-", "_"))
+    return Loss(f_scale * 1.0, name.lower().replace("-", "_"), covariance == "absolute")
 
 
 def read_criteria(

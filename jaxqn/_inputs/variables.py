@@ -11,6 +11,7 @@ from jax import Array
 from jaxqn._core import data, static
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.static import is_number
+from jaxqn._inputs.labels import aligned, labels_of, with_labels
 from jaxqn._inputs.prefix import completed
 
 
@@ -21,11 +22,18 @@ def read_variables(x0: PyTree, fixed: Any = None, name: str = "x0") -> PyTree:
         whole = isinstance(mask, bool | np.bool_) and mask
         return static.hide(part, lambda leaf: not (whole and isinstance(leaf, int)))
 
-    hidden = static.hide(jax.tree.map(data.values, x0), is_number)
+    def values(leaf: Any) -> Any:
+        return with_labels(data.values(leaf), labels_of(leaf))
+
+    def quantity(leaf: Any) -> Any:
+        read = data.as_quantity(leaf, name)
+        return read if read is leaf else with_labels(read, labels_of(leaf))
+
+    hidden = static.hide(jax.tree.map(values, x0), is_number)
     with contextlib.suppress(ValueError, TypeError):  # reading the mask explains what is wrong
         fixed = completed(fixed, hidden)
         hidden = jax.tree.map(with_ints_hidden, fixed, hidden, is_leaf=lambda node: node is None)
-    hidden = jax.tree.map(lambda leaf: data.as_quantity(leaf, name), hidden)
+    hidden = jax.tree.map(quantity, hidden)
     if not any(is_variable(leaf) and np.size(leaf) for leaf in jax.tree.leaves(hidden)):
         if not jax.tree.leaves(x0) or all(map(is_number, jax.tree.leaves(x0))):
             raise ValueError(f"{name} is empty, or all fixed. Give at least one free variable.")
@@ -50,6 +58,19 @@ def as_floats(x0: PyTree) -> PyTree:
         )
 
     return jax.tree.map(convert, x0)
+
+
+def read_matrix(hess_inv0: PyTree, x0: PyTree) -> PyTree:
+    """A table's values, in the order of x0's labels."""
+    if not data.is_table(hess_inv0):
+        return hess_inv0
+    try:
+        table = aligned(hess_inv0, labels_of(x0) * hess_inv0.ndim, np.nan)
+    except ValueError as error:
+        raise ValueError(f"hess_inv0 does not match x0 ({error}).") from None
+    if table.shape != hess_inv0.shape:
+        raise ValueError("hess_inv0 does not match x0. Give it every label of x0.")
+    return data.values(table)
 
 
 def initial_matrix(hess_inv0: PyTree, layout: Layout) -> Array | None:

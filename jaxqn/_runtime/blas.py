@@ -9,27 +9,21 @@ from typing import Any
 
 import threadpoolctl
 
-# The limit holds for the whole process, so the last caller to leave lifts it.
-_lock, _callers, _limits = threading.Lock(), [], contextlib.ExitStack()  # type: ignore[var-annotated]
+# The limit holds for the whole process, but only the thread that has set it can lift it.
+_owner = threading.Lock()
 
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
     """For programs that have been compiled. JAX loads SciPy's LAPACK when one first needs it."""
-    if "scipy.linalg.cython_lapack" not in sys.modules:
+    if "scipy.linalg.cython_lapack" not in sys.modules or not _owner.acquire(blocking=False):
         yield
         return
-    with _lock:
-        if not _callers:
-            _limits.enter_context(_libraries().limit(limits=1))
-        _callers.append(None)
     try:
-        yield
+        with _libraries().limit(limits=1):
+            yield
     finally:
-        with _lock:
-            _callers.pop()
-            if not _callers:
-                _limits.close()
+        _owner.release()
 
 
 @functools.cache

@@ -96,8 +96,7 @@ def compiled(
     worthwhile = _FUNCTION.get(None) is not None or not staged
 
     try:
-        # Options such as a budget reach the device as Python numbers.
-        with _calling(call.function), jax.transfer_guard("allow"):
+        with _calling(call.function):
             if worthwhile and (found := call.trace(argument, inputs, order)):
                 # Each of these keeps the traced program, and with it the arrays compiled in.
                 key = task, found.fingerprint, staged or found.transformed or calls_host

@@ -56,7 +56,7 @@ def run(
         return jax.tree.unflatten(structure, buffers), np.int32(len(rows))
 
     def work(executable: Executable, rows: range) -> None:
-        with x64(wide):  # a new thread starts from JAX's global setting
+        with x64(wide), jax.transfer_guard("allow"):  # a new thread has JAX's global settings
             summary, outputs = executable.run(*chunk(rows))
             results.store(rows, outputs)
             with lock:

@@ -84,16 +84,27 @@ def _with_tables(call: Callable, args: tuple) -> Any:
     """`call(args)`. If that fails on pandas' tables as they are, it gets their values."""
     try:
         return call(args)
-    except Exception:
+    except Exception as error:
+        refusals: list[ValueError] = []
         if any(map(data.is_table, jax.tree.leaves(args))):
             for convert in (data.values, data.columns):
                 with contextlib.suppress(Exception):
-                    return call(jax.tree.map(lambda a: _for_jax(convert(a)), args))  # noqa: B023
+                    return call(_for_jax(jax.tree.map(convert, args), refusals))
+        if refusals:
+            raise refusals[-1] from error
         raise
 
 
-def _for_jax(tree: Any) -> Any:
-    checked = lambda leaf: jnp.asarray(data.as_datum(leaf, "args"))
+def _for_jax(tree: Any, refusals: list[ValueError]) -> Any:
+    """What JAX would change is left out, since the function may not use that column."""
+
+    def checked(leaf: np.ndarray) -> Any:
+        try:
+            return jnp.asarray(data.as_datum(leaf, "args"))
+        except ValueError as refusal:
+            refusals.append(refusal)
+            return object()
+
     return jax.tree.map(lambda a: checked(a) if isinstance(a, np.ndarray) else a, tree)
 
 

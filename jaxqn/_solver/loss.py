@@ -26,6 +26,7 @@ RHO: dict[str, Callable[[Array], Array]] = {
 class Loss:
     scale: Array
     name: str = dataclasses.field(metadata={"static": True})
+    absolute: bool = dataclasses.field(default=False, metadata={"static": True})  # errors are known
 
     def terms(self, squares: Array) -> Array:
         """Each residual's part of 2f."""

@@ -1,5 +1,11 @@
 """The optax transformations, on real models too."""
 
+import copy
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
 import chex
 import equinox as eqx
 import jax
@@ -189,3 +195,30 @@ def test_the_first_step_with_no_search_is_optaxs(scaled):
     )
     optimizers = jaxqn.as_optax(**keywords), optax.lbfgs(**keywords)
     close(*(optimizer.update(g, optimizer.init(x), x)[0] for optimizer in optimizers), 1e-12)
+
+
+def test_a_state_with_a_parameter_named_value_can_be_pickled_and_copied():
+    state = jaxqn.as_optax("lbfgs").init({"value": START})
+    for other in (pickle.loads(pickle.dumps(state)), copy.deepcopy(state), copy.copy(state.cache)):
+        close(other.grad, {"value": np.zeros(2)}, 0)
+    chex.assert_trees_all_equal(copy.deepcopy(state), state)
+
+
+@pytest.mark.exhaustive
+def test_flax_may_be_imported_after_init():
+    program = (
+        "import jaxqn; state = jaxqn.as_optax().init({'value': 1.0}); "
+        "from flax import serialization as s; s.from_bytes(state, s.to_bytes(state)).grad['value']"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parents[2])
+
+
+@pytest.mark.parametrize("method", sample(["auto", *METHODS], "auto", "lbfgs"))
+@pytest.mark.parametrize("make", [jaxqn.scale_by_quasi_newton, jaxqn.as_optax])
+def test_tree_map_params_and_an_unused_label(make, method):
+    optimizer, params = make(method), {"w": START}
+    state = optimizer.init(params)
+    chex.assert_trees_all_equal(optax.tree_map_params(optimizer, lambda a: a, state), state)
+    parts = optax.partition({"used": optax.sgd(1.0), "unused": optimizer}, {"w": "used"})
+    extra = {"value": 0.0, "grad": params, "value_fn": lambda _: 0.0}
+    close(parts.update(params, parts.init(params), params, **extra)[0], {"w": -START}, 0)

@@ -1,6 +1,7 @@
 """`profile`, against closed forms, iminuit's MINOS and lmfit's `conf_interval`."""
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import scipy.optimize
 import scipy.stats
 
 import jaxqn
+from jaxqn._implicit import student
 from tests.common import close, sample
 
 T = np.linspace(0, 4, 15)
@@ -137,3 +139,44 @@ def test_lmfit(sigmas):
     found = lmfit.conf_interval(peer, peer.minimize(), sigmas=[sigmas])
     ends = [{k: found[k][side][1] for k in START} for side in (0, 2)]
     within(jaxqn.profile(decay, jaxqn.least_squares(decay, START), sigmas=sigmas), ends, 1e-3)
+
+
+def test_students_quantiles_are_scipys(dtype):
+    dof, sigmas = np.meshgrid([1, 2, 3, 7.5, 30, 1e3, 1e7], [0.1, 1, 2, 5, 8])
+    found = jax.vmap(student.quantile)(*(jnp.asarray(a.ravel(), dtype) for a in (dof, sigmas)))
+    known = scipy.stats.t.isf(scipy.stats.norm.sf(sigmas), dof).ravel()
+    close(found / known, 1, 1e-4 if dtype == "float32" else 1e-9)
+
+
+def line(p, y=Y):
+    return p[0] + p[1] * T - y
+
+
+def test_known_errors_stay_known_after_resume():
+    part = jaxqn.least_squares(line, jnp.zeros(2), covariance="absolute", max_iter=0)
+    fit, X = jaxqn.resume(line, part.state), np.c_[np.ones(15), T]
+    half = np.diag(np.linalg.inv(X.T @ X)) ** 0.5
+    within(jaxqn.profile(line, fit), (fit.x - half, fit.x + half), 1e-7)
+
+
+@pytest.mark.exhaustive
+def test_a_fits_profile_can_be_exported():
+    ends = lambda y: jaxqn.profile(line, jaxqn.least_squares(line, jnp.zeros(2), y), y)
+    known = scipy.stats.linregress(T, Y)
+    half = known.stderr * scipy.stats.t.ppf(scipy.stats.norm.cdf(1), 13)
+    lower, upper = jax.export.export(jax.jit(ends))(Y).call(Y)
+    close((lower[1], upper[1]), (known.slope - half, known.slope + half), 1e-7)
+
+
+@pytest.mark.exhaustive
+def test_after_a_failure_the_function_is_never_called_at_nan():
+    seen = []
+
+    def watched(p):
+        jax.debug.callback(seen.append, p)
+        return jnp.exp(p) - Y
+
+    fit = jaxqn.least_squares(watched, 3.0, max_iter=1, covariance=True)
+    with pytest.warns(RuntimeWarning, match="did not succeed"):
+        assert np.isnan([fit.stderr, *jaxqn.profile(watched, fit)]).all()
+    assert np.isfinite(seen).all()

@@ -1,3 +1,6 @@
+import threading
+from concurrent import futures
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +29,19 @@ def test_an_eager_fit_and_a_batch_give_lapack_one_thread_for_as_long_as_they_run
         assert blas_threads() <= {2}
 
 
+def test_fits_that_overlap_on_two_threads_leave_blas_as_it_was():
+    A = np.random.default_rng(0).normal(size=(30, 12))
+    fit = lambda callback: jaxqn.least_squares(lambda x: A @ x - 1, np.zeros(12), callback=callback)
+    began, both = threading.Event(), threading.Event()
+    fit(None)
+    with futures.ThreadPoolExecutor(2) as pool:
+        before = threadpoolctl.threadpool_info()
+        first = pool.submit(fit, lambda _: began.set() or both.wait(60))
+        assert began.wait(60)
+        pool.submit(fit, lambda _: both.set() or first.result(60).success).result()
+        assert threadpoolctl.threadpool_info() == before
+
+
 @pytest.mark.parametrize(
     "options", [{"covariance": True}, {"implicit": jaxqn.Implicit(direct=True)}]
 )
@@ -43,6 +59,8 @@ def test_so_is_a_huge_inverse_hessian():
     )
     with pytest.raises(ValueError, match="hess_inv_product"):
         result.hess_inv()
+    with pytest.raises(ValueError, match="profile needs at least"):
+        jaxqn.profile(lambda x: x @ x, result)
 
 
 def test_the_limit_of_the_process_counts(monkeypatch):
