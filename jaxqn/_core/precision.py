@@ -1,6 +1,7 @@
 """A precision of our own for a while, whatever JAX's setting."""
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -15,3 +16,11 @@ def x64(enabled: bool) -> contextlib.AbstractContextManager:
 
 def float64() -> contextlib.AbstractContextManager:
     return x64(True)
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """For matrix products, unless the user has chosen. GPUs and TPUs would keep three digits."""
+    config: Any = jax.config
+    with jax.default_matmul_precision(config.jax_default_matmul_precision or "highest"):
+        yield

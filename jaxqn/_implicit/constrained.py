@@ -12,6 +12,7 @@ from jaxqn._bounds import FeasibleSet
 from jaxqn._constrained import Constrained
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import dot, matmul, max_norm
+from jaxqn._core.precision import full_precision
 from jaxqn._core.status import succeeded
 from jaxqn._hessian import Map
 from jaxqn._implicit import covariance as plain
@@ -45,6 +46,7 @@ def _minimum(
 
 
 @functools.partial(_minimum.defjvp, symbolic_zeros=True)
+@full_precision()
 def _minimum_jvp(options: Implicit, primals: Any, tangents: Any) -> tuple[Any, Any]:
     state, problem, _ = primals
     point, multipliers = _minimum(options, *primals)  # so that higher derivatives follow

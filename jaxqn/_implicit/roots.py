@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._bounds import FeasibleSet
+from jaxqn._core.precision import full_precision
 from jaxqn._core.status import succeeded
 from jaxqn._equations.inverse import inverse_at_root
 from jaxqn._implicit.change import NO_FIRST, Change
@@ -32,6 +33,7 @@ def _root(options: Implicit, state: QNState, system: Any, feasible: FeasibleSet)
 
 
 @functools.partial(_root.defjvp, symbolic_zeros=True)
+@full_precision()
 def _root_jvp(options: Implicit, primals: Any, tangents: Any) -> tuple[Point, Point]:
     state, system, _ = primals
     point = _root(options, *primals)  # not state.point, so that higher derivatives follow

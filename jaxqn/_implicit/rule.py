@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxqn._bounds import FeasibleSet
 from jaxqn._core.layout import PyTree
+from jaxqn._core.precision import full_precision
 from jaxqn._core.status import succeeded
 from jaxqn._implicit import regularity
 from jaxqn._implicit.change import NO_FIRST, NO_SECOND, Change, arbitrary_change
@@ -37,6 +38,7 @@ def _minimum(
 
 
 @functools.partial(_minimum.defjvp, symbolic_zeros=True)
+@full_precision()
 def _minimum_jvp(options: Implicit, primals: Any, tangents: Any) -> tuple[Point, Point]:
     state, objective, feasible = primals
     point = _minimum(options, *primals)  # not state.point, so that higher derivatives follow
