@@ -135,8 +135,9 @@ def scipy_method(
             except StopIteration:
                 status = Status.STOPPED
 
-    state = solver.state()
     status = status or Status(solver.report.status)
+    with float64():
+        state = solver.state().at_best()
     if promising and not rows and status not in _FAILURES and criteria[:3] == (None, None, None):
         status = Status.LINE_SEARCH_FAILED  # noise has passed for curvature in the check
     code, message = _FAILURES.get(status, (0, status.message))

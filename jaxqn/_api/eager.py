@@ -132,6 +132,9 @@ def _iterate(
             watch.look()
 
     flat = _on_device(watch.last_state(), like=solver.site)
+    if flat.best and (watch.stopped or not solver.running):
+        flat = flat.at_best()
+        kept = model.run(flat.point.x) if jax.tree.leaves(model.outputs.aux) else kept
     state = named(flat, kept.aux if kept else jax.tree.map(jnp.zeros_like, model.outputs.aux))
     if solver.running and not watch.stopped:
         result = launch.go_on(job, state)

@@ -137,7 +137,7 @@ class AugmentedLagrangian(SelfChecking):
         penalty = select(inner.done & ~ends, penalty.for_later(duals.multipliers, met), penalty)
         sub = Subproblem(penalty, *inner.point[1:3], inner.memory, inner.check, inner.trail)
         state = replace(inner, setup=before.setup, point=kept, memory=sub, check=None, trail=None)
-        state = replace(state, duals=duals, status=status)
+        state = replace(state, duals=duals, status=status).noting_best()
         state = branch(ends, lambda: _next(state, residual, escaped), lambda: state)
         return state, jnp.bool_(False)
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxqn._bounds import Box, FeasibleSet
 from jaxqn._constrained.local import Local
 from jaxqn._constrained.products import combination, times
-from jaxqn._core.arithmetic import divide, epsilon, largest, total
+from jaxqn._core.arithmetic import divide, epsilon, total
 from jaxqn._core.sharding import on_mesh
 
 # A sum that cancels to this many rounding units of its terms is 0.
@@ -38,6 +38,9 @@ class Basis(NamedTuple):
         `sides` tells which rows are at their lower and which at their upper limit.
         """
         sizes, eps = here.row_sizes(), epsilon(here.x)
+        # A variable that a row replaces moves in every probe, so it should be far from its bounds.
+        room = jnp.minimum(here.x - self.lower, self.upper - here.x)
+        freedom = jnp.clip(room / units, eps**0.25, 1)
 
         def eliminate(carry: tuple[Basis, Array]) -> tuple[Basis, Array]:
             (T, E, u, lower, upper, free), rank = carry
@@ -46,8 +49,9 @@ class Basis(NamedTuple):
             a, error = times(E, row), _ROUNDINGS * eps * times(jnp.abs(E), jnp.abs(row))
             a = jnp.where(jnp.abs(a) > error, a, 0)
             strength = jnp.where(free, jnp.abs(a) * units, 0)
-            pivot = lax.iota(jnp.int32, a.size) == jnp.argmax(strength).astype(jnp.int32)
-            pivot &= largest(strength) > eps**0.75 * total(jnp.abs(row) * units)
+            strength = jnp.where(strength > eps**0.75 * total(jnp.abs(row) * units), strength, 0)
+            index = jnp.argmax(strength * freedom).astype(jnp.int32)
+            pivot = (lax.iota(jnp.int32, a.size) == index) & (strength > 0)
             # The row is scaled to the unit of the variable that it replaces.
             coefficient = total(jnp.where(pivot, a, 0))
             direction = jnp.sign(coefficient) * combination(pivot.astype(E.dtype), E)

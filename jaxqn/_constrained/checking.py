@@ -73,8 +73,13 @@ def _sides(state: QNState, here: Local) -> tuple[Array, Array]:
     """The rows at their lower and upper limits: to rounding, or with |λ|·slack negligible."""
     multipliers, (c, lower, upper) = state.memory.multipliers, here.rows
     gain = sqp.least_gain(state, here, multipliers)
-    tolerance, equal = sqp.tolerance(state, here), lower == upper
-    near = lambda force: jnp.clip(divide(gain, force), tolerance, _NEAR * tolerance)
+    # A row that exerts no force is placed by the gradient alone, which may cost it some digits.
+    tolerance = state.setup.eps**0.75 * here.row_sizes() + state.memory.roughness
+    equal = lower == upper
+    # No probe fits between a barrier and a variable that has nothing left to gain there.
+    barrier = jnp.append(jnp.zeros(len(state.memory.A), bool), sqp.gaps(state) < jnp.inf)
+    farthest = jnp.where(barrier[: c.size], jnp.inf, _NEAR * tolerance)
+    near = lambda force: jnp.clip(divide(gain, force), tolerance, farthest)
     return equal | (c - lower <= near(multipliers)), equal | (upper - c <= near(-multipliers))
 
 

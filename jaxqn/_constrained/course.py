@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._bounds import Box
+from jaxqn._constrained.barrier import Barriers
 from jaxqn._constrained.local import Local, Scales
 from jaxqn._constrained.merit import Merit
 from jaxqn._constrained.products import combination, times
@@ -15,7 +17,7 @@ from jaxqn._constrained.reduced import ReducedCheck
 from jaxqn._constrained.restoration import Restoration
 from jaxqn._core.arithmetic import max_norm, select
 from jaxqn._solver import rounding
-from jaxqn._solver.rows import Duals, Rows
+from jaxqn._solver.rows import ROW_ROUNDINGS, Duals, Rows
 from jaxqn._solver.state import QNState
 
 # A gain of up to this many roundings of f is not worth having, as in the check.
@@ -77,6 +79,7 @@ class Course(NamedTuple):
     merit: Merit
     restoration: Restoration
     reduced: ReducedCheck | None
+    barriers: Barriers | None  # with bounds
 
     @property
     def general(self) -> Array:
@@ -114,6 +117,7 @@ class FactoredInverse:
             merit=Merit.blank(rows),
             restoration=Restoration.unused(rows),
             reduced=ReducedCheck.unused(x) if self.check else None,
+            barriers=Barriers(zeros) if self.bounded else None,
         )
 
     def apply(self, memory: Course, v: Array) -> Array:
@@ -144,8 +148,8 @@ def as_aimed(state: QNState, posed: Local) -> Local:
 
 
 def tolerance(state: QNState, here: Local) -> Array:
-    """How near its limit each row must be. A quarter of the digits may be lost inside it."""
-    return state.setup.eps**0.75 * here.row_sizes() + state.memory.roughness
+    """How near its limit each row must be."""
+    return ROW_ROUNDINGS * state.setup.eps * here.row_sizes() + state.memory.roughness
 
 
 def least_gain(state: QNState, here: Local, multipliers: Array) -> Array:
@@ -165,6 +169,12 @@ def length(state: QNState, d: Array) -> Array:
 
 def sizes(state: QNState) -> Array:
     return jnp.abs(state.point.x) + state.memory.scales.typical
+
+
+def gaps(state: QNState) -> Array:
+    """From each variable to a bound on which f is not finite."""
+    barriers, x = state.memory.barriers, state.point.x
+    return barriers.gaps(cast(Box, state.feasible), x) if barriers else jnp.full_like(x, jnp.inf)
 
 
 def reach(state: QNState, d: Array) -> Array:

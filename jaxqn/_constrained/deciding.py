@@ -10,7 +10,7 @@ from jaxqn._constrained import course as sqp
 from jaxqn._constrained.course import Counts, Course, Stage, with_course
 from jaxqn._constrained.merit import Merit
 from jaxqn._constrained.planning import Plan
-from jaxqn._core.arithmetic import select
+from jaxqn._core.arithmetic import dot, select
 from jaxqn._core.status import Status
 from jaxqn._solver import rounding, termination
 from jaxqn._solver.divergence import has_died_away, is_ignored
@@ -117,13 +117,17 @@ def _has_run_off(state: QNState, plan: Plan, ended: Array) -> Array:
 
 
 def _is_noise(state: QNState, plan: Plan) -> Array | bool:
-    """Whether the violation that is left is the noise of the rows, and in their last digits."""
+    """Whether the least violation r is the noise of the rows, and in their last digits.
+
+    There pᵀc is stationary for the pulls p, so no x meets every row if pᵀr = 2f > |p|ᵀtolerance.
+    """
     course: Course = state.memory
     if not course.reduced:
         return False
     sizes = plan.posed._replace(floor=course.scales.typical).row_sizes()
     small = jnp.all(jnp.abs(plan.posed.rows.excess) <= state.setup.eps**0.5 * sizes)
-    return small & (plan.here.f <= 4 * course.reduced.check.tolerance)
+    explained = dot(jnp.abs(plan.here.pulls), sqp.tolerance(state, plan.posed)) / 2
+    return small & (plan.here.f <= explained + 8 * course.reduced.check.noise(plan.here.f))
 
 
 def _turned(state: QNState, plan: Plan, restored: Array, deeper: Array, rough: Array) -> QNState:

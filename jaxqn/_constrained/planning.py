@@ -58,7 +58,8 @@ def _prepared(state: QNState, here: Local) -> QNState:
     size = jnp.where(reach * force > 0, divide(jnp.sqrt(reach), jnp.sqrt(force)), 1)
     excess = hessian.excess(course.F, here.g, sqp.sizes(state), state.setup.eps)
     blank = course.blank | ~(max_norm(excess) < _OVERGROWN)
-    F, unscaled = jnp.where(blank, jnp.diag(size * scales.units), course.F), course.unscaled | blank
+    units = scales.units * jnp.sqrt(jnp.minimum(1, sqp.gaps(state) / scales.units))
+    F, unscaled = jnp.where(blank, jnp.diag(size * units), course.F), course.unscaled | blank
     return with_course(state, scales=scales, F=F, blank=jnp.bool_(False), unscaled=unscaled)
 
 

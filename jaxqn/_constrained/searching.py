@@ -6,6 +6,7 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._bounds import Box
 from jaxqn._constrained import hessian
 from jaxqn._constrained.course import (
     LAST_DIGITS,
@@ -23,7 +24,7 @@ from jaxqn._constrained.merit import Merit
 from jaxqn._constrained.products import combination, times
 from jaxqn._constrained.program import Evaluation
 from jaxqn._constrained.restoration import Restoration
-from jaxqn._core.arithmetic import divide, max_norm, select, total, two_norm
+from jaxqn._core.arithmetic import divide, dot, max_norm, select, total, two_norm
 from jaxqn._core.lockstep import branch
 from jaxqn._core.status import Status
 from jaxqn._solver.objective import Point
@@ -36,8 +37,11 @@ _BEND = 1.0
 # Armijo's share of the predicted decrease.
 _C1 = 1e-4
 
-# A step cut to this share of itself shows that H is wrong, or that f is only noise.
+# A step cut to this share of itself shows that a learnt H is wrong, or that f is only noise.
 _LEAST_ALPHA = 1e-8
+
+# Where f is not finite on a bound, a step goes this share of the way, as in interior-point methods.
+_TO_BOUNDARY = 0.99
 
 
 def seen_from(state: QNState, trial: Evaluation) -> Local:
@@ -47,10 +51,16 @@ def seen_from(state: QNState, trial: Evaluation) -> Local:
 
 def judge(state: QNState, trial: Evaluation) -> QNState:
     """The state with a shorter trial, or ready to plan from the point that it has kept."""
-    course: Course = state.memory
-    line, posed, starting = course.line, seen_from(state, trial), state.is_in(Phase.START)
-    here, there = as_aimed(state, as_posed(state)), as_aimed(state, posed)
+    posed, starting = seen_from(state, trial), state.is_in(Phase.START)
+    short = length(state, trial.x - state.point.x) <= state.setup.eps**0.5
+    noise = jnp.where(short, _noise(state, posed), 0)
+    state = with_course(state, roughness=jnp.fmax(state.memory.roughness, noise))
     finite = jnp.isfinite(posed.f + total(posed.g) + total(trial.rows.c) + jnp.sum(trial.A))
+    if barriers := state.memory.barriers:
+        barriers = barriers.after(state.feasible, state.point.x, trial.x, finite)
+        state = with_course(state, barriers=barriers)
+    course: Course = state.memory
+    line, here, there = course.line, as_aimed(state, as_posed(state)), as_aimed(state, posed)
     of_lagrangian, y = here.change(there, course.multipliers)
     change = course.merit.change(there.f - here.f, there.rows.excess)
     accepted = change <= course.merit.allowance + _C1 * line.alpha * line.slope + line.noise
@@ -62,27 +72,55 @@ def judge(state: QNState, trial: Evaluation) -> QNState:
         changed = starting | escaping | (jnp.abs(change) > line.noise)
         fall = jnp.where(escaping, -of_lagrangian, 0)
         moved = with_course(
-            _at(_learnt(state, y, ~(starting | escaping)), trial._replace(g=posed.g)),
+            _at(_learnt(state, trial.x, y, ~(starting | escaping)), trial._replace(g=posed.g)),
             gain=jnp.where(changed, jnp.inf, course.gain),
+            roughness=jnp.where(short, course.roughness, 0),
             settled=~(starting | escaping) & (line.alpha == 1) & _settles(state, trial),
             merit=select(escaping, Merit.blank(course.multipliers), course.merit),
             reduced=course.reduced and course.reduced.after_step(fall),
         )
         return select(starting, _started(moved, finite), replace(moved, nit=state.nit + 1))
 
-    cut = lambda: _retried(state, here, there, change, smooth=finite & ~escaping)
+    def cut() -> QNState:
+        retried = _retried(state, here, there, change, smooth=finite & ~escaping)
+        if not course.barriers:
+            return retried
+        landed = (state.feasible.active(trial.x) != 0) & (trial.x != here.x)
+        barrier = ~finite & ~escaping & (line.alpha == 1) & jnp.any(landed)
+        return select(barrier, _short_of_bounds(state, landed), retried)
+
     return branch(accepted | starting, move, cut)
 
 
-def _learnt(state: QNState, y: Array, ordinary: Array) -> QNState:
+def _noise(state: QNState, there: Local) -> Array:
+    """What neither slope, curvature nor rounding explains of each row's change over a short step.
+
+    It shows terms that cancel inside the row. A larger share than √eps would be a jump.
+    """
+    here, eps = as_posed(state), state.setup.eps
+    s = there.x - here.x
+    misfit = jnp.abs(there.rows.c - here.rows.c - times(here.A, s))
+    misfit -= 2 * times(jnp.abs(there.A - here.A), jnp.abs(s)) + eps * here.row_sizes()
+    sizes = here._replace(floor=state.memory.scales.typical).row_sizes()
+    return jnp.minimum(2 * misfit, eps**0.5 * sizes)
+
+
+def _learnt(state: QNState, x: Array, y: Array, ordinary: Array) -> QNState:
     course: Course = state.memory
     alpha, z, bend = course.line.alpha, course.line.z, course.line.bend
+    s, on_F = x - state.point.x, jnp.ones_like(x)
+    if course.barriers:
+        on_y, on_F = course.barriers.scaling(cast(Box, state.feasible), state.point.x, x)
+        y *= on_y
     F = hessian.updated(course.F, alpha * (z + alpha * bend), y, course.unscaled)
     # Over the last digits of x, y is mostly rounding.
     clear = alpha * length(state, course.line.d) > LAST_DIGITS * state.setup.eps
+    # y is that of the step as it was rounded, and the update takes the step as it was meant.
+    clear &= dot(jnp.abs(y), jnp.abs(s - state.search.step)) <= dot(jnp.abs(y), jnp.abs(s)) / 10
     learns = ordinary & clear & jnp.isfinite(jnp.sum(F))
     state = replace(state, nskip=state.nskip + (ordinary & ~learns).astype(jnp.int32))
-    return with_course(state, F=jnp.where(learns, F, course.F), unscaled=course.unscaled & ~learns)
+    F = jnp.where(learns, F, course.F) * on_F[None]
+    return with_course(state, F=F, unscaled=course.unscaled & ~learns)
 
 
 def _retried(state: QNState, here: Local, there: Local, change: Array, smooth: Array) -> QNState:
@@ -102,10 +140,21 @@ def _retried(state: QNState, here: Local, there: Local, change: Array, smooth: A
     bend = jnp.where(first & slight(alpha), missed, line.bend)
 
     s = alpha * (line.d + alpha * combination(bend, course.F))
-    failed = (alpha < _LEAST_ALPHA) | (length(state, s) <= state.setup.eps)
+    # A blank H rests on a guess at the units, so its step may overshoot by any factor.
+    overshot = course.unscaled & ~(change <= -10 * predicted)
+    failed = ((alpha < _LEAST_ALPHA) & ~overshot) | (length(state, s) <= state.setup.eps)
     failed |= smooth & (-alpha * line.slope < line.noise / 100)
     state = with_course(state, line=line._replace(alpha=alpha, bend=bend, failed=failed))
     return trying(state, jnp.where(failed, Stage.PLAN.value, course.stage), s)
+
+
+def _short_of_bounds(state: QNState, landed: Array) -> QNState:
+    """A variable stays if it has no digits left to come nearer, or would soon underflow."""
+    line, eps = state.memory.line, state.setup.eps
+    least = eps * (2 * LAST_DIGITS * jnp.abs(state.point.x) + eps * state.memory.scales.typical)
+    d = jnp.where(landed & (jnp.abs(line.d) <= least), 0, line.d)
+    line = line._replace(d=d, alpha=_TO_BOUNDARY * line.alpha, bend=jnp.zeros_like(d))
+    return trying(with_course(state, line=line), Stage.STEP, line.alpha * d)
 
 
 def _at(state: QNState, trial: Evaluation) -> QNState:

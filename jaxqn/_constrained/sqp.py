@@ -51,4 +51,5 @@ class SQP(SelfChecking):
             check = lambda: (checking.advance(state, trial), no)
             return branch(state.memory.stage == Stage.PLAN.value, plan, check)
 
-        return lax.while_loop(unready, advance, on_mesh((judged, probed)))[0], jnp.bool_(False)
+        state, _ = lax.while_loop(unready, advance, on_mesh((judged, probed)))
+        return state.noting_best(), jnp.bool_(False)

@@ -13,6 +13,7 @@ from jaxqn._core.fixed import Held, NothingFixed
 from jaxqn._core.lockstep import branch, rarely
 from jaxqn._core.status import Status
 from jaxqn._solver import checking, rounding, termination
+from jaxqn._solver.best import Best
 from jaxqn._solver.divergence import Trail
 from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import Point
@@ -100,6 +101,7 @@ class Start(NamedTuple):
             loss=loss,
             max_step=max_step,
             duals=Duals.unknown(setup.rows.size, x.dtype) if setup.rows else None,
+            best=Best.unknown(x, setup.rows.size) if setup.rows else None,
         )
 
 
@@ -125,6 +127,8 @@ class Reopening(NamedTuple):
         same = jnp.logical_not(self.warm) & _agrees(state, self.here)
         if state.duals and self.rows:
             same &= state.duals.agree_with(self.rows)
+        state = state.at_last(paused | diverged)
+        point = state.point
         state = replace(
             state,
             criteria=state.criteria.extended(self.more.typed(point.x.dtype), state.nit, state.nfev),
@@ -138,6 +142,7 @@ class Reopening(NamedTuple):
             search=Search.at_point(point.x, restarting=state.nit == 0),
             progress=state.progress.anew(),
             check=state.check and state.check.forgotten(),
+            best=state.best and Best.unknown(point.x, state.best.iterate.duals.multipliers.size),
         )
         status = jnp.where(diverged, Status.DIVERGED.value, termination.within_budget(state))
         return select(same & (paused | diverged), replace(state, status=status), afresh)

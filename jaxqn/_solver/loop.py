@@ -66,4 +66,8 @@ def run(
         reached = jnp.arange(history_length, dtype=first.dtype) <= state.nit - first
         padding = entry(state)._replace(step=jnp.zeros_like(state.progress.alpha))
         history = jax.tree.map(lambda a, last: jnp.where(reached, a, last), history, padding)
+    state = state.at_best()
+    if state.best and jax.tree.leaves(state.aux):
+        output = state.fun, objective(state.point.x).output[1]
+        state = replace(state, point=state.point._replace(output=output))
     return state, history

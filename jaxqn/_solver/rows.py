@@ -7,6 +7,10 @@ from jax import Array
 
 from jaxqn._core.arithmetic import max_norm
 
+# A row is met within this many roundings of its terms. Rounding x costs up to a half, the row's own
+# operations about one, and a step of fewer than four last bits counts as none.
+ROW_ROUNDINGS = 4.0
+
 
 class Rows(NamedTuple):
     c: Array

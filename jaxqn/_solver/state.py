@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxqn._core.fixed import Fixed, Held, NothingFixed
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.status import Status
 from jaxqn._methods import Memory
+from jaxqn._solver.best import Best, Iterate
 from jaxqn._solver.divergence import Trail
 from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import Objective, Point
@@ -169,6 +170,7 @@ class QNState:
     loss: Loss | None = dataclasses.field(default=None, repr=False)  # if fun gives residuals
     max_step: Array | None = dataclasses.field(default=None, repr=False)  # of each variable
     duals: Duals | None = dataclasses.field(default=None, repr=False)  # with constraints
+    best: Best | None = dataclasses.field(default=None, repr=False)  # likewise
 
     @property
     def x(self) -> PyTree:
@@ -209,3 +211,25 @@ class QNState:
 
     def is_in(self, phase: Phase) -> Array:
         return self.phase == phase.value
+
+    def noting_best(self) -> "QNState":
+        return dataclasses.replace(self, best=cast(Best, self.best).after(self._iterate))
+
+    def at_best(self) -> "QNState":
+        """An ended solve, at the point that it returns. With constraints, aux is out of date."""
+        return self._at(*self.best.at_end(self._iterate, self.status)) if self.best else self
+
+    def at_last(self, condition: Array) -> "QNState":
+        """Back where it was before `at_best`, on this condition."""
+        if not self.best:
+            return self
+        return self._at(*self.best.exchange(self._iterate, condition & self.best.exchanged))
+
+    @property
+    def _iterate(self) -> Iterate:
+        return Iterate.of(self.point, cast(Duals, self.duals))
+
+    def _at(self, iterate: Iterate, best: Best) -> "QNState":
+        x, f, g, duals = iterate
+        point = Point(x, f, g, (f.astype(self.fun.dtype), self.aux))
+        return dataclasses.replace(self, point=point, duals=duals, best=best)
