@@ -46,18 +46,16 @@ def linear_variables(program: Any) -> np.ndarray:
     (x,) = program.in_avals
     products: set[tuple[frozenset, frozenset]] = set()
     (used,) = _read(program, [np.arange(x.size)], products)
-    multiplied, linear = np.zeros((x.size, x.size), bool), np.zeros(x.size, bool)
-    for some, others in products:
-        multiplied[np.ix_([*some], [*others])] = multiplied[np.ix_([*others], [*some])] = True
+    nonlinear = {i for some, others in products for i in some & others}
     # In a product of matrices, solving for one factor while the other is poor makes it too large.
-    several = lambda variables: np.sum(~multiplied.diagonal()[[*variables]]) > 1
-    factors = {
-        i for some, others in products if several(some) and several(others) for i in some | others
-    }
-    for i in sorted(
-        _variables(used) - factors
-    ):  # of two that are multiplied, only the first can count
-        linear[i] = not (multiplied[i, i] or multiplied[i, linear].any())
+    matrices = [pair for pair in products if all(len(side - nonlinear) > 1 for side in pair)]
+    nonlinear.update(*(some | others for some, others in matrices))
+    linear, pairs = np.zeros(x.size, bool), products | {pair[::-1] for pair in products}
+    for i in sorted(_variables(used)):
+        if i not in nonlinear:  # of two that are multiplied, only the first can count
+            linear[i], met = True, {pair for pair in pairs if i in pair[0]}
+            nonlinear.update(*(others for _, others in met))
+            pairs -= met
     return linear
 
 

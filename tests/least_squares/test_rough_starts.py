@@ -1,5 +1,7 @@
 """Everyday models from ones, and the variables that enter them linearly."""
 
+import tracemalloc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -91,3 +93,12 @@ def test_which_variables_are_linear(model, expected):
     found = linear_variables(jax.make_jaxpr(model)(x))
     assert all(wanted in (None, flag) for wanted, flag in zip(expected, found, strict=True))
     assert not np.any(np.asarray(jax.hessian(model)(x))[:, found][:, :, found])
+
+
+def test_reading_the_linear_variables_takes_linear_memory():
+    n = 20_000
+    program = jax.make_jaxpr(lambda x: x[:-1] * jnp.exp(x[-1]) - 1)(np.zeros(n))
+    tracemalloc.start()
+    found, (_, peak) = linear_variables(program), tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert np.array_equal(found, np.arange(n) < n - 1) and peak < 2000 * n
