@@ -12,14 +12,23 @@ import numpy as np
 from jax import Array
 
 from jaxqn._adapters import host_fit
-from jaxqn._adapters.fit_inputs import error_factor, read_data, start_and_bounds, targets
+from jaxqn._adapters.callbacks import reporter
+from jaxqn._adapters.fit_inputs import (
+    Data,
+    check_gaps,
+    error_factor,
+    read_data,
+    start_and_bounds,
+    targets,
+)  # fmt: skip
 from jaxqn._adapters.host_model import HostModel, Linearized
 from jaxqn._api import eager
 from jaxqn._api.launch import Job
 from jaxqn._api.messages import diverged
 from jaxqn._api.minimize import read_options
 from jaxqn._bounds import Unconstrained
-from jaxqn._core import static
+from jaxqn._core import programs, static
+from jaxqn._core.data import is_table
 from jaxqn._core.precision import float64
 from jaxqn._core.status import Status
 from jaxqn._implicit import Implicit, covariance
@@ -28,6 +37,7 @@ from jaxqn._inputs.problem import current_argument, objective_of
 from jaxqn._inputs.variables import read_variables
 from jaxqn._least_squares import Scatter
 from jaxqn._runtime.cache import compiled
+from jaxqn._runtime.callback import Iterate
 from jaxqn._runtime.executable import calls_host
 from jaxqn._runtime.settings import own_settings
 from jaxqn._solver.loss import Loss
@@ -35,13 +45,14 @@ from jaxqn._solver.state import QNState
 
 # The solver chooses these for itself, and goes on to rounding whatever the tolerances.
 _IGNORED = {
-    "ftol", "xtol", "gtol", "x_scale", "diag", "factor", "epsfcn", "diff_step",
+    "ftol", "xtol", "gtol", "x_scale", "diag", "factor",
     "tr_solver", "tr_options", "jac_sparsity", "verbose", "workers",
 }  # fmt: skip
-_HEEDED = {"loss", "f_scale", "maxfev", "max_nfev", "col_deriv"}
+_HEEDED = {"loss", "f_scale", "maxfev", "max_nfev", "col_deriv", "callback", "diff_step", "epsfcn"}
 
 # These replace the messages of jaxqn that give advice about JAX.
 _FAILURES = {
+    Status.STOPPED: "`callback` raised `StopIteration`.",
     Status.MAX_EVALS: "The evaluation budget ran out. Raise maxfev.",
     Status.NON_FINITE: "The model or its Jacobian is NaN or inf at p0. Start elsewhere.",
     Status.LINE_SEARCH_FAILED: (
@@ -49,6 +60,14 @@ _FAILURES = {
         "for a jump, noise or NaN in the model."
     ),
 }
+
+
+class _Settings(NamedTuple):
+    p0: np.ndarray
+    loss: Loss
+    budget: int | None
+    absolute: bool
+    callback: Callable | None
 
 
 class _Fit(NamedTuple):
@@ -87,7 +106,8 @@ def curve_fit(
     SciPy, a failed fit raises RuntimeError. A parameter that the data do not determine gets an
     infinite variance, with an `OptimizeWarning`.
 
-    Of the further keywords, `loss`, `f_scale`, `maxfev`, `max_nfev` and `col_deriv` take effect.
+    Of the further keywords, `loss`, `f_scale`, `maxfev`, `max_nfev`, `col_deriv` and `callback`
+    take effect. `diff_step` or `epsfcn` sets the first step of the differences, which then adapts.
     `method`, the tolerances and SciPy's other settings are accepted and ignored: the fit goes on
     to rounding.
     """
@@ -99,21 +119,21 @@ def curve_fit(
     by_lm = method == "lm" or (method is None and not np.isfinite(box).any())
 
     with float64():
-        first, shape = _in_numpy(f, data.given_x, p0), None
-        if first is None and (shape := _traced_shape(f, data.x, p0)) is None:
-            first = f(data.given_x, *p0)
+        x, first, shape = _first_call(f, data, p0)
         traceable = shape is not None
-        x = data.x if traceable else data.given_x
         shape = np.asarray(first).shape if shape is None else shape
         y = targets(data.y, shape, p0.size if by_lm else 0)
         errors, turn = error_factor(data.sigma, y.size), kwargs.get("col_deriv")
         own_jac = lambda p: np.transpose(jac(x, *p)) if turn else jac(x, *p)
-        model = HostModel(lambda p: f(x, *p), own_jac if callable(jac) else None, y, errors, box)
+        given = own_jac if callable(jac) else None
+        model = HostModel(lambda p: f(x, *p), given, y, errors, box, _first_step(kwargs))
+        check_gaps(data, lambda: model.residuals(p0))
+        settings = _Settings(p0, loss, budget, absolute, _watcher(kwargs.get("callback"), model))
         if traceable:
-            fit = _fit_in_jax((f, x, y, errors), model, p0, loss, budget, absolute)
+            fit = _fit_in_jax((f, x, y, errors), model, settings)
         else:
             model(p0, first)
-            fit = _fit_on_host(model, p0, loss, budget, absolute)
+            fit = _fit_on_host(model, settings)
         _warn_if_undetermined(fit.pcov)
         if not full_output:
             return fit.popt, fit.pcov
@@ -129,11 +149,48 @@ def _check_options(method: str | None, kwargs: dict[str, Any]) -> None:
         raise TypeError(f"curve_fit does not take {', '.join(sorted(unknown))}. Leave it out.")
 
 
+def _first_step(kwargs: dict[str, Any]) -> Any:
+    step = kwargs.get("diff_step")
+    return max(kwargs.get("epsfcn") or 0, 0) ** 0.5 if step is None else np.asarray(step, float)
+
+
+def _watcher(callback: Callable | None, model: HostModel) -> Callable | None:
+    """jaxqn's form of SciPy's callback."""
+    if callback is None:
+        return None
+    from scipy.optimize import OptimizeResult  # slow to import
+
+    def watch(now: Iterate) -> None:
+        with float64():
+            r = model.residuals(now.x)
+            report(OptimizeResult(x=now.x, fun=r, cost=float(now.fun), nit=now.nit, nfev=now.nfev))
+
+    report = reporter(callback)
+    return watch
+
+
+def _first_call(f: Callable, data: Data, p0: np.ndarray) -> tuple[Any, Any, tuple | None]:
+    """The xdata for the model, and its values at p0, or else their shape if JAX can trace it."""
+    if (first := _in_numpy(f, data.given_x, p0)) is not None:
+        return data.given_x, first, None
+    x = data.given_x if is_table(data.given_x) else data.x
+    if (shape := _traced_shape(f, x, p0)) is not None:
+        return x, None, shape
+    try:
+        return data.given_x, f(data.given_x, *p0), None
+    except Exception:
+        if x is data.x:
+            raise
+    # JAX's functions refuse a table, so such a model gets its values.
+    return _first_call(f, data._replace(given_x=data.x), p0)
+
+
 def _in_numpy(f: Callable, x: Any, p0: np.ndarray) -> Any:
     """The model's values, or None if it uses JAX, in which case it is only traced."""
     values = []
     with contextlib.suppress(Exception):  # a true fault shows again later
-        if not jax.make_jaxpr(lambda: values.append(f(x, *p0)))().eqns:
+        program = jax.make_jaxpr(lambda: values.append(f(x, *p0)))()
+        if not (program.eqns or any(isinstance(v, Array) for v in jax.tree.leaves(values))):
             return values[0]
     return None
 
@@ -149,22 +206,24 @@ def _traced_shape(f: Callable, x: Any, p0: np.ndarray) -> tuple | None:
 
     with contextlib.suppress(Exception):  # a true fault shows again on the host
         program = jax.make_jaxpr(model)(static.hide(x, static.is_number), p0)
+        names = {op.primitive.name for eqn in program.eqns for op in programs.within(eqn)}
+        # JAX gives a rounded value a derivative of 0, while differences see its trend.
         # JAX may run a callback on a thread of its own, which knows nothing of our float64.
-        return None if calls_host(program) else program.out_avals[0].shape
+        return None if calls_host(program) or "round" in names else program.out_avals[0].shape
     return None
 
 
-def _fit_in_jax(
-    args: tuple, model: HostModel, p0: np.ndarray, loss: Loss, budget: int | None, absolute: bool
-) -> _Fit:
+def _fit_in_jax(args: tuple, model: HostModel, settings: _Settings) -> _Fit:
+    p0, loss, budget, absolute, callback = settings
     bounds = tuple(model.bounds) if np.isfinite(model.bounds).any() else None
     options = read_options(p0, {"loss": loss, "max_evals": budget, "bounds": bounds})
     reporting = Reporting(0, False, Implicit(), "absolute" if absolute else True, model.counted)
     fit = eager.solve(
-        Job(_residuals, args, reporting, None, loss), read_variables(p0, None), options
+        Job(_residuals, args, reporting, callback, loss), read_variables(p0, None), options
     )
     if not fit.success:
-        raise RuntimeError(f"Optimal parameters not found: {fit.message}")
+        reason = _FAILURES[Status.STOPPED] if fit.status == Status.STOPPED else fit.message
+        raise RuntimeError(f"Optimal parameters not found: {reason}")
     popt, pcov = np.array(fit.x), fit.covariance
     if fit.state and fit.active is not None and np.any(fit.active):
         # SciPy gives a parameter at a bound the error that it would have without the bound.
@@ -189,10 +248,9 @@ def _root(fun: Callable, state: QNState) -> tuple[Array, Scatter]:
     return at.matrix, at.scatter
 
 
-def _fit_on_host(
-    model: HostModel, p0: np.ndarray, loss: Loss, budget: int | None, absolute: bool
-) -> _Fit:
-    fit = host_fit.fit(model, p0, loss, budget)
+def _fit_on_host(model: HostModel, settings: _Settings) -> _Fit:
+    p0, loss, budget, absolute, callback = settings
+    fit = host_fit.fit(model, p0, loss, budget, callback)
     if (status := Status(int(fit.state.status))) != Status.CONVERGED:
         reason = _FAILURES.get(status, status.message)
         if status == Status.DIVERGED:

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxqn._core.data import is_table
+
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 
 
@@ -37,16 +39,22 @@ def read_data(
     y = y.astype(complex if np.iscomplexobj(y) else float)
     sigma = None if sigma is None else np.array(sigma, float)
     if nan_policy == "omit":
-        missing = np.isnan(x).any(axis=tuple(range(x.ndim - 1))) if is_array else False
+        by_rows = hasattr(xdata, "iloc")
+        whole = is_array and not (by_rows and x.ndim > 1)  # a model may not read every column
+        missing = np.isnan(x).any(axis=tuple(range(x.ndim - 1))) if whole else False
         if not np.all(keep := ~(np.isnan(y) | missing)):
-            x = given_x = x[..., keep] if is_array else x
+            if by_rows:
+                x = _as_floats(given_x := xdata.iloc[keep])
+            else:
+                x = given_x = x[..., keep] if is_array else x
             y = y[keep]
             if sigma is not None and sigma.size > 1:
                 sigma = sigma[keep] if sigma.ndim == 1 else sigma[np.ix_(keep, keep)]
     if y.size == 0:
         raise ValueError("ydata is empty. Give at least one point that is not NaN.")
     if nan_policy == "raise" or (nan_policy is None if check_finite is None else check_finite):
-        for name, data in (("xdata", x if is_array else 0), ("ydata", y)):
+        whole = is_array and (nan_policy == "raise" or not is_table(xdata))
+        for name, data in (("xdata", x if whole else 0), ("ydata", y)):
             if count := np.count_nonzero(~np.isfinite(data)):
                 raise ValueError(
                     "The input contains nan values: "
@@ -55,6 +63,16 @@ def read_data(
                     'points, or pass nan_policy="omit" to skip the NaNs.'
                 )
     return Data(x, given_x, y, sigma)
+
+
+def check_gaps(data: Data, residuals: Callable[[], np.ndarray]) -> None:
+    """A table may have gaps that the model does not read."""
+    gaps = is_table(data.given_x) and isinstance(data.x, np.ndarray) and np.isnan(data.x).any()
+    if gaps and (count := np.count_nonzero(np.isnan(residuals()))):
+        raise ValueError(
+            f"xdata must not contain NaNs that the model reads, but it returns {count} at p0. "
+            "Remove those points."
+        )
 
 
 def _without_masked_points(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, Any, Any]:

@@ -1,6 +1,7 @@
 """A fit of a model that JAX cannot trace. Python evaluates it, for the solver's shared programs."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from jaxqn._inputs.options import Choices, read_criteria
 from jaxqn._inputs.problem import Space, setup_of
 from jaxqn._least_squares import LeastSquares, Linearization, Scatter, sum_of_squares
 from jaxqn._line_search import Backtracking
+from jaxqn._runtime.callback import Iterate, stops
 from jaxqn._runtime.host_solver import HostSolver, bare
 from jaxqn._solver.driver import Start
 from jaxqn._solver.loss import Loss
@@ -30,6 +32,10 @@ _LEAST_ROWS = 256
 
 # A step of this many standard errors, or one that gains this many times the noise in f.
 _NEGLIGIBLE, _FEW = 0.1, 4.0
+
+# Differences are this rough if the model has under nine digits. It can then crawl for ever, so it
+# gets only so many evaluations near the answer.
+_FEW_DIGITS, _PATIENCE = 1e-6, 20
 
 # One column with a larger error than this must not make every parameter pass for undetermined.
 _ROUGHEST = 1e-4
@@ -48,7 +54,9 @@ class HostFit(NamedTuple):
         return covariance.of_residuals(state, R, scatter, absolute, min(at.error, _ROUGHEST)).matrix
 
 
-def fit(model: HostModel, x0: np.ndarray, loss: Loss, max_evals: int | None) -> HostFit:
+def fit(
+    model: HostModel, x0: np.ndarray, loss: Loss, max_evals: int | None, callback: Callable | None
+) -> HostFit:
     """JAX must be in float64."""
     layout = Layout(jax.tree.structure(0), (Leaf(x0.shape, x0.dtype, None),))
     space = Space(NothingFixed(), loss, layout, Choices(None, None, np.inf, False, False, True))
@@ -60,17 +68,23 @@ def fit(model: HostModel, x0: np.ndarray, loss: Loss, max_evals: int | None) -> 
         output=(np.array(np.inf), None),
     )
     solver, kept = HostSolver(start), model(x0)
-    linear, hard = np.zeros(x0.size, bool), False
-    while solver.running:
-        found = model(x := np.array(solver.site))
+    linear, hard, in_noise, end = np.zeros(x0.size, bool), False, 0, None
+    while solver.running and end is None:
+        found, before = model(x := np.array(solver.site)), solver.report.nit
         if solver.report.program == LeastSquares.HARD and not hard:
             linear, hard = model.linear_variables(x, found), True
         solver.tell(_sample(found, loss)._replace(linear=linear))
         kept = found if solver.has_moved else kept
+        in_noise += hard and kept.error > _FEW_DIGITS and _is_near_enough(solver.state(), kept)
+        end = Status.CONVERGED if in_noise > _PATIENCE else None
+        if callback and solver.report.nit > before:
+            x, f, g, _ = jax.tree.map(np.array, solver.state().point)
+            stop = stops(callback, Iterate(x, f[()], g, solver.report.nit, model.calls))
+            end = Status.STOPPED if stop and solver.running else end
     state = solver.state()
     if state.status == Status.LINE_SEARCH_FAILED and kept.noise and _is_near_enough(state, kept):
-        state = replace(state, status=jnp.int32(Status.CONVERGED.value))
-    return HostFit(kept, state)
+        end = Status.CONVERGED
+    return HostFit(kept, state if end is None else replace(state, status=jnp.int32(end.value)))
 
 
 def _is_near_enough(state: QNState, at: Linearized) -> bool:

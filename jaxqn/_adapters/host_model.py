@@ -28,8 +28,10 @@ class HostModel:
         y: np.ndarray,
         errors: np.ndarray | None,
         bounds: np.ndarray,
+        step: Any,
     ) -> None:
         self._model, self._jac, self._y, self._errors = model, jac, y, errors
+        self._step = step  # the first of the differences, relative
         self._differences: Jacobian | None = None
         self._last: tuple[bytes, Linearized] | None = None
         self.bounds, self.calls = bounds, 0
@@ -39,6 +41,9 @@ class HostModel:
         if self._last is None or self._last[0] != p.tobytes():
             self._last = p.tobytes(), self._linearize(p, self._values(p, returned))
         return self._last[1]
+
+    def residuals(self, p: np.ndarray) -> np.ndarray:
+        return self._weighted(self._values(p) - self._y.ravel())
 
     @property
     def counted(self) -> float:
@@ -52,7 +57,7 @@ class HostModel:
         for i, change in enumerate(np.abs(steps) * np.linalg.norm(at.columns, axis=1)):
             linear[i] = True
             s = np.where(linear, steps, 0)
-            r = self._weighted(self._values(np.clip(p + s, *self.bounds)) - self._y.ravel())
+            r = self.residuals(np.clip(p + s, *self.bounds))
             linear[i] = np.linalg.norm(r - at.r - s @ at.columns) < _STRAIGHT * change
         return linear
 
@@ -69,7 +74,7 @@ class HostModel:
             return Linearized(r, np.zeros((p.size, r.size), r.dtype))
         if self._jac:
             return Linearized(r, self._weighted(_columns(self._jac(p), p.size, r.size)))
-        found = self._differences or Jacobian(self._weighted_values, p, self.bounds)
+        found = self._differences or Jacobian(self._weighted_values, p, self.bounds, self._step)
         with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
             self._differences, columns = found, found(p, self._weighted(values))
         return Linearized(r, columns, found.error, found.noise)

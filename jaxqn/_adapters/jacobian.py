@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,12 @@ _LONGEST, _LONGEST_BLIND = 0.1, 1e-3
 # A column with a larger relative error spans a jump or a plateau's edge, and is no better than 0.
 _USELESS = 0.1
 
-# A larger relative scatter is no noise, but a feature of the function that the probes have crossed.
-_NOISIEST = 1e-6
+# Scatter is noise only if the function changes this many times as much from one probe to the next.
+# Across a kink or a jump it changes less.
+_CLEAR = 10.0
+
+# Noise may or may not scale with the values, so it is measured again when they change this much.
+_STALE = 4.0
 
 
 class _Column(NamedTuple):
@@ -51,29 +55,59 @@ class _Column(NamedTuple):
 class Jacobian:
     """Each variable has its own step, which balances noise against truncation error."""
 
-    def __init__(self, fun: Callable, x0: np.ndarray, bounds: np.ndarray) -> None:
+    def __init__(self, fun: Callable, x0: np.ndarray, bounds: np.ndarray, step: Any = 0.0) -> None:
+        """The first steps are at least this share of x0."""
         self._fun, self._bounds = fun, bounds.T.tolist()
-        self._steps = (_EPS ** (1 / 3) * np.where(x0 == 0, 1, np.minimum(np.abs(x0), 1))).tolist()
-        self._precision = 0.0  # the relative noise in the function, once it is measured
+        usual = _EPS ** (1 / 3) * np.where(x0 == 0, 1, np.minimum(np.abs(x0), 1))
+        self._steps = np.maximum(usual, np.abs(step * x0)).tolist()
+        # The relative noise that was measured along some of the variables, at values of this norm.
+        self._noises: dict[tuple[int, ...], float] = {}
+        self._size = 0.0
         # At the last point: the norm of the noise, and the largest relative error of a column.
         self.noise = self.error = 0.0
 
     def __call__(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Jᵀ, given the function's `values` at x."""
         size = _norm(values)
-        self.noise = max(self._precision, _EPS) * size
+        self.noise = self._precision * size
         columns = [self._column(x, values, i) for i in range(x.size)]
-        if not self._precision and (scatter := self._scatter(x, columns)) < _NOISIEST * size:
-            self._precision = max(_EPS, scatter / size)
-            if self._precision > _GOOD * _EPS:
-                return self(x, values)
+        if self._measure(x, values, columns):
+            self.noise = self._precision * size
+            columns = [self._column(x, values, i) for i in range(x.size)]
         errors = (column.error(self.noise) for column in columns)
         self.error = max((error for error in errors if error < _USELESS), default=0)
         return np.array([column.slopes for column in columns])
 
+    @property
+    def _precision(self) -> float:
+        return max([_EPS, *self._noises.values()])
+
+    @property
+    def _good(self) -> float:
+        """The error of a column that needs no other step."""
+        return min(_GOOD * self._precision ** (2 / 3), _USELESS / 10)
+
+    def _measure(self, x: np.ndarray, values: np.ndarray, columns: list[_Column]) -> bool:
+        """Along all variables together, and each whose column is poor. Whether it found noise."""
+        size, noisy, found = _norm(values), _GOOD * _EPS, False
+        poor = [(i,) for i, column in enumerate(columns) if column.error(self.noise) > self._good]
+        lines = [line for line in (tuple(range(x.size)), *poor) if line not in self._noises]
+        if not self._size / _STALE < size < self._size * _STALE:
+            self._size = size
+            lines += [line for line, noise in self._noises.items() if noise > noisy]
+        shortest = np.minimum([c.step for c in columns], _EPS ** (1 / 3) * np.maximum(abs(x), 1))
+        for line in dict.fromkeys(lines):
+            steps = np.where(np.isin(np.arange(x.size), line), shortest, 0)
+            noise, steps = self._scatter(x, values, steps)
+            if noise is not None or len(line) < x.size:
+                self._noises[line] = noise or 0.0
+            if noise and noise > noisy:
+                self._steps, found = np.maximum(self._steps, steps).tolist(), True
+        return found
+
     def _column(self, x: np.ndarray, values: np.ndarray, i: int) -> _Column:
         size, noise = abs(float(x[i])), self.noise
-        good, error = _GOOD * max(self._precision, _EPS) ** (2 / 3), lambda c: c.error(noise)
+        good, error = self._good, lambda column: column.error(noise)
 
         def limited(step: float, blind: bool = False) -> float:
             longest = (_LONGEST_BLIND if blind else _LONGEST) * max(size, 1)
@@ -125,15 +159,30 @@ class Jacobian:
         bend = 2 * _norm(difference) * abs(a * (a / (b - a)))
         return _Column(slopes, step, _norm(slopes) * abs(a), bend)
 
-    def _scatter(self, x: np.ndarray, columns: list[_Column]) -> float:
-        """The norm of the noise, from the fourth difference along a short line beside x."""
-        lower, upper = np.transpose(self._bounds)
-        spacing = np.minimum([c.step for c in columns], _EPS ** (1 / 3) * np.maximum(np.abs(x), 1))
-        d = np.where(x >= 0, spacing, -spacing)
-        d = np.where((lower < x + d) & (x + d < upper), d, -d)
-        d = np.where((lower < x + d) & (x + d < upper), d, 0)
-        line = [self._fun(x + k * d / 5.3) for k in range(1, 6)]
-        return _norm(np.diff(line, 4, axis=0)) / math.sqrt(math.comb(8, 4))
+    def _scatter(
+        self, x: np.ndarray, values: np.ndarray, steps: np.ndarray
+    ) -> tuple[float | None, np.ndarray]:
+        """The relative noise, from the fourth difference along a line beside x, and its length.
+
+        The line grows until the function's trend stands clear of that difference. If it never does,
+        the function is flat or jumps, which is no noise.
+        """
+        below, above = np.abs(np.transpose(self._bounds) - x)
+        longest = _LONGEST * np.maximum(np.abs(x), 1)
+        away = np.where(x >= 0, above, below) > np.minimum(longest, np.where(x >= 0, below, above))
+        signs = np.where(away == (x >= 0), 1, -1)
+        longest = np.minimum(longest, np.where(signs > 0, above, below)) * (steps > 0)
+        while True:
+            steps = np.minimum(steps, longest)
+            at = lambda k: self._fun(x + k * signs * steps / 5.3)  # noqa: B023
+            if np.any((last := at(5)) != values):
+                line = [*map(at, range(1, 5)), last]
+                noise = _norm(np.diff(line, 4, axis=0)) / math.sqrt(math.comb(8, 4))
+                if _CLEAR * noise < _norm(last - line[0]) / 4 < math.inf:
+                    return noise / max(_norm(values), *map(_norm, line)), steps
+            if not np.any(steps < longest):
+                return None, steps
+            steps = 10 * steps
 
 
 def _norm(v: np.ndarray) -> float:

@@ -234,3 +234,81 @@ def test_a_callback_in_the_model_of_many_points():
     with enable_x64(False):
         popt = curve_fit(lambda t, a, k: a * exp(-k * t), t, 2 * np.exp(-0.7 * t))[0]
     close(popt, np.array([2, 0.7]), 1e-9)
+
+
+def significant(values, digits):
+    return np.array([float(f"{value:.{digits - 1}e}") for value in values])
+
+
+FEW_DIGITS = {
+    "significant": lambda t, a, k, digits: significant(in_numpy(t, a, k, 0), digits),
+    "decimals": lambda t, a, k, digits: np.round(in_numpy(t, a, k, 0), digits),
+    "a factor": lambda t, a, k, digits: a * np.round(np.exp(-k * t), digits),
+}
+
+
+@pytest.mark.parametrize("kind", FEW_DIGITS)
+def test_a_model_with_few_digits(kind):
+    exact = lambda t, a, k: in_numpy(t, a, k, 0)
+    popt = curve_fit(lambda *all: FEW_DIGITS[kind](*all, 5), T, exact(T, 2, 1.3), (1, 0.5))[0]
+    close(popt, np.array([2, 1.3]), 1e-4)
+    rng = np.random.default_rng(0)
+    for digits in (3, 4, 5, 7):
+        true = np.array([2, 1.3]) * 10 ** rng.uniform([0, -6], [2, 6])
+        t, p0 = 1.3 * T / true[1], true * 10 ** rng.uniform(-0.5, 0.5, 2)
+        y = exact(t, *true) + true[0] * rng.normal(0, 0.01, t.size)
+        popt, pcov = curve_fit(lambda *all: FEW_DIGITS[kind](*all, digits), t, y, p0)  # noqa: B023
+        known, errors = (both := scipy.optimize.curve_fit(exact, t, y, true))[0], both[1].diagonal()
+        assert np.all(np.abs(popt - known) < 0.3 * errors**0.5 + 10.0 ** (1 - digits) * true)
+        close(pcov.diagonal() / errors, 1, 0.2)
+
+
+def test_rounding_in_jax_and_a_model_that_only_returns_its_array():
+    rounded = lambda t, a, k: jnp.round(decay(t, a, k, 0), 5)
+    close(curve_fit(rounded, T, in_numpy(T, 2, 1.3, 0), (1, 0.5))[0], np.array([2, 1.3]), 1e-4)
+    close(curve_fit(lambda t, a, b: jnp.asarray(a * t + b), T, Y)[0], np.polyfit(T, Y, 1), 1e-9)
+
+
+@pytest.mark.parametrize("option", [{"diff_step": 1e-3}, {"epsfcn": 1e-6}])
+def test_the_first_difference_is_as_long_as_asked(option):
+    seen = []
+    curve_fit(lambda t, a, b: seen.append(a) or float(a) * t + b, T, Y, (5, 1), **option)
+    close(abs(next(a for a in seen if isinstance(a, float) and a != 5) - 5), 5e-3, 1e-9)
+
+
+@pytest.mark.parametrize("model", sample([in_numpy, decay], in_numpy))
+def test_scipys_callback(model):
+    seen, points = [], []
+    watch = lambda intermediate_result: seen.append(intermediate_result)
+    popt = curve_fit(model, T, Y, method="trf", callback=watch)[0]
+    r = in_numpy(T, *popt) - Y
+    close((seen[-1].x, seen[-1].fun, seen[-1].cost), (popt, r, r @ r / 2), 1e-12)
+    assert [now.nit for now in seen] == [*range(1, len(seen) + 1)]
+
+    def stop(x):
+        points.append(x)
+        raise StopIteration
+
+    with pytest.raises(RuntimeError, match="StopIteration"):
+        curve_fit(model, T, Y, method="trf", callback=stop)
+    close(points, [seen[0].x], 0)
+
+
+def test_a_model_in_jax_gets_the_series_that_was_given():
+    import pandas
+
+    t = pandas.Series(T, index=range(19, -1, -1))
+    model = lambda t, a, b: a * jnp.asarray((t - t[0]) / t.std()) + b
+    close(curve_fit(model, t, Y)[0], scipy.optimize.curve_fit(model, t, Y)[0], 1e-6)
+
+
+def test_gaps_in_a_table_count_only_where_the_model_reads_them():
+    import pandas
+
+    table, known = pandas.DataFrame({"t": T, "gaps": GAPS}), np.polyfit(T, Y, 1)
+    line = lambda table, a, b: a * table["t"] + b
+    close(curve_fit(line, table, Y)[0], known, 1e-9)
+    kept = np.polyfit(T[GAPS == Y], Y[GAPS == Y], 1)
+    close(curve_fit(line, table, GAPS, nan_policy="omit")[0], kept, 1e-9)
+    with pytest.raises(ValueError, match="NaNs that the model reads, but it returns 3"):
+        curve_fit(lambda table, a: a * table["gaps"], table, Y)

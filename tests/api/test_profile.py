@@ -10,7 +10,7 @@ import scipy.stats
 
 import jaxqn
 from jaxqn._implicit import student
-from tests.common import close, sample
+from tests.common import close, enable_x64, sample
 
 T = np.linspace(0, 4, 15)
 Y = 3 * np.exp(-0.8 * T) + 0.5 + 0.2 * np.random.default_rng(0).normal(size=15)
@@ -165,6 +165,19 @@ def test_a_fits_profile_can_be_exported():
     known = scipy.stats.linregress(T, Y)
     half = known.stderr * scipy.stats.t.ppf(scipy.stats.norm.cdf(1), 13)
     lower, upper = jax.export.export(jax.jit(ends))(Y).call(Y)
+    close((lower[1], upper[1]), (known.slope - half, known.slope + half), 1e-7)
+
+
+@pytest.mark.exhaustive
+def test_a_fits_profile_where_only_this_thread_has_float64():
+    known = scipy.stats.linregress(T, Y)
+    half = known.stderr * scipy.stats.t.ppf(scipy.stats.norm.cdf(1), 13)
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with enable_x64(True):
+            lower, upper = jaxqn.profile(line, jaxqn.least_squares(line, jnp.zeros(2)))
+    finally:
+        jax.config.update("jax_enable_x64", True)
     close((lower[1], upper[1]), (known.slope - half, known.slope + half), 1e-7)
 
 
