@@ -147,7 +147,8 @@ def conclude(
     reporting.check_room(state.point.x)
     errors = covariance_of(state, objective, reporting) if reporting.covariance else None
     if feasible.l1:
-        feasible = feasible.l1.with_signs(cast(Box, state.feasible).l1.signs)
+        last = cast(Box, state.feasible).l1
+        feasible = feasible.l1._replace(surcharge=last.surcharge).with_signs(last.signs)
         objective = objective.penalised(feasible)
     rule = constrained.differentiable if state.duals else differentiable
     rule = roots.differentiable if state.setup.equations else rule

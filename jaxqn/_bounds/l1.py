@@ -14,6 +14,7 @@ class L1(NamedTuple):
     signs: Array  # of the orthant
     offset: Array  # the penalty on what is fixed
     bounds: Box | Unconstrained  # the user's own
+    surcharge: Array  # what the stepper adds to the weights for now
 
     @property
     def slopes(self) -> Array:

@@ -75,7 +75,8 @@ def penalised(
     if layout.has_complex:
         raise ValueError("l1 needs a real x0. Split it into its real and imaginary parts.")
     moving, offset = _as_vector(fixed.of_moving(weights), layout, x), fixed.l1_norm(weights)
-    return L1(moving, jnp.ones_like(x), jnp.asarray(offset, x.dtype), feasible).whole()
+    offset = jnp.asarray(offset, x.dtype)
+    return L1(moving, jnp.ones_like(x), offset, feasible, jnp.zeros_like(x)).whole()
 
 
 def read_max_step(max_step: Any, x0: PyTree) -> list | None:

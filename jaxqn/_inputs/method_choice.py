@@ -99,8 +99,11 @@ def stepper_for(objective: Objective, layout: Layout, choices: Any) -> Stepper:
     data_size = 0 if layout.intact else sum(constant.size for constant in objective.constants)
     stepper = quasi_newton(choose(method, layout, data_size), line_search)
     # Not part of `choose`, since the adapters that call it need H as a plain matrix.
-    kind = OrthantWise if choices.l1 else QuasiNewton
-    return kind(stepper.line_search, delayed_if_large(stepper.method, layout.size))
+    parts = stepper.line_search, delayed_if_large(stepper.method, layout.size)
+    if not choices.l1:
+        return QuasiNewton(*parts)
+    linear = isinstance(objective, SumOfSquares) and bool(objective.linear().all())
+    return OrthantWise(*parts, convex=linear and not objective.may_level)
 
 
 def suits_sqp(method: Method | None, line_search: LineSearch | None, n: int) -> bool:

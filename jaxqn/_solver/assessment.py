@@ -23,6 +23,8 @@ _LAST_BITS = 8
 # followed by negligible ones.
 _NEARLY, _LAST_DIGITS = 16.0, 100.0
 
+_DOUBLE = float(np.finfo(np.float64).eps)
+
 
 class Step(NamedTuple):
     """The step with which an iteration ended. At the start it has no length."""
@@ -67,8 +69,10 @@ def _assess_closely(
     last_bits = alpha <= _LAST_BITS * line.min_alpha
     passed = check is not None and check.passed & check.stands(f)
     negligible = last_bits | (length == 0)
+    # The zeros of an L1 penalty depend on g, which still falls when float32 shows no gain in f.
+    least = (jnp.where(passed, eps, _DOUBLE) if state.feasible.l1 else eps) * jnp.abs(f)
     if state.criteria.gtol is None:
-        negligible |= (decrease <= eps * jnp.abs(f)) & (length <= eps**0.5)
+        negligible |= (decrease <= least) & (length <= eps**0.5)
         negligible |= search.newton & passed & (length <= eps ** (2 / 3))
 
     # The way off a saddle is as short as rounding allows, whatever the units.
@@ -79,7 +83,7 @@ def _assess_closely(
     stalled = progress.stalled(state.nit, jnp.where(passed | search.newton, 1, _SMALL_STEPS))
     if check and state.criteria.gtol is None and state.setup.stepper.may_crawl:
         # The first check need not wait: its Newton step does the work of the last iterations.
-        nearly = (decrease <= _NEARLY * eps * jnp.abs(f)) | (alpha <= _LAST_DIGITS * line.min_alpha)
+        nearly = (decrease <= _NEARLY * least) | (alpha <= _LAST_DIGITS * line.min_alpha)
         stalled |= moved & nearly & ~check.made
     # Over a step that changes only the last digits of x and none of f, y is mostly rounding.
     unit = epsilon(f)
