@@ -4,7 +4,16 @@ A direction is weak if its curvature there is so small that rounding could expla
 """
 
 from jaxqn._hessian.direct import Direct, Spectrum
-from jaxqn._hessian.inverse import Inverse, Map, weak_curvature
+from jaxqn._hessian.inverse import Inverse, Map, iteration_budget, weak_curvature
 from jaxqn._hessian.iterative import Iterative, Preconditioner
 
-__all__ = ["Direct", "Inverse", "Iterative", "Map", "Preconditioner", "Spectrum", "weak_curvature"]
+__all__ = [
+    "Direct",
+    "Inverse",
+    "Iterative",
+    "Map",
+    "Preconditioner",
+    "Spectrum",
+    "iteration_budget",
+    "weak_curvature",
+]

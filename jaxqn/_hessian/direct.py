@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._core.arbitrary import arbitrary
-from jaxqn._core.arithmetic import barrier, diagonal, divide, matmul, max_norm
+from jaxqn._core.arithmetic import barrier, diagonal, divide, matmul, max_norm, two_norm
 from jaxqn._hessian.inverse import Inverse, Map, strong_curvature
 
 # The first solve and two corrections. A sum of squares gives products that are far more accurate
@@ -30,14 +30,14 @@ class Spectrum(NamedTuple):
     weak: Array
 
     @classmethod
-    def of(cls, A: Array, scale: Array, least: Array, eps: float) -> "Spectrum":
+    def of(cls, A: Array, scale: Array, least: Array | float, eps: float) -> "Spectrum":
         used = scale != 0
         scaled = scale[:, None] * A * scale[None]
         scaled = jnp.where(used[:, None] & used[None], scaled, jnp.eye(len(A), dtype=A.dtype))
         values, vectors = jnp.linalg.eigh(scaled)
         return cls(scale, values, vectors, used).with_weak_up_to(least, eps)
 
-    def with_weak_up_to(self, least: Array, eps: float) -> "Spectrum":
+    def with_weak_up_to(self, least: Array | float, eps: float) -> "Spectrum":
         """Curvatures up to `least` are weak, and so are those that rounding explains."""
         rounding = _ROUNDING * eps * max_norm(self.values)
         return self._replace(weak=jnp.abs(self.values) <= least + rounding)
@@ -49,6 +49,12 @@ class Spectrum(NamedTuple):
         rows = jnp.concatenate([R * scale[None], jnp.diag((scale == 0).astype(R.dtype))])
         _, roots, rows = jnp.linalg.svd(rows, full_matrices=False)
         return cls(scale, roots**2, rows.T, roots <= rounding * roots[0])
+
+    def lifted(self, basis: Array) -> "Spectrum":
+        """In x = `basis` @ y, from one in y. Its vectors are then no longer orthonormal."""
+        scale = jax.vmap(two_norm)(basis * self.scale[None])
+        vectors = divide(matmul(basis, self.directions), scale[:, None])
+        return self._replace(scale=scale, vectors=vectors)
 
     @property
     def directions(self) -> Array:
@@ -75,15 +81,18 @@ class Spectrum(NamedTuple):
         return jnp.sum(self.directions * weights[None], axis=1)
 
 
+def products_with(product: Map, rows: Array) -> Array:
+    """The product with each row."""
+    if len(rows) <= _AT_ONCE:
+        return jax.vmap(product)(rows)
+    padded = jnp.pad(rows, ((0, -len(rows) % _AT_ONCE), (0, 0)))  # so that one loop serves
+    return lax.map(product, padded, batch_size=_AT_ONCE)[: len(rows)]
+
+
 class Direct:
     def __init__(self, product: Map, x: Array, eps: float) -> None:
         self.product, self.eps = product, eps
-        units = jnp.eye(x.size, dtype=x.dtype)
-        if x.size <= _AT_ONCE:
-            self.matrix = jax.vmap(product)(units)
-        else:
-            padded = jnp.pad(units, ((0, -x.size % _AT_ONCE), (0, 0)))  # so that one loop serves
-            self.matrix = lax.map(product, padded, batch_size=_AT_ONCE)[: x.size]
+        self.matrix = products_with(product, jnp.eye(x.size, dtype=x.dtype))
         self.root_diagonal = jnp.sqrt(jnp.abs(diagonal(self.matrix)))
 
     def spectrum(self, used: Array, least: Array) -> Spectrum:

@@ -6,7 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._core.arithmetic import norm
+
 Map = Callable[[Array], Array]
+
+# A known answer has a part of about 1 along each direction, and less than this once in 4,000.
+RECOVERED = 3e-4
 
 
 class Inverse(NamedTuple):
@@ -30,3 +35,12 @@ def weak_curvature(eps: float, uncertainty: Array) -> Array:
 def strong_curvature(eps: float) -> float:
     """Above this, a Newton step cannot turn noise in the gradient into a long step."""
     return eps**0.5
+
+
+def is_recovered(left: Array) -> Array:
+    """From what is `left` of a known answer."""
+    return norm(left) <= RECOVERED
+
+
+def iteration_budget(n: int) -> int:
+    return min(500 * n, 50_000)

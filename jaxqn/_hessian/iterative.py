@@ -17,10 +17,14 @@ from jaxqn._core.reduction import sums_and_max_norms
 from jaxqn._core.sharding import on_mesh
 from jaxqn._hessian import equilibration
 from jaxqn._hessian.conjugate_gradients import Solution, conjugate_gradients
-from jaxqn._hessian.inverse import Inverse, Map, strong_curvature
-
-# The known answer has a part of about 1 along each direction, and less than this once in 4,000.
-_RECOVERED = 3e-4
+from jaxqn._hessian.inverse import (
+    RECOVERED,
+    Inverse,
+    Map,
+    is_recovered,
+    iteration_budget,
+    strong_curvature,
+)
 
 # A solve that ends short of rounding must have an estimated relative error under this.
 _ACCURACY = 1e-3
@@ -61,13 +65,13 @@ class Iterative:
     ) -> None:
         self.product, self.eps, self.rtol, self.max_iter = product, eps, rtol, max_iter
         self.own = own or Preconditioner(lambda r: r, 0)
-        self.budget = min(500 * x.size, 50_000)
+        self.budget = iteration_budget(x.size)
         self.root_diagonal = _equilibrate(product, x)
 
     def inverse(self, used: Array, weak: Array) -> Inverse:
         root_diagonal = jnp.where(used, self.root_diagonal, 0)
         trial = self._search(root_diagonal, weak)
-        singular = ~_recovered(trial.left)
+        singular = ~is_recovered(trial.left)
         preconditioned = ~singular & (trial.passes <= 2) & (self.own.patience > 0)
         return Inverse(
             solve=functools.partial(
@@ -111,7 +115,7 @@ class Iterative:
             z, residual, converged, least = self._recover(
                 root_diagonal,
                 u,
-                lambda error, _: error <= _RECOVERED,
+                lambda error, _: error <= RECOVERED,
                 weak=weak,
                 max_iter=jnp.where(early, self.own.patience, budget),
                 preconditioner=self._preconditioner(root_diagonal, early),
@@ -121,7 +125,7 @@ class Iterative:
             return _Trial(u - z, curvature, converged, trial.passes + 1)
 
         first = _Trial(known, jnp.ones((), known.dtype), jnp.bool_(True), jnp.int32(0))
-        unfinished = lambda trial: ~_recovered(trial.left) & (trial.passes < 4)
+        unfinished = lambda trial: ~is_recovered(trial.left) & (trial.passes < 4)
         return lax.while_loop(unfinished, one_pass, on_mesh(first))
 
     def _solve(
@@ -218,7 +222,3 @@ def _equilibrate(product: Map, x: Array) -> Array:
     first = on_mesh((jnp.ones_like(x), jnp.zeros_like(x), jnp.bool_(False), jnp.int32(0)))
     root_diagonal, rows, _, _ = lax.while_loop(lambda c: ~c[2] & (c[3] < most), one_round, first)
     return jnp.where(rows == 0, 0, root_diagonal)
-
-
-def _recovered(left: Array) -> Array:
-    return norm(left) <= _RECOVERED

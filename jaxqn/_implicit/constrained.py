@@ -11,15 +11,15 @@ from jax import Array, lax
 from jaxqn._bounds import FeasibleSet
 from jaxqn._constrained import Constrained
 from jaxqn._core.arbitrary import arbitrary
-from jaxqn._core.arithmetic import dot, matmul, max_norm
+from jaxqn._core.arithmetic import divide, dot, matmul, max_norm, two_norm
 from jaxqn._core.precision import full_precision
 from jaxqn._core.status import succeeded
-from jaxqn._hessian import Map
+from jaxqn._hessian import Map, Spectrum
 from jaxqn._implicit import covariance as plain
 from jaxqn._implicit import kkt, regularity
 from jaxqn._implicit.change import NO_FIRST, NO_SECOND, Change, arbitrary_change
 from jaxqn._implicit.kkt import ActiveSet
-from jaxqn._implicit.modes import Mode, NoDerivative, mode_for
+from jaxqn._implicit.modes import Mode, NoDerivative, deferred, mode_for
 from jaxqn._implicit.nan_tangents import detached_unless, nan_unless
 from jaxqn._implicit.options import Implicit
 from jaxqn._implicit.refusal import refused
@@ -61,9 +61,7 @@ def _minimum_jvp(options: Implicit, primals: Any, tangents: Any) -> tuple[Any, A
         refuse = functools.partial(refused, change.total, NO_SECOND.format(error))
         dw, dg, d_aux = jax.tree.map(refuse, (w, point.g, point.output[1]))
     else:
-        # Put off until the backward pass, where it is dropped if only f was asked for.
-        moved = lambda: system.tangents(w, solved, mode, options)
-        dw, dg, d_aux = jax.checkpoint(moved, prevent_cse=False)()
+        dw, dg, d_aux = deferred(lambda: system.tangents(w, solved, mode, options))
     dx, d_multipliers = jnp.split(dw, [point.x.size])
     d_point = Point(dx, df, dg, (df.astype(point.output[0].dtype), d_aux))
     return (point, multipliers), (d_point, d_multipliers)
@@ -191,7 +189,7 @@ class _System:
 def covariance(
     state: QNState, objective: Objective, absolute: Any, sandwich: bool, counted: float | None
 ) -> plain.Errors:
-    """The block of x in K⁻¹. For a fit, JᵀJ takes the place of the Lagrangian's Hessian."""
+    """That within the null space of the rows that bind: from J, or the Lagrangian's Hessian."""
     state, problem = lax.stop_gradient((state, cast(Constrained, objective)))
     duals, x, eps = cast(Duals, state.duals), state.point.x, state.setup.eps
     side, w, n = kkt.upper_side(duals), jnp.append(x, duals.multipliers), x.size
@@ -205,17 +203,17 @@ def covariance(
     except NoDerivative as error:
         raise TypeError(plain.NO_SECOND.format(error)) from error
     active = ActiveSet.of(state, force, K)
-    spectrum = active.spectrum(K, eps)
-    matrix, scale, filling = spectrum.inverse()[:n, :n], None, None
-    # Rounding leaves a variance of either sign to a variable that the rows determine.
-    sizes = matmul(spectrum.directions**2, jnp.abs(spectrum.inverse_values(spectrum.weak)))
-    loose = jnp.diag(matrix) > 16 * eps * sizes[:n]
-    matrix = jnp.where(loose[:, None] & loose[None], matrix, 0)
+    matrix = active.matrix(K)
+    Z = active.null_space(matrix[:n, n:].T, eps)
+    scale = divide(1.0, jax.vmap(two_norm, 1)(Z / active.scale[:n, None]))
     if fit:
-        rank = jnp.round(jnp.sum(matmul(fit.matrix, matrix) * fit.matrix))
         scatter = cast(Scatter, fit.scatter).plain(counted)
-        scale, filling = plain.Scale.of(scatter, state.point.f, rank, absolute), scatter.sandwich
-    shares, uncertainty = spectrum.weak_shares[:n], jnp.asarray(eps ** (1 / 3), x.dtype)
-    return plain.completed(
-        state, plain.Estimate(active.free[:n], matrix, shares, uncertainty, scale, filling)
-    )
+        R = matmul(fit.matrix, Z)
+        estimate = plain.from_factor(state, active.free[:n], R, scale, scatter, absolute, basis=Z)
+        return plain.completed(state, estimate)
+    reduced = matmul(Z.T, matmul(matrix[:n, :n], Z))
+    spectrum = Spectrum.of(reduced, scale, kkt.ROUNDINGS * eps, eps).lifted(Z)
+    uncertainty = jnp.asarray(eps ** (1 / 3), x.dtype)  # as the multipliers are rough
+    rough = plain.Rough.of(spectrum, active.free[:n], spectrum.weak_shares, uncertainty)
+    products = jax.vmap(lambda v: K(jnp.pad(v, (0, side.size)))[:n])
+    return plain.sharpened(state, rough, products)

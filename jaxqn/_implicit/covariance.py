@@ -38,6 +38,9 @@ _PLAIN_SHARE = 1e-2
 # A sum of squares gives products that are far more accurate than its matrix. These recover that.
 _CORRECTIONS = 2
 
+# A variable is undetermined if weak directions would add this share to its variance.
+_HIDDEN = 0.05
+
 
 class Scale(NamedTuple):
     variance: Array  # s², of one residual
@@ -57,6 +60,22 @@ class Estimate(NamedTuple):
     uncertainty: Array  # the share that rounding explains
     scale: Scale | None = None  # of a fit
     sandwich: Sandwich | None = None
+
+
+class Rough(NamedTuple):
+    """A Hessian A as its matrix gives it."""
+
+    estimate: Estimate
+    basis: Array  # rows P for which PAPᵀ is about the identity
+    weak: Array  # the rows that are weak instead
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, free: Array, shares: Array, uncertainty: Array) -> "Rough":
+        weak = spectrum.weak
+        saddle = jnp.any(~weak & ~(spectrum.values > 0)) | jnp.any(jnp.isnan(spectrum.scale))
+        shares = jnp.where(saddle, jnp.nan, shares)
+        basis = spectrum.directions.T * jnp.where(weak, 1, lax.rsqrt(spectrum.values))[:, None]
+        return cls(Estimate(free, spectrum.inverse(), shares, uncertainty), basis, weak)
 
 
 class Errors(NamedTuple):
@@ -109,24 +128,35 @@ def _free(state: QNState, root_diagonal: Array) -> Array:
 def of_residuals(
     state: QNState, R: Array, scatter: Scatter, absolute: bool, error: float = 0.0
 ) -> Errors:
-    """From R of J = QR, with this relative `error` beyond rounding.
-
-    It takes the singular values of J, since JᵀJ itself would lose half the digits.
-    """
+    """From R of J = QR, with this relative `error` beyond rounding."""
     x = state.point.x
     root_diagonal = jax.vmap(two_norm, 1)(R)
     free = _free(state, root_diagonal)
     felt = root_diagonal > float(jnp.finfo(x.dtype).tiny) ** 0.5  # or its variance would overflow
     scale = jnp.where(free & felt, divide(1.0, root_diagonal), 0)
-    rows = jnp.asarray(scatter.rows).astype(x.dtype)
+    estimate = from_factor(state, free, R, scale, scatter, absolute, error)
+    return completed(state, estimate._replace(shares=jnp.where(felt, estimate.shares, 1)))
+
+
+def from_factor(
+    state: QNState,
+    free: Array,
+    R: Array,
+    scale: Array,
+    scatter: Scatter,
+    absolute: Any,
+    error: float = 0.0,
+    basis: Array | None = None,
+) -> Estimate:
+    """By singular values, since JᵀJ would lose half the digits. R is of J times any `basis`."""
+    rows = jnp.asarray(scatter.rows).astype(R.dtype)
     rounding = (_ROUNDINGS + rows**0.25) * state.setup.eps + error
     spectrum = Spectrum.of_factor(R, scale, rounding)
-    rank = (jnp.sum(scale != 0) - jnp.sum(spectrum.weak)).astype(x.dtype)
+    rank = (jnp.sum(scale != 0) - jnp.sum(spectrum.weak)).astype(R.dtype)
     fit = Scale.of(scatter, state.point.f, rank, absolute), scatter.sandwich
     condition = jnp.sqrt(spectrum.values[0] * max_norm(spectrum.inverse_values(spectrum.weak)))
-    shares = jnp.where(felt, spectrum.weak_shares, 1)
-    inverse = Estimate(free, spectrum.inverse(), shares, rounding * condition, *fit)
-    return completed(state, inverse)
+    spectrum = spectrum if basis is None else spectrum.lifted(basis)
+    return Estimate(free, spectrum.inverse(), spectrum.weak_shares, rounding * condition, *fit)
 
 
 def hessian_products(objective: Objective, x: Array, rows: Array) -> Array:
@@ -142,11 +172,16 @@ def of_likelihood(state: QNState, products: Callable[[Array, Array], Array]) -> 
     x, units = _directions(state)
     A = products(x, units)
     free, nearby, free_units = _nearby(state, x, A)
-    used, inverse = _inverted(state, x, free, A, products(nearby, free_units))
-    matrix = inverse.matrix
+    rough = _inverted(state, x, free, A, products(nearby, free_units))
+    return sharpened(state, rough, functools.partial(products, x))
+
+
+def sharpened(state: QNState, rough: Rough, products: Callable[[Array], Array]) -> Errors:
+    """Given the Hessian's products with rows."""
+    estimate, basis, weak = rough
     for _ in range(_CORRECTIONS):
-        matrix = _corrected(used, inverse.matrix, matrix, products(x, matrix))
-    return completed(state, inverse._replace(matrix=matrix))
+        basis = _corrected(basis, weak, products(basis))
+    return _from_basis(state, estimate, basis, weak, products(basis))
 
 
 @jax.jit
@@ -168,10 +203,7 @@ def _nearby(state: QNState, x: Array, A: Array) -> tuple[Array, Array, Array]:
 
 
 @jax.jit
-def _inverted(
-    state: QNState, x: Array, free: Array, A: Array, A_nearby: Array
-) -> tuple[Array, Estimate]:
-    """With the variables that it holds for."""
+def _inverted(state: QNState, x: Array, free: Array, A: Array, A_nearby: Array) -> Rough:
     eps, A, change = state.setup.eps, _block(A, free), _block(A_nearby - A, free)
     root_diagonal = jnp.sqrt(jnp.abs(diagonal(A)))
     changed = lambda v: jnp.sum(jnp.where(v[:, None] != 0, v[:, None] * change, 0), axis=0)
@@ -186,12 +218,33 @@ def _inverted(
     spectrum = spectrum.with_weak_up_to(least, eps)
 
     weak, shares = spectrum.weak, jnp.where(flat, 1, spectrum.weak_shares)
-    saddle = jnp.any(~weak & ~(spectrum.values > 0)) | jnp.any(jnp.isnan(scale))
     uncertainty = max_norm(jnp.where(weak, least, 0)) * max_norm(spectrum.inverse_values(weak))
-    return used, Estimate(free, spectrum.inverse(), jnp.where(saddle, jnp.nan, shares), uncertainty)
+    return Rough.of(spectrum, free, shares, uncertainty)
+
+
+def _in_basis(basis: Array, products: Array) -> Array:
+    """PAPᵀ, from PA."""
+    return matmul(jnp.where(jnp.any(basis != 0, axis=0)[None], products, 0), basis.T)
 
 
 @jax.jit
-def _corrected(used: Array, first: Array, matrix: Array, products: Array) -> Array:
-    residuals = _block(jnp.eye(used.size, dtype=matrix.dtype) - products, used)
-    return matrix + matmul(residuals, first)
+def _corrected(basis: Array, weak: Array, products: Array) -> Array:
+    """Newton and Schulz's step on the strong rows. The weak ones lose their part along those."""
+    error = _in_basis(basis, products) - jnp.eye(len(basis), dtype=basis.dtype)
+    error = jnp.where(weak[None], 0, jnp.where(weak[:, None], error, error / 2))
+    return basis - matmul(error, basis)
+
+
+@jax.jit
+def _from_basis(
+    state: QNState, estimate: Estimate, basis: Array, weak: Array, products: Array
+) -> Errors:
+    """A curvature too weak for the matrix may be real, and then widens other errors too."""
+    strong = jnp.where(weak[:, None], 0, basis)
+    matrix = matmul(strong.T, strong)
+    values, vectors = jnp.linalg.eigh(_block(_in_basis(basis, products), weak))
+    eps = state.setup.eps
+    real = values > _ROUNDINGS * eps * (_ROUNDINGS * eps + max_norm(values))
+    added = matmul(jnp.where(real, 1 / values, 0), matmul(vectors.T, basis - strong) ** 2)
+    shares = estimate.shares + (added > _HIDDEN * diagonal(matrix))
+    return completed(state, estimate._replace(matrix=matrix, shares=shares))

@@ -14,8 +14,9 @@ from jax import Array, lax
 from jaxqn._bounds import Box
 from jaxqn._constrained import Constrained
 from jaxqn._core.arbitrary import arbitrary
-from jaxqn._core.arithmetic import divide, max_norm, two_norm
-from jaxqn._hessian import Map, Spectrum
+from jaxqn._core.arithmetic import divide, matmul, max_norm, two_norm
+from jaxqn._core.sharding import on_mesh
+from jaxqn._hessian import Map, Spectrum, iteration_budget
 from jaxqn._hessian.equilibration import SAMPLES
 from jaxqn._hessian.minres import minres
 from jaxqn._implicit.options import Implicit
@@ -29,7 +30,7 @@ _DIRECT_UP_TO = 600
 _OF_HESSIAN, _OF_ALL = 6, 10
 
 # Redundant rows leave eigenvalues of up to this many rounding units.
-_ROUNDINGS = 64.0
+ROUNDINGS = 64.0
 
 # A slack or multiplier under this share of the others counts as 0. In float32 it is eps^(2/3).
 _ACCURACY = 1e-9
@@ -91,7 +92,7 @@ class ActiveSet(NamedTuple):
         # A bound's multiplier scales as a row's value does, and a row's multiplier as a variable.
         unit, sizes = jnp.where(is_x, scale, 1 / scale), jnp.where(is_x & moves, values, 0)
         bending = jnp.where(is_x, K(sizes * arbitrary(sizes, 0)), 0)
-        accuracy = max(state.setup.eps ** (2 / 3), _ACCURACY)
+        accuracy = _accuracy(state.setup.eps)
         forces = max_norm(scale[:n] * _finite(g)) + max_norm(scale * _finite(bending))
         room = accuracy * max_norm(sizes / scale) * unit + jnp.pad(tolerance, (n, 0))
         below, above = values - lower <= room, upper - values <= room
@@ -105,12 +106,28 @@ class ActiveSet(NamedTuple):
         """The identity in the entries that are not free."""
         return lambda v: jnp.where(self.free, K(jnp.where(self.free, v, 0)), v)
 
-    def spectrum(self, K: Map, eps: float) -> Spectrum:
-        units = jnp.eye(self.free.size, dtype=self.scale.dtype)
-        matrix = jax.vmap(self.restricted(K))(units)
-        return Spectrum.of(
-            matrix, self.used_scale, _ROUNDINGS * jnp.asarray(eps, matrix.dtype), eps
-        )
+    def matrix(self, K: Map) -> Array:
+        return jax.vmap(self.restricted(K))(jnp.eye(self.free.size, dtype=self.scale.dtype))
+
+    def null_space(self, A: Array, eps: float) -> Array:
+        """Columns that span the moves along the rows of A that bind, and columns of 0.
+
+        Each row eliminates the column that changes it most. Only cancellation counts as 0, so
+        neither a redundant row nor a variable that the rows determine depends on the units.
+        """
+        n = A.shape[1]
+        binding = jnp.argsort(~self.free[n:])
+        unless_cancelled = lambda a, terms: jnp.where(jnp.abs(a) <= _accuracy(eps) * terms, 0, a)
+
+        def eliminate(k: Array, Z: Array) -> Array:
+            row = A[binding[k]]
+            changes = unless_cancelled(matmul(row, Z), matmul(jnp.abs(row), jnp.abs(Z)))
+            pivot = jnp.argmax(jnp.abs(changes))
+            left = Z - jnp.outer(Z[:, pivot], divide(changes, changes[pivot]))
+            return unless_cancelled(left, jnp.abs(Z))
+
+        first = on_mesh(jnp.diag(self.used_scale[:n]))
+        return lax.fori_loop(0, jnp.sum(self.free[n:]), eliminate, first)
 
     @property
     def used_scale(self) -> Array:
@@ -120,9 +137,9 @@ class ActiveSet(NamedTuple):
         """The solution of least scaled norm, in the free entries."""
         product, scale = self.restricted(K), self.used_scale
         if self.free.size <= _DIRECT_UP_TO if options.direct is None else options.direct:
-            spectrum = self.spectrum(K, eps)
+            spectrum = Spectrum.of(self.matrix(K), scale, ROUNDINGS * eps, eps)
             return lambda b: spectrum.solve(jnp.where(self.free, b, 0), spectrum.weak)
-        limits = options.rtol or eps**0.8, options.max_iter or min(500 * scale.size, 50_000)
+        limits = options.rtol or eps**0.8, options.max_iter or iteration_budget(scale.size)
         scaled = lambda v: scale * product(scale * v)
         return lambda b: scale * minres(scaled, jnp.where(self.free, scale * b, 0), *limits)
 
@@ -139,6 +156,10 @@ class ActiveSet(NamedTuple):
         drift = jnp.where(self.is_x, (z - push) / self.scale, (K(z) + push) * self.scale)
         size = max_norm(z / self.scale)
         return self.weak & ~(jnp.abs(drift) <= eps**0.5 * size)
+
+
+def _accuracy(eps: float) -> float:
+    return max(eps ** (2 / 3), _ACCURACY)
 
 
 def _moving(state: QNState) -> Array:

@@ -18,7 +18,7 @@ from jaxqn._hessian import Map
 
 class Mode(NamedTuple):
     jvp: Callable[[Callable, tuple, tuple], tuple[Any, Any]]  # as `jax.jvp`, and transposable
-    hessian: Callable[[Map, Array], Map]  # from a gradient and a point, the product with a vector
+    hessian: Callable[[Callable, Any], Callable]  # from a gradient and a point, its products
 
 
 class NoDerivative(TypeError):
@@ -45,6 +45,16 @@ def mode_for(fun: Callable, *primals: Any, guard: bool = False) -> Mode:
     except Exception as error:
         raise NoDerivative(str(error).strip().split("\n")[0]) from error
     return Mode(_jvp_by_reverse, _hessian_by_reverse)
+
+
+def deferred(tangents: Callable[[], PyTree]) -> PyTree:
+    """`tangents()`, put off until the backward pass, which drops them if only f was asked for.
+
+    With `jax_remat3` JAX cannot transpose a checkpoint, and only jit drops them.
+    """
+    if getattr(jax.config, "jax_remat3", False):
+        return tangents()
+    return jax.checkpoint(tangents, prevent_cse=False)()
 
 
 def _guarded_jvp(fun: Callable, primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:

@@ -2,16 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn._bounds import Box
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import barrier, divide, max_norm, norm, two_norm
 from jaxqn._core.sharding import on_mesh
 from jaxqn._core.status import succeeded
 from jaxqn._hessian import Direct, Iterative, Map, Preconditioner, weak_curvature
+from jaxqn._implicit import support
+from jaxqn._implicit.fits import Fit
 from jaxqn._implicit.options import Implicit
 from jaxqn._implicit.symmetry import Minimum, Valley, ignores
 from jaxqn._methods import DenseMethod
@@ -40,7 +44,7 @@ _LOST = 30
 
 class Hessian(NamedTuple):
     free: Array  # the variables that no bound holds
-    solve: Map
+    solve: Callable[[Any], Any]  # of a pair, whose second part is empty except in a fit
     regular: Array  # `solve` gives the true derivative
 
 
@@ -57,8 +61,12 @@ def nearby(
 ) -> Array:
     """A point within the error of x: its last digits, and if x is to be `exact`, the Newton step
     of each variable by itself."""
-    eps, scale = state.setup.eps, divide(1.0, root_diagonal)
-    shift = min(4 * eps, 1e-3) * x * arbitrary(x, 1) - exact * state.point.g * scale * scale
+    scale = divide(1.0, root_diagonal)
+    return _shifted(state, x, free, -exact * state.point.g * scale * scale)
+
+
+def _shifted(state: QNState, x: Array, free: Array, step: Array) -> Array:
+    shift = min(4 * state.setup.eps, 1e-3) * x * arbitrary(x, 1) + step
     return barrier(state.feasible.project(x + jnp.where(free, shift, 0)))
 
 
@@ -87,7 +95,11 @@ def steadiness(
 
 
 def invert(
-    state: QNState, minimum: Minimum, product_at: Callable[[Array], Map], options: Implicit
+    state: QNState,
+    minimum: Minimum,
+    product_at: Callable[[Array], Map],
+    fit_in: Callable[[Array], Fit] | None,
+    options: Implicit,
 ) -> Hessian:
     """The inverse on the free variables, without the directions that f ignores."""
     x, g = minimum.x, state.point.g
@@ -104,33 +116,61 @@ def invert(
     known = divide(arbitrary(x, 2), scaling)
     push = minimum.response(x, jnp.zeros_like(x), jnp.ones((), x.dtype))[1]
     reach = norm(scaling * size)
+    if fit := fit_in and fit_in(used):
+        sharp = fit.solver(state, inverse, scaling, options)
+        shifted = functools.partial(_shifted, state, x, used)
+        by_fit = fit.is_steady(sharp, scaling, reach, shifted, exactness(state))
+        inverse = inverse._replace(
+            weak=jnp.where(by_fit, 0, inverse.weak), delicate=inverse.delicate & ~by_fit
+        )
 
-    def error(test: Array) -> Array:
+    def error(v: Array, test: Array) -> tuple[Array, Array]:
         """How far x is from the minimum, how rounding is amplified, the share of ∂g/∂θ·dθ that
-        leaving out the weak directions would lose, and a known answer's error."""
+        leaving out the weak directions would lose, and a known answer's error. The last two take
+        the other directions out of the weak v, and give the root of the curvature that they added.
+        """
         sides = (
             divide(exactness(state) * g, reach),
             minimum.eps * scaling * arbitrary(x, 4),
             divide(push, two_norm(divide(push, scaling))),
             product_nearby(known),
+            solver.product(v),
         )
-        b = jnp.where(used & inverse.delicate & inverse.found, lax.select_n(test, *sides), 0)
-        z = inverse.solve(b, test < 3)
+        b = lax.select_n(jnp.minimum(test, 4), *sides)
+        b = jnp.where(used & inverse.delicate & inverse.found, b, 0)
+        z = inverse.solve(b, test != 3)
         lost = divide(b - solver.product(z), scaling)
-        return norm(jnp.where(test == 2, lost, scaling * (z - jnp.where(test == 3, known, 0))))
+        wrong = jnp.where(test == 2, lost, scaling * (z - jnp.where(test == 3, known, 0)))
+        total = jnp.sum(jnp.where(test < 4, wrong**2, z * b))
+        return jnp.where(test < 4, v, v - z), jnp.sqrt(jnp.abs(total))
 
-    distance, uncertainty, lost, miss = lax.map(error, jnp.arange(4, dtype=jnp.int32))
-    valley = Valley(inverse.relax, scaling, size, uncertainty)
-    flat_ignored, weak_ignored = _ignored(state, _on(free, minimum), valley, flat, inverse.weak)
+    v, errors = lax.scan(error, inverse.weak, jnp.arange(6, dtype=jnp.int32))
+    distance, uncertainty, lost, miss, _, impurity = errors
+    valley = Valley(inverse.relax, scaling, size, uncertainty, divide(impurity, norm(scaling * v)))
+    flat_ignored, weak_ignored = _ignored(state, _on(free, minimum), valley, flat, v)
     weak_ignored &= ~(lost > _LOST * minimum.eps**0.5)
     singular = jnp.any(inverse.weak != 0)
     # If rounding leaves a direction uncertain, f may depend on the weak ones after all.
     dropped = weak_ignored & (uncertainty <= RESOLVED)
     kept = (miss <= RESOLVED) & ~(weak_ignored & singular)
-    regular = inverse.found & flat_ignored & (dropped | kept) & (distance <= RESOLVED)
-    regular &= jnp.all(jnp.isfinite(solver.root_diagonal))
-    solve = lambda b: inverse.solve(jnp.where(used & regular, b, 0), dropped & singular)
-    return Hessian(free, solve, regular)
+    plain = inverse.found & (dropped | kept) & (distance <= RESOLVED)
+    sound = flat_ignored & jnp.all(jnp.isfinite(solver.root_diagonal))
+    if isinstance(minimum.feasible, Box):
+        newton = lambda b: inverse.solve(jnp.where(used & inverse.found, b, 0), jnp.bool_(True))
+        near = _shifted(state, x, used, jnp.zeros_like(x))
+        local = support.Local(free, scaling, product_at(x), newton)
+        sound &= (exactness(state) == 0) | ~support.is_in_doubt(minimum, local, near)
+    plain &= sound & ~by_fit if fit else sound
+    solve = lambda b: inverse.solve(jnp.where(used & plain, b, 0), dropped & singular & plain)
+    if not fit:
+        return Hessian(free, lambda sides: (solve(sides[0]), ()), plain)
+
+    def solve_fit(sides: Any) -> Any:
+        found, accurate = sharp.solve((jnp.where(used, sides[0], 0), sides[1]), by_fit & sound)
+        choose = lambda a, b: jnp.where(by_fit, jnp.where(accurate, a, jnp.nan), b)
+        return jax.tree.map(choose, found, fit.squares.eliminating(solve, sides))
+
+    return Hessian(free, solve_fit, plain | (by_fit & sound))
 
 
 def restricted(product: Map, keep: Array) -> Map:

@@ -12,9 +12,9 @@ from jaxqn._bounds import FeasibleSet
 from jaxqn._core.layout import PyTree
 from jaxqn._core.precision import full_precision
 from jaxqn._core.status import succeeded
-from jaxqn._implicit import regularity
+from jaxqn._implicit import fits, regularity
 from jaxqn._implicit.change import NO_FIRST, NO_SECOND, Change, arbitrary_change
-from jaxqn._implicit.modes import Mode, NoDerivative, mode_for
+from jaxqn._implicit.modes import Mode, NoDerivative, deferred, mode_for
 from jaxqn._implicit.nan_tangents import detached_unless, nan_unless
 from jaxqn._implicit.options import Implicit
 from jaxqn._implicit.refusal import refused
@@ -54,9 +54,8 @@ def _minimum_jvp(options: Implicit, primals: Any, tangents: Any) -> tuple[Point,
         refuse = functools.partial(refused, change.total, NO_SECOND.format(error))
         dx, dg, d_aux = jax.tree.map(refuse, (point.x, point.g, point.output[1]))
     else:
-        # Put off until the backward pass, where it is dropped if only f was asked for.
         moved = lambda: _point_tangent(state, at, objective, change, solved, mode, options)
-        dx, dg, d_aux = jax.checkpoint(moved, prevent_cse=False)()
+        dx, dg, d_aux = deferred(moved)
     return point, Point(dx, df, dg, (df.astype(point.output[0].dtype), d_aux))
 
 
@@ -89,17 +88,21 @@ def _point_tangent(
 ) -> tuple[Array, Array, PyTree]:
     """The tangents of x, of the gradient and of aux."""
     fixed = lax.stop_gradient((state, at.x, objective))
-    free, solve, regular = _inverse(*fixed, change.varying, mode, options)
+    fit = fits.Conditions.of(objective, change.varying, at.x)
+    free, solve, regular = _inverse(*fixed, change.varying, fit, mode, options)
     ok, evaluate = solved & regular, objective.varying(change.varying)
     x, theta = detached_unless(ok, (at.x, objective.values(change.varying)))
     d_theta, d_bounds = change.zero_unless(ok)
 
     dx_held = jnp.where(free, 0, d_bounds.binding_bound(state.feasible.active(x), at.g))
-    pull = mode.jvp(lambda *primals: evaluate(*primals).g, (x, theta), (dx_held, d_theta))[1]
-    dx_free = lax.custom_linear_solve(
-        regularity.restricted(mode.hessian(lambda x: evaluate(x, theta).g, x), free),
-        jnp.where(free, -pull, 0),
-        lambda _, b: solve(b),
+    # The unknowns are x and, for a fit, its residuals e.
+    G: Any = fit._replace(objective=objective) if fit else lambda w, t: (evaluate(w[0], t).g, ())
+    e = G.residuals(x, theta) if fit else ()
+    pull, shift = mode.jvp(lambda x, theta: G((x, e), theta), (x, theta), (dx_held, d_theta))[1]
+    dx_free, _ = lax.custom_linear_solve(
+        fits.restricted(mode.hessian(lambda w: G(w, theta), (x, e)), free),
+        jax.tree.map(jnp.negative, (jnp.where(free, pull, 0), shift)),
+        lambda _, sides: solve(sides),
         symmetric=True,
     )
     dx = jnp.where(free, dx_free, dx_held)
@@ -113,6 +116,7 @@ def _inverse(
     x: Array,
     objective: Objective,
     varying: list[int],
+    conditions: fits.Conditions | None,
     mode: Mode,
     options: Implicit,
 ) -> regularity.Hessian:
@@ -124,4 +128,6 @@ def _inverse(
 
     gradient = lambda x: objective(x).g
     minimum = Minimum(x, state.feasible, gradient, response, state.setup.eps)
-    return regularity.invert(state, minimum, functools.partial(mode.hessian, gradient), options)
+    fit = conditions and functools.partial(fits.Fit, conditions, x, mode=mode)
+    product_at = functools.partial(mode.hessian, gradient)
+    return regularity.invert(state, minimum, product_at, fit, options)

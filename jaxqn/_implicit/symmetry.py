@@ -53,6 +53,7 @@ class Valley(NamedTuple):
     root_diagonal: Array
     size: Array  # of each variable
     uncertainty: Array  # the angle by which rounding may have turned v
+    impurity: Array  # the root of the scaled curvature that v owes to other directions
 
 
 class _Return(NamedTuple):
@@ -105,8 +106,8 @@ def ignores(minimum: Minimum, valley: Valley, v: Array, shortest: Array, longest
     last, extent, scaled = map(jnp.sqrt, sums(*((scaling * a) ** 2 for a in vectors)))
     arrived = last <= _ARRIVED * eps**0.5 * extent
     # The steps leave the soft directions alone, and v may have a small component in those.
-    lean = valley.uncertainty * scaled
-    explained = noise + lean * eps * length * scaled, rounding + lean * jnp.sqrt(left)
+    owed = length * (valley.impurity**2 + eps**2) * scaled**2
+    explained = noise + owed, rounding + valley.uncertainty * scaled * jnp.sqrt(left)
     noise = jnp.ptp(slopes, axis=0) + jnp.stack(explained)
     return arrived & jnp.all(jnp.min(jnp.abs(slopes), axis=0) <= _SIGNIFICANT * noise)
 

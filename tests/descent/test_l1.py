@@ -7,6 +7,7 @@ import pytest
 from sklearn import linear_model
 
 import jaxqn
+from benchmarks.audits.derivatives import exact_lasso
 from tests.common import close, sample
 
 
@@ -91,6 +92,35 @@ def test_derivatives_by_the_penalty(mode):
     assert 0 < len(kept) < 12
     expected[kept] = -np.linalg.solve(X[:, kept].T @ X[:, kept], np.sign(x[kept]))
     close((dx, df), (expected, np.abs(x).sum()), 1e-10)
+
+
+@pytest.mark.parametrize("start", sample([0.0, 1.0], 0.0))
+def test_a_tiny_penalty_on_more_variables_than_data(start):
+    rng = np.random.default_rng(0)
+    X, truth = rng.normal(size=(75, 300)), np.r_[100 * rng.normal(size=12), np.zeros(288)]
+    result = jaxqn.least_squares(lambda w: X @ w - X @ truth, jnp.full(300, start), l1=1e-4)
+    assert result.success
+    agree(result.x, exact_lasso(X, X @ truth, 1e-4)[0])
+    close(result.x, truth, 1e-3)
+
+
+@pytest.mark.exhaustive
+def test_a_solve_cut_short_on_its_way_to_a_tiny_penalty():
+    X, y = regression(20, 60)
+    fun = lambda w: jnp.sum((X @ w - y) ** 2) / 2
+    solve = lambda **options: jaxqn.minimize(fun, jnp.zeros(60), l1=1e-5, **options)
+    cut, best = solve(max_iter=15), exact_lasso(X, y, 1e-5)[0]
+    close(cut.fun, fun(cut.x) + 1e-5 * np.abs(cut.x).sum(), 1e-12)
+    close((cut.grad - jax.grad(fun)(cut.x))[cut.x != 0], 1e-5 * np.sign(cut.x[cut.x != 0]), 1e-10)
+    close(jaxqn.resume(fun, cut.state, max_iter=15).x, solve(max_iter=30).x, 1e-9)
+    agree(jaxqn.resume(fun, cut.state).x, best)
+    agree(solve(gtol=1e-10).x, best)
+
+
+@pytest.mark.exhaustive
+def test_a_tiny_penalty_does_not_pull_a_product_into_the_minimum_at_zero():
+    result = jaxqn.least_squares(lambda p: p[0] * p[1] - 1, jnp.full(2, 30.0), l1=1e-4)
+    close(result.x, np.sqrt(1 - 1e-4), 1e-6)
 
 
 @pytest.mark.exhaustive
