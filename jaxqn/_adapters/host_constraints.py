@@ -29,7 +29,8 @@ class HostConstraints:
         A constraint's lower limits precede its upper ones, and go last if it has equalities too.
         """
         ends = np.cumsum([part.size for part in self._parts])[:-1]
-        equalities, limits, last = [], [], []
+        groups: tuple[list, list, list] = [], [], []
+        equalities, limits, last = groups
         parts = (np.split(a, ends) for a in (rows.lower, rows.upper, multipliers))
         for lower, upper, own in zip(*parts, strict=True):
             equal = lower == upper

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._api import launch
+from jaxqn._api import launch, slices
 from jaxqn._api.launch import Job
 from jaxqn._api.result import Result, as_result
 from jaxqn._api.watching import Watch
@@ -34,10 +34,6 @@ from jaxqn._solver.state import QNState, Setup, StoppingCriteria
 _MOST_EVALUATIONS = 2000
 
 
-class _NeedsState(Exception):
-    """The stepper cannot be driven from the host."""
-
-
 class _Sample(NamedTuple):
     evaluation: Any
     aux: PyTree
@@ -49,29 +45,37 @@ def solve(job: Job, x0: PyTree, options: Options) -> Result:
     """From the host, unless the call is under a transformation, on a mesh or being debugged."""
     argument = problem.first_argument(x0, options.fixed)
     if function := _examine(job, argument, (x0, options)):
-        with contextlib.suppress(tracing.Changed, _NeedsState):
+        with contextlib.suppress(tracing.Changed):
             space, start = _start(*tracing.with_copies((x0, options)))
             job.reporting.check_room(start.x)
             model = function.compile(_first_sample, (start.x,), (space,))
-            value = np.array(np.inf, model.outputs.evaluation.output.dtype)
-            setup, may_level = model.outputs.setup, np.bool_(model.outputs.may_level.value)
-            start = start._replace(setup=setup, output=(value, None), may_level=may_level)
-            return _drive(job, function, model, space, start)
+            if model.outputs:
+                value = np.array(np.inf, model.outputs.evaluation.output.dtype)
+                setup, may_level = model.outputs.setup, np.bool_(model.outputs.may_level.value)
+                start = start._replace(setup=setup, output=(value, None), may_level=may_level)
+                return _drive(job, function, model, space, start)
+            if job.callback is None:
+                state = function.compile(_first_state, (), (x0, options)).run()
+                return _in_slices(job, function, state)
     return launch.solve(job, x0, options)
 
 
 def resume(job: Job, state: QNState, more: StoppingCriteria, warm_start: bool) -> Result:
     if function := _examine(job, problem.current_argument(state), (state, more)):
-        with contextlib.suppress(tracing.Changed, _NeedsState):
+        with contextlib.suppress(tracing.Changed):
             setup, x = state.setup, state.point.x
             job.reporting.check_room(x)
-            space = Space.of(state)
-            model = function.compile(_sample, (x,), (space, setup))
-            first = model.run(setup.stepper.site(state, x))
-            here = Point(x, first.evaluation.output, first.evaluation.g, None)
-            rows = first.evaluation.rows if setup.rows else None
-            origin = Reopening(state, more, here, warm_start, rows)
-            return _drive(job, function, model, space, origin, first)
+            if setup.stepper.parts:
+                space = Space.of(state)
+                model = function.compile(_sample, (x,), (space, setup))
+                first = model.run(setup.stepper.site(state, x))
+                here = Point(x, first.evaluation.output, first.evaluation.g, None)
+                rows = first.evaluation.rows if setup.rows else None
+                origin = Reopening(state, more, here, warm_start, rows)
+                return _drive(job, function, model, space, origin, first)
+            if job.callback is None:
+                reopened = function.compile(_reopened, (), (state, more, warm_start)).run()
+                return _in_slices(job, function, reopened)
     return launch.resume(job, state, more, warm_start)
 
 
@@ -88,9 +92,10 @@ def _start(x0: PyTree, options: Options) -> tuple[Space, Start]:
     return space, problem.start_of(x0, options, space, x)
 
 
-def _first_sample(fun: Callable, x: Array, space: Space) -> _Sample:
+def _first_sample(fun: Callable, x: Array, space: Space) -> _Sample | None:
+    """None if the stepper cannot be driven from the host."""
     setup, objective, _ = problem.pose(fun, space, x)
-    return _sampled(setup, objective, x)
+    return _sampled(setup, objective, x) if setup.stepper.parts else None
 
 
 def _sample(fun: Callable, x: Array, space: Space, setup: Setup) -> _Sample:
@@ -98,10 +103,26 @@ def _sample(fun: Callable, x: Array, space: Space, setup: Setup) -> _Sample:
 
 
 def _sampled(setup: Setup, objective: Objective, x: Array) -> _Sample:
-    if not setup.stepper.parts:
-        raise _NeedsState
     evaluation = setup.stepper.sample(objective, x)
     return _Sample(bare(evaluation), evaluation.output[1], setup, Static.of(objective.may_level))
+
+
+def _first_state(fun: Callable, x0: PyTree, options: Options) -> QNState:
+    return problem.prepare(fun, x0, options)[0].state()
+
+
+def _reopened(fun: Callable, state: QNState, more: StoppingCriteria, warm: Array) -> QNState:
+    return launch.reopened(state, problem.objective_of(fun, state), more, warm)
+
+
+def _in_slices(job: Job, function: Examined, state: QNState) -> Result:
+    inputs = Space.of(state), job.reporting
+    # Compiled first, since it may refuse.
+    errors = (
+        function.compile(_in_one_program, (state,), inputs) if job.reporting.covariance else None
+    )
+    state, history = slices.run(function, state, job.reporting)
+    return replace(as_result(state, errors.run(state) if errors else None), _history=history)
 
 
 def _drive(job: Job, function: Examined, model: Any, *rest: Any) -> Result:
@@ -137,7 +158,7 @@ def _iterate(
         kept = model.run(flat.point.x) if jax.tree.leaves(model.outputs.aux) else kept
     state = named(flat, kept.aux if kept else jax.tree.map(jnp.zeros_like, model.outputs.aux))
     if solver.running and not watch.stopped:
-        result = launch.go_on(job, state)
+        result = _in_slices(job, function, state)
         return replace(result, _history=watch.history(result._history))
     errors = _covariance(job, function, space, flat, kept)
     return replace(as_result(state, errors), _history=watch.history())

@@ -56,11 +56,6 @@ def resume(job: Job, state: QNState, more: StoppingCriteria, warm_start: bool) -
     return launch(_resume, job, current_argument(state), state, more, warm_start)
 
 
-def go_on(job: Job, state: QNState) -> Result:
-    """From a state that is still running."""
-    return launch(_go_on, job, current_argument(state), state)
-
-
 def launch(task: Callable[..., Output], job: Job, argument: Partial, *inputs: Any) -> Output:
     """Compile and run `task(fun, *inputs, reporting, listener)`."""
     fun, args, reporting, callback, _ = job
@@ -100,14 +95,14 @@ def _resume(
     listener: Listener | None,
 ) -> Result:
     objective = objective_of(fun, state)
-    constant, x = lax.stop_gradient((objective, state.point.x))
-    here = constant.penalised(lax.stop_gradient(state.feasible))(x)
-    state = Reopening(state, more, here, warm_start, constant.rows(x)).state()
+    state = reopened(state, objective, more, warm_start)
     return run(lambda state: state, state, objective, reporting, listener)
 
 
-def _go_on(fun: Callable, state: QNState, reporting: Reporting, listener: None) -> Result:
-    return run(lambda state: state, state, objective_of(fun, state), reporting, listener)
+def reopened(state: QNState, objective: Objective, more: StoppingCriteria, warm: Array) -> QNState:
+    constant, x = lax.stop_gradient((objective, state.point.x))
+    here = constant.penalised(lax.stop_gradient(state.feasible))(x)
+    return Reopening(state, more, here, warm, constant.rows(x)).state()
 
 
 def run(

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxqn._api import launch
+from jaxqn._api import eager
 from jaxqn._api.launch import Job
 from jaxqn._api.minimize import read_options
 from jaxqn._api.result import Result
@@ -113,4 +113,4 @@ def _solve(
     x0 = read_variables(x0, None)
     options = read_options(x0, given | {"solver": solver})
     reporting = Reporting.read(history, progress, implicit, given["max_iter"], False)
-    return launch.solve(Job(fun, args, reporting, callback, None), x0, options)
+    return eager.solve(Job(fun, args, reporting, callback, None), x0, options)

@@ -48,7 +48,8 @@ class Best(NamedTuple):
         """The iterate to return, and the other. INFEASIBLE promises the least sum of squares."""
         nearer = two_norm(self.iterate.duals.rows.excess) < two_norm(last.duals.rows.excess)
         better = self.iterate.beats(last) & (nearer | (status != Status.INFEASIBLE.value))
-        return self.exchange(last, better & ~succeeded(status) & ~self.exchanged)
+        failed = ~succeeded(status) & (status != Status.RUNNING.value)
+        return self.exchange(last, better & failed & ~self.exchanged)
 
     def exchange(self, other: Iterate, condition: Array) -> tuple[Iterate, "Best"]:
         mine, other = select(condition, (other, self.iterate), (self.iterate, other))

@@ -41,8 +41,12 @@ def run(
     history_length: int,
     report: Callable[[QNState], None] | None = None,
     wants_stop: Callable[[QNState, Array], Array] | None = None,
+    until: Array | None = None,
 ) -> tuple[QNState, History | None]:
-    """Evaluate until the solve ends. `wants_stop` is told whether an iteration has just ended."""
+    """Evaluate until the solve ends, or pause once `nfev` has reached `until`.
+
+    `wants_stop` is told whether an iteration has just ended.
+    """
     state, objective = on_mesh((state, objective))
     first = state.nit
 
@@ -60,8 +64,11 @@ def run(
             report(state)
         return state, history and record(history, state)
 
+    def goes_on(carry: tuple[QNState, History | None]) -> Array:
+        return ~carry[0].done if until is None else ~carry[0].done & (carry[0].nfev < until)
+
     carry = state, blank_history(state, history_length)
-    state, history = lax.while_loop(lambda carry: ~carry[0].done, body, carry)
+    state, history = lax.while_loop(goes_on, body, carry)
     if history:
         reached = jnp.arange(history_length, dtype=first.dtype) <= state.nit - first
         padding = entry(state)._replace(step=jnp.zeros_like(state.progress.alpha))

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxqn
-from jaxqn._api import eager
+from jaxqn._api import eager, slices
 from jaxqn._runtime import phases
 from tests.common import METHODS, bowl, close, compilations, rosenbrock, sample
 
@@ -87,11 +87,9 @@ def test_a_phase_is_compiled_only_when_a_solve_gets_there():
 def test_a_long_solve_goes_on_in_one_loop_at_a_fixed_count(monkeypatch):
     solve = lambda: jaxqn.minimize(rosenbrock, -np.ones(3), history=30)
     on_host, handed = solve(), []
-    go_on = eager.launch.go_on
+    run = slices.run
     monkeypatch.setattr(eager, "_MOST_EVALUATIONS", 12)
-    monkeypatch.setattr(
-        eager.launch, "go_on", lambda job, state: handed.append(state.nfev) or go_on(job, state)
-    )
+    monkeypatch.setattr(slices, "run", lambda *all: handed.append(all[1].nfev) or run(*all))
     first, second = solve(), solve()
     assert handed == [12, 12] and first.success
     jax.tree.map(np.testing.assert_array_equal, first, second)
@@ -130,6 +128,34 @@ def test_an_interrupt_comes_through_and_spoils_nothing():
     with pytest.raises(KeyboardInterrupt):
         jaxqn.minimize(squares, ROUGH, callback=interrupt, progress=True)
     assert jaxqn.minimize(squares, ROUGH).success
+
+
+def test_a_compiled_loop_runs_in_slices_that_change_nothing_and_stop_at_ctrl_c(monkeypatch):
+    calls = []
+
+    def cube(x):
+        jax.debug.callback(calls.append, x)
+        return x**3 - 8
+
+    solve = lambda **options: jaxqn.root(cube, 1e3, history=40, **options)
+    whole = solve()
+    monkeypatch.setattr(slices, "_SECONDS", 0)
+    jax.tree.map(np.testing.assert_array_equal, solve(), whole)
+    values = whole.history.fun
+    assert (
+        values[0] == 1e9 - 8 and np.all(np.diff(values[: whole.nit + 1]) < 0) and values[-1] < 1e-9
+    )
+
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    jax.effects_barrier()
+    count, _ = len(calls) // 2, calls.clear()
+    monkeypatch.setattr(slices.ProgressBar, "show", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        solve(progress=True)
+    jax.effects_barrier()
+    assert 0 < len(calls) < count / 4
 
 
 FIT = """
