@@ -48,7 +48,7 @@ def solve(job: Job, x0: PyTree, options: Options) -> Result:
         with contextlib.suppress(tracing.Changed):
             space, start = _start(*tracing.with_copies((x0, options)))
             job.reporting.check_room(start.x)
-            model = function.compile(_first_sample, (start.x,), (space,))
+            model = function.compile(_first_sample, (start.x, start.weight), (space,))
             if model.outputs:
                 value = np.array(np.inf, model.outputs.evaluation.output.dtype)
                 setup, may_level = model.outputs.setup, np.bool_(model.outputs.may_level.value)
@@ -67,8 +67,8 @@ def resume(job: Job, state: QNState, more: StoppingCriteria, warm_start: bool) -
             job.reporting.check_room(x)
             if setup.stepper.parts:
                 space = Space.of(state)
-                model = function.compile(_sample, (x,), (space, setup))
-                first = model.run(setup.stepper.site(state, x))
+                model = function.compile(_sample, (x, state.weight), (space, setup))
+                first = model.run(setup.stepper.site(state, x), state.weight)
                 here = Point(x, first.evaluation.output, first.evaluation.g, None)
                 rows = first.evaluation.rows if setup.rows else None
                 origin = Reopening(state, more, here, warm_start, rows)
@@ -92,14 +92,14 @@ def _start(x0: PyTree, options: Options) -> tuple[Space, Start]:
     return space, problem.start_of(x0, options, space, x)
 
 
-def _first_sample(fun: Callable, x: Array, space: Space) -> _Sample | None:
+def _first_sample(fun: Callable, x: Array, weight: Array | None, space: Space) -> _Sample | None:
     """None if the stepper cannot be driven from the host."""
     setup, objective, _ = problem.pose(fun, space, x)
-    return _sampled(setup, objective, x) if setup.stepper.parts else None
+    return _sampled(setup, objective.weighted(weight), x) if setup.stepper.parts else None
 
 
-def _sample(fun: Callable, x: Array, space: Space, setup: Setup) -> _Sample:
-    return _sampled(setup, space.trace(fun, x)[0], x)
+def _sample(fun: Callable, x: Array, weight: Array | None, space: Space, setup: Setup) -> _Sample:
+    return _sampled(setup, space.trace(fun, x)[0].weighted(weight), x)
 
 
 def _sampled(setup: Setup, objective: Objective, x: Array) -> _Sample:
@@ -140,14 +140,14 @@ def _iterate(
     solver, setup = HostSolver(origin), model.outputs.setup
 
     def named(state: QNState, aux: PyTree = None) -> QNState:
-        point = state.point._replace(output=(state.fun, aux))
+        point = state.point._replace(output=(state.point.output[0], aux))
         return replace(state, setup=setup, point=point, fixed=space.fixed, loss=space.loss)
 
     with Watch(job.reporting, job.callback, solver, named) as watch:
         while solver.running and not watch.stopped:
             if solver.report.nfev >= _MOST_EVALUATIONS and not watch.is_live:
                 break
-            sample = model.run(solver.site)
+            sample = model.run(solver.site, solver.weight)
             solver.tell(sample.evaluation)
             kept = sample if solver.has_moved else kept
             watch.look()
@@ -155,7 +155,7 @@ def _iterate(
     flat = _on_device(watch.last_state(), like=solver.site)
     if flat.best and (watch.stopped or not solver.running):
         flat = flat.at_best()
-        kept = model.run(flat.point.x) if jax.tree.leaves(model.outputs.aux) else kept
+        kept = model.run(flat.point.x, flat.weight) if jax.tree.leaves(model.outputs.aux) else kept
     state = named(flat, kept.aux if kept else jax.tree.map(jnp.zeros_like, model.outputs.aux))
     if solver.running and not watch.stopped:
         result = _in_slices(job, function, state)
@@ -179,7 +179,7 @@ def _covariance(
         R, scatter = kept.evaluation.matrix, kept.evaluation.scatter
     else:
         site = state.feasible.off_zero_bounds(x)
-        R, scatter = function.compile(_root, (x,), (space,)).run(site)
+        R, scatter = function.compile(_root, (x, state.weight), (space,)).run(site, state.weight)
     scatter = cast(Scatter, scatter).plain(job.reporting.counted)
     return covariance.of_residuals(state, R, scatter, job.reporting.covariance == "absolute")
 
@@ -187,7 +187,7 @@ def _covariance(
 def _in_one_program(
     fun: Callable, state: QNState, space: Space, reporting: Reporting
 ) -> covariance.Errors:
-    objective = space.trace(fun, state.point.x)[0]
+    objective = space.trace(fun, state.point.x)[0].weighted(state.weight)
     return launch.covariance_of(replace(state, loss=space.loss), objective, reporting)
 
 
@@ -195,8 +195,8 @@ def _products(fun: Callable, x: Array, rows: Array, space: Space) -> Array:
     return covariance.hessian_products(space.trace(fun, x)[0], x, rows)
 
 
-def _root(fun: Callable, x: Array, space: Space) -> tuple[Array, Scatter]:
-    objective: Any = space.trace(fun, x)[0]
+def _root(fun: Callable, x: Array, weight: Array | None, space: Space) -> tuple[Array, Scatter]:
+    objective: Any = space.trace(fun, x)[0].weighted(weight)
     at = objective.factorize(x, in_hessian=True)
     return at.matrix, at.scatter
 

@@ -140,6 +140,7 @@ def conclude(
 ) -> Result:
     """The result of an ended solve, with its derivatives and any covariance."""
     reporting.check_room(state.point.x)
+    objective = objective.weighted(state.weight)
     errors = covariance_of(state, objective, reporting) if reporting.covariance else None
     if feasible.l1:
         last = cast(Box, state.feasible).l1

@@ -157,7 +157,7 @@ def _on_all_cores(
     leaders: list[tuple[tuple, Result]] = []
 
     def collect(rows: range, best: Result) -> None:
-        rank = best_run.rank_on_host(best.status, best.fun, cast(QNState, best.state).duals)
+        rank = best_run.rank_on_host(cast(QNState, best.state))
         leaders[:] = [min([*leaders, ((rank, rows.start), best)], key=lambda pair: pair[0])]
         add(len(rows), float(leaders[0][1].fun))
 
@@ -219,7 +219,7 @@ def _multistart(
         state = replace(leader, memory=None, check=None, **kept)
         return result(one, state, history, replace(reporting, covariance=False))
 
-    index = best_run.best_index(kept["status"], kept["point"].f, kept["duals"], in_use)
+    index = best_run.best_index(kept, in_use)
     winner = options.fixed and jax.tree.map(lambda leaf: replicated(leaf)[index], starts)
     best = result(winner, leader, history, reporting)
     return MultistartResult(best, jax.vmap(run_result)(starts, kept, histories))

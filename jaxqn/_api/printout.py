@@ -66,10 +66,9 @@ def _statistics(result: Result) -> str:
     """Lines for a fit's χ², and for the strongest correlations."""
     lines, state = [], result.state
     if state and state.loss and not state.feasible.l1:
-        name, chi_square = (
-            "χ²" if state.loss.name == "linear" else "robust χ²",
-            2 * float(result.fun),
-        )
+        name = "χ²" if state.loss.name == "linear" else "robust χ²"
+        weight = 1.0 if state.weight is None else float(state.weight)
+        chi_square = 2 * float(state.point.f) / weight**2  # `fun` may be out of range
         lines.append(f"{name} = {chi_square:.6g}")
         if result._scale and result.success and (dof := float(result._scale.dof)) >= 0:
             lines[0] += f" with {dof:.0f} degree{'s' * (dof != 1)} of freedom"
@@ -83,7 +82,9 @@ def _correlations(result: Result) -> Iterator[str]:
     covariance = np.asarray(result._covariance, float)
     with np.errstate(all="ignore"):
         errors = np.sqrt(np.diag(covariance))
-        matrix = np.triu(np.nan_to_num(covariance / errors / errors[:, None]), 1)
+        matrix = np.triu(
+            np.nan_to_num(covariance / errors / errors[:, None], posinf=0, neginf=0), 1
+        )
     names, strengths = _variable_names(result), np.abs(matrix).ravel()
     for k in np.argsort(-strengths, kind="stable")[:_MOST_CORRELATIONS]:
         if strengths[k] >= _LEAST_CORRELATION:
@@ -155,9 +156,9 @@ def _rows(result: Result) -> Iterator[tuple[str, str, str, str]]:
                 flag = "fixed"
             elif np.isinf(error):
                 flag = "no degree of freedom is left" if exact else "not determined by the data"
-            elif error == 0 and result._violations and result.fun != 0:
+            elif error == 0 and result._violations and result.state.point.f != 0:
                 flag = "held by a bound or a constraint"
-            elif error == 0 and result.active is not None and result.fun != 0:
+            elif error == 0 and result.active is not None and result.state.point.f != 0:
                 flag = "at a bound"
             shown = "" if flag and error == 0 else f"{error:.3g}"
             yield f"{name}{list(index) or ''}", f"{value:.7g}", shown, flag

@@ -37,7 +37,7 @@ def all_ends(fun: Callable, state: QNState, sigmas: Array, absolute: Array) -> P
     (x, f, *_), eps = state.point, state.setup.eps
     space = dataclasses.replace(problem.Space.of(state, checked=True), bounded=True)
     setup, objective, shapes = problem.pose(fun, space, x)
-    objective = lax.stop_gradient(objective)
+    objective = lax.stop_gradient(objective).weighted(state.weight)
     rise, variances = _rise(state, objective, jnp.asarray(sigmas).astype(x.dtype), absolute)
     same = ~(jnp.abs(objective.value(x) - f) > eps**0.5 * jnp.abs(f) + 0.01 * rise)
 

@@ -100,15 +100,13 @@ class Result:
     @classmethod
     def _of(cls, state: QNState, history: History | None, errors: Errors | None) -> "Result":
         tree = lambda vector: state.fixed.pad(state.setup.layout.unflatten(vector))
-        active = binding = stderr = None
+        active = binding = None
         if isinstance(box := state.feasible, Box):
             x, g = state.point.x, state.point.g
             flags = lambda vector: jax.tree.map(lambda a: a.astype(jnp.int8), tree(vector))
             own, binding = box.l1.bounds if box.l1 else box, flags(box.binding(x, g))
             active = flags(own.active(x)) if isinstance(own, Box) else None
-        covariance, scale = errors or (None, None)
-        if covariance is not None:
-            stderr = tree(jnp.sqrt(jnp.diag(covariance)))
+        covariance, stderr, scale = errors or (None, None, None)
         counts = state.nit, state.nfev, state.nskip, state.nrestart
         kept = None if state.memory is None else state
         return cls(
@@ -123,7 +121,7 @@ class Result:
             history,
             binding,
             covariance,
-            stderr,
+            None if stderr is None else tree(stderr),
             *_per_constraint(state),
             state.grad if state.setup.equations else None,
             scale,
@@ -229,7 +227,7 @@ def _per_constraint(state: QNState) -> tuple[list | None, list | None]:
 def as_result(state: QNState, errors: Errors | None) -> Result:
     """`Result._of` outside jit, by one small program that knows nothing of the function."""
     none: Any = None
-    point = state.point._replace(output=(state.fun, None))
+    point = state.point._replace(output=(state.point.output[0], None))
     rest = dict.fromkeys(
         ("criteria", "memory", "search", "progress", "check", "trail", "loss"), none
     )
@@ -245,4 +243,7 @@ def _apply(state: QNState, v: Array) -> Array:
         without_derivative(state.memory, state.point.f),
         state.fixed.entries(state.setup.layout),
     )
-    return jnp.where(held, 0, state.setup.method.apply(memory, jnp.where(held, 0, v)))
+    weight = 1 if state.weight is None else state.weight
+    return weight * jnp.where(
+        held, 0, state.setup.method.apply(memory, weight * jnp.where(held, 0, v))
+    )

@@ -51,7 +51,7 @@ _MESSAGES = {
     ),
     Status.NON_FINITE: (
         "x0, or the function or its gradient there, is NaN or inf. Start elsewhere, or find the "
-        "cause with jax_debug_nans. Residuals whose squares overflow or underflow need other units."
+        "cause with jax_debug_nans. In float32, residuals above 1e31 count as inf."
     ),
     Status.UNBOUNDED: (
         "x ran off while the function kept falling, so it seems to have no minimum that way. "

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import diagonal, divide, matmul, max_norm, two_norm
+from jaxqn._core.arithmetic import barrier, diagonal, divide, matmul, max_norm, two_norm
 from jaxqn._core.status import succeeded
 from jaxqn._hessian import Spectrum, weak_curvature
 from jaxqn._implicit import regularity
@@ -60,6 +60,7 @@ class Estimate(NamedTuple):
     uncertainty: Array  # the share that rounding explains
     scale: Scale | None = None  # of a fit
     sandwich: Sandwich | None = None
+    units: Array | None = None  # of the variables in the matrix and the sandwich
 
 
 class Rough(NamedTuple):
@@ -80,6 +81,7 @@ class Rough(NamedTuple):
 
 class Errors(NamedTuple):
     matrix: Array  # n × n, and NaN after a failure
+    stderr: Array  # in range even where its square is not
     scale: Scale | None
 
 
@@ -100,18 +102,24 @@ def _inside(state: QNState) -> Array:
 
 @jax.jit
 def completed(state: QNState, inverse: Estimate) -> Errors:
-    free, matrix, shares, uncertainty, scale, sandwich = inverse
+    free, matrix, shares, uncertainty, scale, sandwich, units = inverse
     variance = scale.variance if scale else 1.0
+    stderr = jnp.sqrt(diagonal(matrix)) * variance**0.5
     if sandwich:
-        matrix, variance = sandwich.around(matrix), jnp.where(variance < jnp.inf, 1.0, variance)
+        F, variance = sandwich.factor(matrix), jnp.where(variance < jnp.inf, 1.0, variance)
+        matrix, stderr = matmul(F.T, F), jax.vmap(two_norm, 1)(F)
+    matrix = variance * (matrix + matrix.T) / 2
+    if units is not None:
+        matrix, stderr = barrier(units[:, None] * matrix) * units[None], units * stderr
     undetermined = free & (
         (shares > jnp.minimum(uncertainty, _PLAIN_SHARE)) | (variance == jnp.inf)
     )
     known = free & ~undetermined
-    matrix = jnp.where(known[:, None] & known[None], variance * (matrix + matrix.T) / 2, 0)
+    matrix = jnp.where(known[:, None] & known[None], matrix, 0)
     matrix += jnp.diag(jnp.where(undetermined, jnp.inf, 0))
     valid = succeeded(state.status) & ~jnp.any(jnp.isnan(shares))
-    return Errors(jnp.where(valid, matrix, jnp.nan), scale)
+    stderr = jnp.where(known, stderr, diagonal(matrix))
+    return Errors(jnp.where(valid, matrix, jnp.nan), jnp.where(valid, stderr, jnp.nan), scale)
 
 
 def _free(state: QNState, root_diagonal: Array) -> Array:
@@ -134,8 +142,12 @@ def of_residuals(
     free = _free(state, root_diagonal)
     felt = root_diagonal > float(jnp.finfo(x.dtype).tiny) ** 0.5  # or its variance would overflow
     scale = jnp.where(free & felt, divide(1.0, root_diagonal), 0)
-    estimate = from_factor(state, free, R, scale, scatter, absolute, error)
-    return completed(state, estimate._replace(shares=jnp.where(felt, estimate.shares, 1)))
+    # The inverse of a huge column's square would underflow. Powers of two keep it symmetric.
+    units = jnp.ldexp(jnp.ones_like(x), jnp.minimum(jnp.frexp(scale)[1], 0))
+    scatter = scatter._replace(sandwich=scatter.sandwich and scatter.sandwich.in_units(units))
+    estimate = from_factor(state, free, R * units[None], scale / units, scatter, absolute, error)
+    shares = jnp.where(felt, estimate.shares, 1)
+    return completed(state, estimate._replace(shares=shares, units=units))
 
 
 def from_factor(

@@ -21,6 +21,7 @@ from jaxqn._inputs.fixed import Mask, split
 from jaxqn._inputs.options import Choices, Options
 from jaxqn._inputs.variables import initial_matrix
 from jaxqn._methods import DenseMethod
+from jaxqn._solver import weight
 from jaxqn._solver.driver import Start
 from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import Objective
@@ -121,7 +122,9 @@ def start_of(x0: PyTree, options: Options, space: Space, x: Array) -> Start:
     unknown: Any = None
     max_step = step_limit(options.max_step and fixed.of_moving(options.max_step), layout, x)
     H0 = initial_matrix(H0, layout)
-    return Start(unknown, criteria, feasible, x, H0, None, fixed, space.loss, max_step)
+    start = Start(unknown, criteria, feasible, x, H0, None, fixed, space.loss, max_step)
+    plain = not (feasible.l1 or space.choices.constrained)
+    return start._replace(weight=weight.first(space.loss, x)) if plain else start
 
 
 def unevaluated(shapes: Any) -> Any:
@@ -153,4 +156,4 @@ def _merged(variables: PyTree, fixed: Held, shift: Any = None) -> PyTree:
 
 
 def objective_of(fun: Callable[[PyTree], Any], state: QNState) -> Objective:
-    return Space.of(state).trace(fun, state.point.x)[0]
+    return Space.of(state).trace(fun, state.point.x)[0].weighted(state.weight)

@@ -106,7 +106,8 @@ class SumOfSquares(Objective):
         columns, values = self.jacobian(self.constants, x)
         weights = values.weights and jnp.maximum(values.weights[in_hessian], 0)
         R = triangular_factor(_weighted(columns, weights), in_kernel=False)
-        scatter = Scatter.of(values.r, columns, values.loss if in_hessian else None, values.weights)
+        loss, weight = values.loss if in_hessian else None, self.constants[0]
+        scatter = Scatter.of(values.r, columns, loss, values.weights, weight)
         if sandwich:
             scatter = scatter._replace(sandwich=Sandwich.of(values.r, columns, values.weights))
         rest = self.linear(), _culprit(columns, values.r), scatter
@@ -118,10 +119,10 @@ def sum_of_squares(
 ) -> tuple[Objective, Any]:
     """From the user's tree ↦ (residuals, aux). Returns the shapes of (value, aux) as well."""
 
-    def evaluate(x: Array) -> _Values:
-        return _values(*residuals(layout.unflatten(x)), loss)
+    def evaluate(weight: Array, x: Array) -> _Values:
+        return _values(*residuals(layout.unflatten(x)), loss, weight)
 
-    constants, plain, shapes = with_explicit_constants(evaluate, x)
+    constants, plain, shapes = _with_weight(evaluate, x)
 
     program = jax.make_jaxpr(lambda x: plain(constants, x).r)(x)
     guard, linear = chain_rule.may_meet_infinity(program), linear_variables(program)
@@ -138,8 +139,8 @@ def sum_of_squares(
         hasty = guard and forward and x.size * shapes.r.size <= _SMALL and not program.effects
     except CAPTURED_TRACER:
         # A custom derivative rule has closed over a traced value, so it cannot be applied later.
-        whole = lambda derivative: with_explicit_constants(
-            lambda x: derivative(evaluate, x, guard), x
+        whole = lambda derivative: _with_weight(
+            lambda weight, x: derivative(functools.partial(evaluate, weight), x, guard), x
         )
         (constants, jacobian, _), forward = forward_or_reverse(whole)
         plain, hasty, alone = lambda constants, x: jacobian(constants, x)[1], False, None
@@ -173,14 +174,23 @@ def sum_of_squares(
     return objective, shapes.output
 
 
-def _values(residuals: PyTree, aux: PyTree, loss: Loss) -> _Values:
+def _with_weight(fun: Callable, x: Array) -> tuple[list[Array], Program, Any]:
+    """Of (weight, x) ↦ anything. The weight becomes the first constant, and is 1 for now."""
+    one = jnp.ones((), x.dtype)
+    constants, program, shapes = with_explicit_constants(lambda both: fun(*both), (one, x))
+    return [one, *constants], lambda c, x: program(c[1:], (c[0], x)), shapes
+
+
+def _values(residuals: PyTree, aux: PyTree, loss: Loss, weight: Array) -> _Values:
     layout = Layout.of(residuals)
-    r = layout.flatten(residuals)
+    weight, scale = (jnp.asarray(a).astype(layout.dtype) for a in (weight, loss.scale))
+    r, loss = weight * layout.flatten(residuals), dataclasses.replace(loss, scale=weight * scale)
     squares, shares = r * r, jnp.ones((), r.dtype)
     if layout.has_complex and loss.name != "linear":
         # The loss acts on the modulus, and the real and the imaginary part each count a half.
         both = lambda a, value: value * (1 + 1j) if jnp.iscomplexobj(a) else value
-        modulus = lambda a: both(a, jnp.real(a * jnp.conj(a)))
+        square = lambda a: jnp.real(a * jnp.conj(a))
+        modulus = lambda a: both(a, square(weight.astype(a.dtype) * a))
         half = lambda a: both(a, jnp.full(a.shape, 0.5 if jnp.iscomplexobj(a) else 1.0))
         squares, shares = (layout.flatten(jax.tree.map(f, residuals)) for f in (modulus, half))
     # Only residuals of 0 give f = 0, so that the solver can tell when f has underflowed.

@@ -51,48 +51,55 @@ class Sandwich(NamedTuple):
             return cls(meat, None)
         return cls(meat, matmul(columns * jnp.maximum(-weights[1], 0)[None], columns.T))
 
-    def around(self, inverse: Array) -> Array:
-        """From the `inverse` of A without the deficit."""
+    def in_units(self, units: Array) -> "Sandwich":
+        """For the variables x / units."""
+        deficit = None if self.deficit is None else units[:, None] * self.deficit * units[None]
+        return Sandwich(self.meat * units[None], deficit)
+
+    def factor(self, inverse: Array) -> Array:
+        """F with FᵀF = A⁻¹BA⁻¹, from the `inverse` of A without the deficit."""
         if self.deficit is not None:
             size = sqrt(jnp.diag(inverse))
             outer = size[:, None] * size[None]
             scaled, deficit = divide(inverse, outer), jnp.where(outer > 0, self.deficit * outer, 0)
             identity = jnp.diag(jnp.ones_like(size))
             inverse = outer * jnp.linalg.solve(identity - matmul(scaled, deficit), scaled)
-        half = matmul(self.meat, inverse)
-        return matmul(half.T, half).astype(inverse.dtype)
+        return matmul(self.meat, inverse).astype(inverse.dtype)
 
 
 class Scatter(NamedTuple):
     size: Any  # of r
     rows: Any  # the residuals that count
+    error: Any = 1.0  # of each residual, if that is known
     seen: Influence | None = None  # with a robust loss
-    expected: Influence | None = None  # of normal residuals of unit variance, and the outliers
+    expected: Influence | None = None  # of normal residuals with that error, and the outliers
     sandwich: Sandwich | None = None
 
     @classmethod
-    def of(cls, r: Array, columns: Array, loss: Loss | None, weights: tuple | None) -> "Scatter":
+    def of(
+        cls, r: Array, columns: Array, loss: Loss | None, weights: tuple | None, error: Array
+    ) -> "Scatter":
         """A residual that is 0 whatever x is, as one of zero weight, does not count."""
         counted = (r != 0) | jnp.any(columns != 0, axis=0)
         rows = jnp.sum(counted, dtype=jnp.int32)
         if not (loss and weights):
-            return cls(r.size, rows)
-        normal = jnp.asarray(_NORMAL, r.dtype)
+            return cls(r.size, rows, error)
+        normal = error.astype(r.dtype) * jnp.asarray(_NORMAL, r.dtype)
         expected = Influence.of(normal, loss.weights(normal**2), normal != 0)  # type: ignore[arg-type]
-        outlying = counted & (jnp.abs(r) > _OUTLYING)
+        outlying = counted & (jnp.abs(r) > _OUTLYING * error.astype(r.dtype))
         excess = jnp.sum(jnp.nan_to_num(r * weights[0]) ** 2, where=outlying)
         excess = divide(excess, jnp.sum(counted & ~outlying, dtype=r.dtype))
         expected = expected._replace(square=expected.square + excess)
-        return cls(r.size, rows, Influence.of(r, weights, counted), expected)
+        return cls(r.size, rows, error, Influence.of(r, weights, counted), expected)
 
     def plain(self, share: float | None) -> "Scatter":
         """Given the `share` of the residuals that count, SciPy's s², whatever the loss."""
-        return self if share is None else Scatter(self.size, share * self.size)
+        return self if share is None else Scatter(self.size, share * self.size, self.error)
 
     def variance(self, f: Array, rank: Array, absolute: Array | bool) -> Array:
         """With a robust loss it is Huber's second estimate, in which an outlier's size is lost."""
         rows = jnp.asarray(self.rows).astype(f.dtype)
-        total, known = 2 * f, jnp.ones_like(f)
+        total, known = 2 * f, jnp.square(jnp.asarray(self.error).astype(f.dtype))
         if self.seen and self.expected:
             spread = divide(self.seen.slope_square, self.seen.slope**2) - 1
             total, known = (rows + rank * spread) * self.seen.variance, self.expected.variance

@@ -21,7 +21,7 @@ from jaxqn._solver.rows import Duals
 from jaxqn._solver.state import QNState
 
 # What each run keeps. The rest, H above all, would not fit for a million starts.
-_KEPT = ("point", "status", "nit", "nfev", "nskip", "nrestart", "duals")
+_KEPT = ("point", "status", "nit", "nfev", "nskip", "nrestart", "duals", "weight")
 
 Run = tuple[QNState, loop.History | None]
 
@@ -71,25 +71,32 @@ def _rank(status: Array, f: Array, duals: Duals | None) -> tuple[Array, Array]:
     return rank, jnp.where(jnp.isfinite(f), f, jnp.inf)
 
 
+def _reweighted(f: Array, factor: Array) -> Array:
+    return f * factor * factor
+
+
 def _beats(state: QNState, other: QNState) -> Array:
     (rank, f), (other_rank, other_f) = (_rank(s.status, s.point.f, s.duals) for s in (state, other))
+    if state.weight is not None:
+        f = _reweighted(f, other.weight / state.weight)
     return jnp.where(rank == other_rank, f < other_f, rank > other_rank)
 
 
-def rank_on_host(status: Array, f: Array, duals: Duals | None) -> tuple[int, float]:
+def rank_on_host(state: QNState) -> tuple[int, float]:
     """The best has the least."""
+    status, f, duals = state.status, state.point.f, state.duals
     if duals:
         rank, f = _rank(status, f, duals)
         return -int(rank), float(f)
     code: Any = int(status)
-    value = float(f)
+    value = float(f) / (1 if state.weight is None else float(state.weight) ** 2)
     return -int(succeeded(code)), value if math.isfinite(value) else math.inf
 
 
-def best_index(
-    status: Array, f: Array, duals: Duals | None, in_use: Array | None = None
-) -> Array | int:
-    rank, f = _rank(status, f, duals)
+def best_index(kept: dict[str, Any], in_use: Array | None = None) -> Array | int:
+    rank, f = _rank(kept["status"], kept["point"].f, kept["duals"])
+    if (weight := kept["weight"]) is not None:
+        f = _reweighted(f, jnp.max(jnp.where(rank == jnp.max(rank), weight, 0)) / weight)
     if in_use is not None:
         used = jnp.arange(len(f), dtype=in_use.dtype) < in_use
         rank, f = (jnp.where(used, a, a[0]) for a in (rank, f))
@@ -97,5 +104,5 @@ def best_index(
 
 
 def best(runs: Run) -> Run:
-    index = best_index(runs[0].status, runs[0].point.f, runs[0].duals)
+    index = best_index(_kept(runs[0]))
     return jax.tree.map(lambda leaf: leaf[index], runs)

@@ -19,7 +19,7 @@ _NO_EVALUATION = np.int32(-1)
 
 
 class HostSolver:
-    """Evaluate at `site` and `tell` the outcome, while it is `running`."""
+    """Evaluate at `site`, with any `weight`, and `tell` the outcome, while it is `running`."""
 
     def __init__(self, origin: Origin) -> None:
         self._phases, carry = phases.begin(_anonymous(origin))
@@ -33,6 +33,7 @@ class HostSolver:
 
     def _receive(self, carry: Carry) -> None:
         self._carry, self.site = carry, carry.trial if carry.site is None else carry.site
+        self.weight = carry.weight
         self.report = Report(*np.asarray(carry.packed.integers)[: len(Report._fields)].tolist())
         self.running = self.report.status == Status.RUNNING.value
 
@@ -65,7 +66,7 @@ def _anonymous(origin: Origin) -> Origin:
         output = origin.output[0], _NO_EVALUATION
         return origin._replace(output=output, **_flat(origin.setup, origin.fixed))
     state = origin.ended
-    point = state.point._replace(output=(state.fun, _NO_EVALUATION))
+    point = state.point._replace(output=(state.point.output[0], _NO_EVALUATION))
     state = replace(state, point=point, **_flat(state.setup, state.fixed))
     return origin._replace(ended=state, here=origin.here._replace(output=point.output))
 

@@ -43,6 +43,7 @@ class Carry(NamedTuple):
     packed: Packed  # a report, an entry of the history, and the state
     trial: Array
     site: Array | None  # if that is not the trial itself
+    weight: Array | None  # of a fit's residuals
 
 
 class Phases:
@@ -65,7 +66,7 @@ class Phases:
         trial = barrier(driver.ask(state))
         site = state.setup.stepper.site(state, trial)
         packed = self.packing.pack(_reported(state, stalled, due))
-        return Carry(packed, trial, None if site is trial else site)
+        return Carry(packed, trial, None if site is trial else site, state.weight)
 
     def jit(self, function: Callable, **keywords: Any) -> Callable:
         hasty = self.packing.is_whole and jax.default_backend() == "cpu"

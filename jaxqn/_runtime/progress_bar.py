@@ -24,10 +24,10 @@ class ProgressBar:
         self._bar: Any = None
 
     def follow(self, state: QNState) -> None:
-        jax.debug.callback(self.show, state.nit, state.point.f, state.done)
+        jax.debug.callback(self.show, state.nit, state.fun, state.done)
 
     def count(self, finished: QNState) -> None:
-        f = finished.point.f
+        f = finished.unweighted(finished.point.f)
         jax.debug.callback(self.show, len(f), jnp.min(f, where=f == f, initial=jnp.inf), False)
 
     def show(self, count: Any, f: Any, done: Any) -> None:

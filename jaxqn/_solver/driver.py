@@ -12,7 +12,7 @@ from jaxqn._core.arithmetic import max_norm, select
 from jaxqn._core.fixed import Held, NothingFixed
 from jaxqn._core.lockstep import branch, rarely
 from jaxqn._core.status import Status
-from jaxqn._solver import checking, rounding, termination
+from jaxqn._solver import checking, rounding, termination, weight
 from jaxqn._solver.best import Best
 from jaxqn._solver.divergence import Trail
 from jaxqn._solver.loss import Loss
@@ -41,6 +41,14 @@ def tell(before: QNState, trial: Any) -> QNState:
 
 def descend(before: QNState, trial: Any, teller: Teller) -> tuple[QNState, Array, Array]:
     """The stepper's share of `tell`, whether it has stalled, and whether the check is due."""
+    state, stalled, due = _descend(before, trial, teller)
+    if state.weight is None:
+        return state, stalled, due
+    state, anew = weight.adjusted(state, state.weight)
+    return state, stalled & ~anew, due & ~anew
+
+
+def _descend(before: QNState, trial: Any, teller: Teller) -> tuple[QNState, Array, Array]:
     state, stalled = teller(replace(before, nfev=before.nfev + 1), trial)
     moved = state.nit > before.nit
     if before.max_step is not None:
@@ -72,9 +80,10 @@ class Start(NamedTuple):
     loss: Loss | None = None
     max_step: Array | None = None
     may_level: Any = True  # as the objective says
+    weight: Array | None = None
 
     def state(self) -> QNState:
-        setup, criteria, feasible, x, H0, output, fixed, loss, max_step, may_level = self
+        setup, criteria, feasible, x, H0, output, fixed, loss, max_step, may_level, _ = self
         x = setup.layout.round(feasible.project(x))
         feasible = feasible.l1.orthant(x, x) if feasible.l1 else feasible
         zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
@@ -100,6 +109,7 @@ class Start(NamedTuple):
             fixed=fixed,
             loss=loss,
             max_step=max_step,
+            weight=self.weight,
             duals=Duals.unknown(setup.rows.size, x.dtype) if setup.rows else None,
             best=Best.unknown(x, setup.rows.size) if setup.rows else None,
         )
@@ -132,7 +142,7 @@ class Reopening(NamedTuple):
         state = replace(
             state,
             criteria=state.criteria.extended(self.more.typed(point.x.dtype), state.nit, state.nfev),
-            point=point._replace(output=(state.fun, self.here.output[1])),
+            point=point._replace(output=(point.output[0], self.here.output[1])),
             status=termination.initial_status(state.feasible),
         )
         afresh = replace(

@@ -133,7 +133,10 @@ class LineStepper(abc.ABC):
         noise = state.progress.line_noise(f, -slope * alpha, alpha * relative, eps, known)
         if state.check:
             noise = jnp.maximum(noise, 2 * state.check.noise(f))
-        max_alpha = jnp.minimum(max_alpha, divide(rounding.far(eps), relative))
+        far: Any = rounding.far(eps)
+        if state.weight is not None:  # huge residuals may need an amplitude that grows as much
+            far = jnp.where(state.weight < 1, jnp.inf, far)
+        max_alpha = jnp.minimum(max_alpha, divide(far, relative))
         if state.max_step is not None:
             max_alpha = jnp.minimum(max_alpha, state.max_alpha(d))
         return direction, Line(slope, noise, min_alpha, max_alpha), alpha

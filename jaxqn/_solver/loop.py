@@ -24,11 +24,13 @@ class History(NamedTuple):
 
 
 def evaluate_once(state: QNState, objective: Objective) -> QNState:
+    objective = objective.weighted(state.weight)
     return tell(state, state.setup.stepper.evaluate(state, objective, ask(state)))
 
 
 def entry(state: QNState) -> History:
-    return History(state.point.f, state.progress.grad_norm, state.progress.alpha)
+    f, grad_norm = map(state.unweighted, (state.point.f, state.progress.grad_norm))
+    return History(f, grad_norm, state.progress.alpha)
 
 
 def blank_history(state: QNState, length: int) -> History | None:

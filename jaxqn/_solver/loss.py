@@ -32,8 +32,10 @@ class Loss:
         """Each residual's part of 2f."""
         if self.name == "linear":
             return squares
-        unit = jnp.square(self.scale).astype(squares.dtype)
-        return unit * RHO[self.name](squares / unit)
+        limits = jnp.finfo(squares.dtype)
+        unit = jnp.minimum(jnp.square(self.scale).astype(squares.dtype), 1 / limits.tiny)
+        z = squares / unit
+        return jnp.where(z < limits.eps**2, squares, unit * RHO[self.name](z))  # z may underflow
 
     def weights(self, squares: Array) -> tuple[Array, Array] | None:
         """ρ′, which weights each residual in the gradient, and ρ′ + 2zρ″, in the Hessian."""

@@ -109,6 +109,10 @@ class Objective:
         constants = [*self.constants, feasible.l1.offset, feasible.l1.slopes]
         return Objective(constants, program, value, self.guard, self.may_level)
 
+    def weighted(self, weight: Array | None) -> Objective:
+        """With this weight on the residuals of a fit, which is its first constant."""
+        return self if weight is None else self.replaced([0], [weight])
+
     def rows(self, x: Array) -> Rows | None:
         """Those of any constraints."""
         return None

@@ -13,7 +13,7 @@ from jax import Array
 from jaxqn._bounds import FeasibleSet
 from jaxqn._check import Check
 from jaxqn._core import static
-from jaxqn._core.arithmetic import max_norm
+from jaxqn._core.arithmetic import barrier, max_norm
 from jaxqn._core.fixed import Fixed, Held, NothingFixed
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.status import Status
@@ -171,6 +171,7 @@ class QNState:
     max_step: Array | None = dataclasses.field(default=None, repr=False)  # of each variable
     duals: Duals | None = dataclasses.field(default=None, repr=False)  # with constraints
     best: Best | None = dataclasses.field(default=None, repr=False)  # likewise
+    weight: Array | None = dataclasses.field(default=None, repr=False)  # of a fit's residuals
 
     @property
     def x(self) -> PyTree:
@@ -183,14 +184,14 @@ class QNState:
 
     @property
     def fun(self) -> Array:
-        return self.point.output[0]
+        return self.unweighted(self.point.output[0])
 
     @property
     def grad(self) -> PyTree:
         x, _, g, _ = self.point
         if l1 := self.feasible.l1:  # the least subgradient
             g = jnp.where((x == 0) & (l1.weights > 0) & (g * l1.signs > 0), 0, g)
-        return self.fixed.pad(self.setup.layout.unflatten_gradient(g))
+        return self.fixed.pad(self.setup.layout.unflatten_gradient(self.unweighted(g)))
 
     @property
     def aux(self) -> PyTree:
@@ -199,6 +200,13 @@ class QNState:
     @property
     def done(self) -> Array:
         return self.status != Status.RUNNING.value
+
+    def unweighted(self, value: Array) -> Array:
+        """From the solver's units of f to the user's."""
+        if self.weight is None:
+            return value
+        weight = self.weight.astype(value.dtype)
+        return barrier(value / weight) / weight  # its square may be out of range
 
     def max_alpha(self, d: Array) -> Array | float:
         """The α at which αd reaches `max_step`."""

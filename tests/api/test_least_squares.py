@@ -139,8 +139,8 @@ def test_an_infinite_slope_at_a_bound(dtype):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("unit", [np.nan, 1e-25, 1e25])
-def test_residuals_whose_squares_are_out_of_range_fail(unit):
+@pytest.mark.parametrize("unit", [np.nan, np.inf, 1e37])
+def test_residuals_that_no_weight_brings_into_range_fail(unit):
     fit = jaxqn.least_squares(lambda x, u: u * (x - 3), jnp.float32(0), np.float32(unit))
     assert fit.status == jaxqn.Status.NON_FINITE
 
