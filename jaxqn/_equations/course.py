@@ -1,6 +1,7 @@
 """What a solve of equations remembers. Its merit is ‖Wr‖, for weights W that remove r's units."""
 
 import enum
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ class Stage(enum.IntEnum):
     DESCENT = 1  # the same, by least squares, where GMRES has failed
     ITERATE = 2  # x ← fun(x), from the start of a fixed point's solve for as long as it is quick
     ROAM = 3  # full steps from trial to trial, to leave a minimum of the merit. x stays the best.
+    DECADES = 4  # the same from the start again, as a last resort, and limited as in decades.py
+    REFINE = 5  # full steps among residuals that rounding could explain, as in refinement.py
 
 
 class Step(NamedTuple):
@@ -47,6 +50,11 @@ class Course(NamedTuple):
     strides: Array  # and their number
     mark: Array  # x when it last doubled,
     smaller: Array  # and a point that was then at most half as large
+    first: Array  # the start
+    aim: Array  # the trial of DECADES. As x plus a step it would lose its small entries.
+    restarted: Array  # DECADES has been tried
+    ending: Array  # in REFINE, the status if the step finds no better point
+    swamped: Array  # and whether x has grown until its rounding hides the residuals
     own: Any  # the linear solver's
 
     @classmethod
@@ -55,7 +63,10 @@ class Course(NamedTuple):
         never = zero + jnp.inf
         vectors = zeros + 1, zeros, zeros, Step.full(zeros)
         levels = zero, never, zero, never
-        return cls(jnp.int32(stage), *vectors, never, *levels, count, zero, count, x, x, own)
+        points, flags = (x, x, x, x), (jnp.bool_(False), count, jnp.bool_(False))
+        return cls(
+            jnp.int32(stage), *vectors, never, *levels, count, zero, count, *points, *flags, own
+        )
 
     def is_in(self, stage: Stage) -> Array:
         return self.stage == stage.value
@@ -64,6 +75,11 @@ class Course(NamedTuple):
     def is_guarded(self) -> Array:
         """Whether a trial must lower the merit, or be shortened."""
         return self.stage <= Stage.DESCENT.value
+
+    @property
+    def is_last_chance(self) -> Array:
+        """Whether every stage has been tried since the merit last halved."""
+        return self.is_guarded & ~(self.level < self.stuck - math.log(2))
 
     def counted(self, r: Array) -> Array:
         return jnp.where(jnp.abs(r) <= self.ignored, 0, r)

@@ -11,8 +11,10 @@ from jaxqn._core.arithmetic import divide, matmul, max_norm, two_norm
 from jaxqn._core.status import succeeded
 from jaxqn._equations import verdict
 from jaxqn._equations.dense import Dense
-from jaxqn._equations.krylov import weights_of
-from jaxqn._equations.system import System
+from jaxqn._equations.krylov import Units
+from jaxqn._equations.resolving import LEAST_SHARE
+from jaxqn._equations.scaling import weights_of
+from jaxqn._equations.system import System, noise_of
 from jaxqn._hessian import Map, gmres
 from jaxqn._solver.state import QNState
 
@@ -40,7 +42,7 @@ def inverse_at_root(
     x = state.feasible.off_zero_bounds(state.point.x)
     # Of a failed solve, only the rounding counts as an error.
     r = jnp.where(succeeded(state.status), system.residuals(x), 0)
-    noise = system.noise(x, verdict.tiny(system.eps) * state.progress.typical)
+    noise = noise_of(system.errors(x, verdict.tiny(system.eps) * state.progress.typical))
     doubt = _MARGIN * (jnp.abs(r) + noise)
     small = isinstance(stepper.solver, Dense) or x.size <= _MOST_DIRECT
     if small if direct is None else direct:
@@ -66,8 +68,13 @@ def _iterative(
     state: QNState, system: System, x: Array, doubt: Array, rtol: float | None, max_iter: int
 ) -> Inverse:
     fixed_point, push = state.setup.equations.fixed_point, system.push(x)
-    weights = jnp.ones_like(x) if fixed_point else weights_of(push, x)
-    A = lambda v: weights * push(v)
+    weights, sizes = jnp.ones_like(x) if fixed_point else weights_of(push, x), jnp.ones_like(x)
+    if isinstance(own := state.memory.own, Units):  # in any units that the solve has found
+        weights, sizes = (
+            jnp.where(jnp.any(own.sizes != 1), state.memory.weights, weights),
+            own.sizes,
+        )
+    A = lambda v: weights * push(sizes * v)
 
     def checked(A: Map, b: Array) -> Array:
         z = gmres.refined(A, b, rtol or system.eps, max_iter)
@@ -76,15 +83,15 @@ def _iterative(
 
     def transposed(c: Array) -> Array:
         pull = system.pull(x)
-        return weights * checked(lambda u: pull(weights * u), c)
+        return weights * checked(lambda u: sizes * pull(weights * u), sizes * c)
 
     # An arbitrary b has a share of about 1/√n along a null vector, which no solve can remove.
-    b, share = max_norm(weights * doubt) * arbitrary(x, 0), 1e-3 / x.size**0.5
+    b, share = max_norm(weights * doubt) * arbitrary(x, 0), LEAST_SHARE / x.size**0.5
     error = gmres.solve(A, b, share, max_iter)
     solvable = two_norm(A(error) - b) <= max(2 * share, system.eps**0.5) * two_norm(b)
-    misfit = weights * _misfit(state, system, x, error, b / weights)
+    misfit = weights * _misfit(state, system, x, sizes * error, b / weights)
     regular = solvable & (max_norm(misfit) <= _STEADY * max_norm(b)) & (max_norm(b) > 0)
-    return Inverse(lambda b: checked(A, weights * b), transposed, regular)
+    return Inverse(lambda b: sizes * checked(A, weights * b), transposed, regular)
 
 
 def _misfit(state: QNState, system: System, x: Array, error: Array, b: Array) -> Array:

@@ -4,21 +4,21 @@ import dataclasses
 import functools
 import math
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import ClassVar, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arbitrary import arbitrary
-from jaxqn._core.arithmetic import divide, max_norm, select
+from jaxqn._core.arithmetic import divide, max_norm, select, two_norm
 from jaxqn._core.lockstep import branch, rarely
 from jaxqn._core.status import Status
-from jaxqn._equations import verdict
+from jaxqn._equations import bracket, decades, refinement, states, verdict
 from jaxqn._equations.course import Course, Stage, Step
 from jaxqn._equations.dense import Dense
 from jaxqn._equations.iteration import PATIENCE
 from jaxqn._equations.krylov import Krylov
-from jaxqn._equations.system import System, conjugated
+from jaxqn._equations.system import System, conjugated, noise_of
 from jaxqn._hessian.steihaug import GOOD, POOR
 from jaxqn._solver.objective import Objective, Point
 from jaxqn._solver.self_checking import SelfChecking
@@ -35,7 +35,13 @@ _IMPROVING = 0.85
 _SLIGHT, _HALF = -math.log(0.99), math.log(2)
 
 # The trials without progress that end each stage. ROAM by plain iteration is cheap, so gets more.
-_PATIENCE = {Stage.NEWTON: 30, Stage.DESCENT: 20, Stage.ITERATE: PATIENCE, Stage.ROAM: 30}
+_PATIENCE = {
+    Stage.NEWTON: 30,
+    Stage.DESCENT: 20,
+    Stage.ITERATE: PATIENCE,
+    Stage.ROAM: 30,
+    Stage.DECADES: 60,
+}
 _PLAIN_PATIENCE = 300
 
 # ROAM first moves each variable by this share, since J is singular at a minimum of the merit.
@@ -82,15 +88,27 @@ class Equations(SelfChecking):
         return objective(site)
 
     def evaluate(self, state: QNState, objective: Objective, x: Array) -> Trial:
-        return Trial(objective(x), cast(System, objective))
+        return Trial(objective(self.site(state, x)), cast(System, objective))
+
+    def site(self, state: QNState, x: Array) -> Array:
+        """A trial of DECADES is a point and not a step, unless steps are limited."""
+        if state.max_step is not None:
+            return x
+        aims = state.memory.is_in(Stage.DECADES) & state.is_in(Phase.DESCEND)
+        return jnp.where(aims, state.memory.aim, x)
 
     def tell(self, state: QNState, trial: Trial) -> tuple[QNState, Array]:
         begin = lambda: self._begin(state, trial.point)
         state, outcome = branch(state.is_in(Phase.START), begin, lambda: self._judge(state, trial))
-        suspect = verdict.holds(_residuals(state), state.memory.noise, outcome.polishing)
+        suspect = verdict.holds(states.residuals(state), state.memory.noise, outcome.polishing)
         suspect |= outcome.stalled | (outcome.short & ~outcome.improving)
-        examine = lambda: self._examine(state, trial.system, outcome)
-        state = rarely(suspect & ~state.done, examine, state)
+        suspect |= state.memory.is_in(Stage.REFINE) | _is_drowned(state, outcome)
+        examine = lambda: self._examine(state, trial, outcome)
+        state, outcome = rarely(suspect & ~state.done, examine, (state, outcome))
+        if state.point.x.size == 1 and state.max_step is None:
+            failed = state.status == Status.NO_ROOT.value
+            failed |= state.status == Status.DIVERGED.value
+            state = rarely(failed, lambda: self._bracket(state, trial.system), state)
         return self._propose(state, trial, outcome), jnp.bool_(False)
 
     def _begin(self, state: QNState, point: Point) -> tuple[QNState, _Outcome]:
@@ -99,7 +117,7 @@ class Equations(SelfChecking):
             size = jnp.maximum(max_norm(point.x), point.f)
             course = course._replace(noise=course.noise + state.setup.eps * size)
         finite = jnp.isfinite(point.f) & jnp.all(jnp.isfinite(point.x))
-        state = _moved(replace(state, memory=course, phase=jnp.int32(Phase.DESCEND)), point)
+        state = states.moved(replace(state, memory=course, phase=jnp.int32(Phase.DESCEND)), point)
         status = jnp.where(finite, state.status, Status.NON_FINITE.value)
         no = jnp.bool_(False)
         return replace(state, status=status), _Outcome(~no, ~no, no, no, no)
@@ -108,16 +126,17 @@ class Equations(SelfChecking):
         course, point, eps = state.memory, trial.point, state.setup.eps
         step, s, guarded = course.step, point.x - state.point.x, course.is_guarded
         ratio = course.merit(conjugated(state.setup.layout, point.g)) / course.merit(
-            _residuals(state)
+            states.residuals(state)
         )
         finite = jnp.isfinite(point.f) & jnp.all(jnp.isfinite(point.x))
         capped = state.max_alpha(state.search.step) < 1
         quality = divide((1 - ratio) * (1 + ratio), step.gain)
         accepted = finite & (ratio < 1) & ((quality > _ACCEPTABLE) | ~guarded | capped)
+        accepted &= ~course.is_in(Stage.REFINE)  # there the correction decides
 
-        radius = jnp.where(
-            quality > GOOD, jnp.maximum(course.radius, 2 * step.length), course.radius
-        )
+        # A damped step may fall short of the radius, if J is too ill-conditioned to square.
+        reach = jnp.where(step.damped, jnp.maximum(step.length, course.radius), step.length)
+        radius = jnp.where(quality > GOOD, jnp.maximum(course.radius, 2 * reach), course.radius)
         radius = jnp.where(accepted & (capped | (quality > POOR)), radius, step.length / 2)
         level = course.level + jnp.where(accepted, jnp.log(jnp.maximum(ratio, eps**2)), 0)
         progress = (level < course.record - jnp.where(guarded, _SLIGHT, _HALF)) | (
@@ -135,53 +154,90 @@ class Equations(SelfChecking):
         lost = ~accepted & (jnp.all(s == 0) | ~(jnp.abs(step.gain) > eps))
         stalled |= jnp.where(guarded, lost, ~finite)
         stalled |= course.is_in(Stage.ITERATE) & (level < self.solver.iterates_to)
+        stalled |= course.is_in(Stage.DECADES) & ~(step.length > eps**0.5)
         short = guarded & (max_norm(s) <= eps**0.5 * max_norm(state.point.x))
         state = replace(state, memory=course)
-        state = select(accepted, _moved(replace(state, nit=state.nit + 1), point), state)
+        state = select(accepted, states.stepped(state, point), state)
         improving = accepted & (ratio < _IMPROVING)
         polishing = improving & (ratio >= self.solver.decisive)
         return state, _Outcome(improving, polishing, guarded & ~accepted, short, stalled)
 
-    def _examine(self, state: QNState, system: System, outcome: _Outcome) -> QNState:
-        """Measure the noise. At a stall that is no root, change the stage or give up."""
-        course, r = state.memory, _residuals(state)
-        last = outcome.stalled & course.is_guarded & ~(course.level < course.stuck - _HALF)
-        noise = system.noise(state.point.x, verdict.floor(state, last))
-        found = verdict.holds(r, noise, outcome.polishing, last)
+    def _examine(self, state: QNState, trial: Trial, outcome: _Outcome) -> tuple[QNState, _Outcome]:
+        """Measure the noise. Judge a point that it explains, and go on from a stall at another."""
+        course, system, layout = state.memory, trial.system, state.setup.layout
+        refining, last = course.is_in(Stage.REFINE), outcome.stalled & course.is_last_chance
+        point = select(refining, trial.point, state.point)
+        x, r = point.x, conjugated(layout, point.g)
+        errors = system.errors(x, verdict.floor(state, x, last))
+        noise = noise_of(errors)
+        small = verdict.holds(r, noise, outcome.polishing, last | refining)
+        state = states.charged(
+            replace(state, memory=course._replace(noise=noise)), self.solver.noise_cost
+        )
 
-        course, smaller = course._replace(noise=noise), system(course.smaller)
-        r_smaller = conjugated(state.setup.layout, smaller.g)
-        swamped = found & verdict.is_swamped(course, r, r_smaller, state.setup.eps)
-        state = select(swamped & ~verdict.has_run_off(course), _moved(state, smaller), state)
+        drowned = _is_drowned(state, outcome)
+        candidate = refinement.Candidate(point, errors, small)
+        conclude = lambda: refinement.conclude(self.solver, state, system, candidate)
+        state, settled = rarely(small | refining | drowned, conclude, (state, jnp.bool_(False)))
+        kept = jnp.where(jnp.all(state.point.x == x), noise, course.noise)
+        state = replace(state, memory=state.memory._replace(noise=kept))
+        outcome = outcome._replace(stalled=jnp.where(refining | drowned, ~settled, outcome.stalled))
+        return select(settled, state, self._go_on(state, outcome)), outcome
 
-        lenient = course._replace(ignored=verdict.ZERO * noise)
+    def _go_on(self, state: QNState, outcome: _Outcome) -> QNState:
+        """At a point that is no root: ignore the residuals that are 0, change the stage or end."""
+        course, r = state.memory, states.residuals(state)
+        last = outcome.stalled & course.is_last_chance
+        lenient = course._replace(ignored=verdict.ZERO * course.noise)
         hidden = ~outcome.improving & (lenient.merit(r) < course.merit(r) / 2) & ~last
         # What is ignored must follow the noise down, as x tends to 0.
-        hidden |= ~found & (course.merit(r) == 0)
+        hidden |= course.merit(r) == 0
         after, ended = self._after_stall(course)
         course = select(
             hidden, lenient.entering(Stage.NEWTON), select(outcome.stalled, after, course)
         )
-        success = Status.CONVERGED if state.criteria.gtol is None else Status.PRECISION_LIMIT
         ended &= outcome.stalled & ~hidden
         status = first_that_holds(
-            ((found | ended) & verdict.has_run_off(course), Status.DIVERGED),
-            (found & ~swamped, success),
-            (ended | swamped, Status.NO_ROOT),
+            (ended & verdict.has_run_off(course), Status.DIVERGED), (ended, Status.NO_ROOT)
         )
-        nfev = jnp.minimum(state.nfev + self.solver.noise_cost + 1, state.criteria.max_evals)
-        return replace(state, memory=course, status=status, nfev=nfev)
+        return replace(state, memory=course, status=status)
 
     def _after_stall(self, course: Course) -> tuple[Course, Array]:
         """The next stage, and whether there is none: all have been tried at this merit."""
         newton, unguarded = course.is_in(Stage.NEWTON), ~course.is_guarded
-        ended = ~unguarded & ~(course.level < course.stuck - _HALF)
+        ended = course.is_last_chance
         descends = newton & self.solver.has_descent
         stage = jnp.where(descends, Stage.DESCENT.value, Stage.ROAM.value)
         stage = jnp.where(unguarded, Stage.NEWTON.value, stage)
         stuck = jnp.where(stage == Stage.ROAM.value, course.level, course.stuck)
         weighed = jnp.where(unguarded, jnp.inf, course.weighed)
-        return course.entering(stage)._replace(stuck=stuck, weighed=weighed), ended
+        after = course.entering(stage)._replace(stuck=stuck, weighed=weighed)
+
+        restarts = ended & ~course.restarted & ~verdict.has_run_off(course)
+        anew = course.entering(Stage.DECADES)._replace(
+            ignored=jnp.zeros_like(course.ignored), restarted=jnp.bool_(True)
+        )
+        return select(restarts, anew, after), ended & ~restarts
+
+    def _bracket(self, state: QNState, system: System) -> QNState:
+        """In one variable, look for a change of sign before giving up."""
+
+        def sample(x: Array) -> bracket.Sample:
+            x = state.setup.layout.round(state.feasible.project(x[None]))
+            return bracket.Sample(x[0], system.residuals(x)[0])
+
+        def is_root(at: bracket.Sample) -> Array:
+            x, no = at.x[None], jnp.bool_(False)
+            noise = noise_of(system.errors(x, verdict.floor(state, x, no)))
+            met = (tol := state.criteria.gtol) is not None and jnp.abs(at.r) <= tol
+            return met | verdict.holds(at.r[None], noise, no, stalled=True)
+
+        budget = state.criteria.max_evals - state.nfev - 1
+        x, found, spent = bracket.search(sample, is_root, state.memory.first[0], budget)
+        state = states.charged(state, spent + 1)
+        there = states.stepped(state, system(x[None]))
+        status = jnp.where(there.done, there.status, states.success(state).value)
+        return select(found, replace(there, status=status), state)
 
     def _propose(self, state: QNState, trial: Trial, outcome: _Outcome) -> QNState:
         course, x = state.memory, state.point.x
@@ -195,6 +251,9 @@ class Equations(SelfChecking):
             plans = course.is_guarded | ~outcome.stalled
             size = jnp.where(x == 0, state.progress.typical, jnp.abs(x))
             own = Step.full(_NUDGE * size * arbitrary(x, state.nfev))
+        far, refining = course.is_in(Stage.DECADES), course.is_in(Stage.REFINE)
+        plans = jnp.where(far, ~outcome.stalled, plans & ~refining)
+        own = select(refining, course.step, own)
         if self.solver.shortens:
             shortens = outcome.rejected & (course.radius < jnp.inf) & course.is_in(Stage.NEWTON)
             d, gain, length, _ = course.step
@@ -208,19 +267,22 @@ class Equations(SelfChecking):
             course, spent = rarely(
                 course.is_in(Stage.ITERATE) & ~state.done, iterate, (course, spent)
             )
-        d = at.x - x + course.step.d
+        d = jnp.where(refining, 0, at.x - x) + course.step.d
+
+        aim = decades.limited(state.feasible, at.x, course.step.d)
+        length = max_norm((aim - at.x) / decades.sizes(state.feasible, at.x))
+        aim, length = select(outcome.stalled, (course.first, jnp.ones_like(length)), (aim, length))
+        step = course.step._replace(length=length, damped=length > 0.5)
+        course = select(far, course._replace(step=step, aim=state.setup.layout.round(aim)), course)
+        d = jnp.where(far, aim - x, d)
         search = state.search.aimed_at(jnp.where(jnp.all(jnp.isfinite(d)), d, 0))
-        nfev = jnp.minimum(state.nfev + spent, state.criteria.max_evals)
-        return replace(state, memory=course, search=search, nfev=nfev)
+        return states.charged(replace(state, memory=course, search=search), spent)
 
 
-def _residuals(state: QNState) -> Array:
-    return conjugated(state.setup.layout, state.point.g)
-
-
-def _moved(state: QNState, point: Point) -> QNState:
-    """At this point, and ended if that meets the tolerance."""
-    tol: Any = state.criteria.gtol
-    progress = state.progress._replace(grad_norm=point.f, alpha=jnp.ones_like(point.f))
-    status = first_that_holds((tol is not None and point.f <= tol, Status.CONVERGED))
-    return replace(state, point=point, progress=progress, status=status)
+def _is_drowned(state: QNState, outcome: _Outcome) -> Array:
+    """Whether the noise in some equations hides the progress of the others from the merit."""
+    course = state.memory
+    size = lambda v: two_norm(course.weights * v)
+    halted = outcome.stalled | (~outcome.improving & jnp.all(course.ignored == 0))
+    noisy = size(states.residuals(state)) <= verdict.ZERO * size(course.noise)
+    return course.is_in(Stage.NEWTON) & halted & noisy

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._bounds import FeasibleSet
 from jaxqn._core import chain_rule, programs
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, max_norm
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.shaking import shaken
+from jaxqn._core.sharding import on_mesh
 from jaxqn._hessian import Map
 from jaxqn._solver import products
 from jaxqn._solver.jacobian import by_columns, by_rows
@@ -22,6 +24,9 @@ from jaxqn._solver.products import Modes
 
 # With four samples, one estimate of a rounding error in 5,000 is a tenth of the truth.
 NOISE_SAMPLES = 4
+
+# A point this many roundings away has errors of its own, and as yet no curvature.
+_NEAR = 16.0
 
 _static = functools.partial(dataclasses.field, metadata={"static": True})
 
@@ -58,8 +63,8 @@ class System(Objective):
     def pull(self, x: Array) -> Map:
         return products.pulling(self.residuals, x, self.guard)
 
-    def noise(self, x: Array, floor: Array) -> Array:
-        """How far rounding moves each residual, if each variable has a size of `floor` or more."""
+    def errors(self, x: Array, floor: Array) -> Array:
+        """Samples of how rounding moves r, if each variable has a size of `floor` or more."""
         error = self.layout.precisions * jnp.maximum(jnp.abs(x), floor)
         zero, one = jnp.zeros((), x.dtype), jnp.ones((), x.dtype)
 
@@ -69,8 +74,28 @@ class System(Objective):
                 return products.pushing(moved, zero, self.guard)(one)
             return (moved(one / self.eps**0.5) - self.residuals(x)) * self.eps**0.5
 
-        noise = products.root_mean_square(sample, NOISE_SAMPLES)
-        return jnp.where(noise < jnp.inf, noise, 0)
+        return _sampled(sample)
+
+    def scatter(self, x: Array, r: Array, feasible: FeasibleSet) -> Array:
+        """Samples of the true errors in r, from points nearby. They see into loops and sums."""
+        push = self.push(feasible.off_zero_bounds(x))
+
+        def sample(seed: Array) -> Array:
+            near = x * (1 + _NEAR * self.layout.precisions * arbitrary(x, NOISE_SAMPLES + seed))
+            near = self.layout.round(feasible.project(near))
+            return self.residuals(near) - r - push(near - x)
+
+        return _sampled(sample)
+
+
+def _sampled(sample: Callable[[Array], Array]) -> Array:
+    errors = jax.lax.map(sample, on_mesh(jnp.arange(NOISE_SAMPLES, dtype=jnp.int32)))
+    return jnp.where(jnp.all(jnp.isfinite(errors), axis=0), errors, 0)
+
+
+def noise_of(errors: Array) -> Array:
+    """The typical error of each residual."""
+    return functools.reduce(jnp.hypot, errors) / NOISE_SAMPLES**0.5
 
 
 def system_of(

@@ -19,15 +19,18 @@ BEST = 0.5
 # After this many outward steps that do not shrink, x counts as diverging, even if r tends to 0.
 _STRIDES = 6
 
+# The terms at a root that J does not determine may be this much larger than earlier residuals.
+_GROWTH = 100.0
+
 
 def tiny(eps: float) -> float:
     """The share of its first size at which a variable counts as 0. Its error must not underflow."""
     return min(eps, 1e-20 / eps)
 
 
-def floor(state: QNState, stalled: Array | bool) -> Array:
+def floor(state: QNState, x: Array, stalled: Array | bool) -> Array:
     """The least size of a variable. One that tends to 0 has no relative precision."""
-    x, typical = state.point.x, state.progress.typical
+    typical = state.progress.typical
     least = jnp.where(x == 0, 0, tiny(state.setup.eps) * typical)
     return jnp.where(stalled, jnp.maximum(least, jnp.minimum(typical, max_norm(x))), least)
 
@@ -42,7 +45,7 @@ def holds(r: Array, noise: Array, polishing: Array, stalled: Array | bool = Fals
 def after_step(course: Course, x: Array, s: Array, eps: float) -> Course:
     """With the count of outward steps, after a step s to x. Near any root, steps shrink."""
     change = jnp.where((s * x > 0) & (jnp.abs(s) > eps**0.5 * jnp.abs(x)), s, 0)
-    stride = jnp.where(course.step.damped, 0, max_norm(change))
+    stride = jnp.where(course.step.damped | (course.step.gain < 0.5), 0, max_norm(change))
     goes_on = (stride > course.stride / 2) & (course.stride > 0)
     return course._replace(
         stride=jnp.where(goes_on, course.stride, stride),
@@ -56,11 +59,15 @@ def after_growth(course: Course, old: Array, x: Array) -> Course:
     return select(max_norm(course.mark) < half, course._replace(mark=x, smaller=smaller), course)
 
 
-def is_swamped(course: Course, r: Array, r_smaller: Array, eps: float) -> Array:
-    """Whether x has grown until its rounding hides residuals that have hardly fallen."""
+def is_swamped(course: Course, r_smaller: Array, eps: float) -> Array:
+    """Whether x has grown until its rounding hides residuals that it has not removed.
+
+    This is asked where J is singular. If the equations agree, their terms at a root are of the
+    size of the residuals at a smaller x. If not, x runs off along the null space.
+    """
     size = lambda v: two_norm(course.weights * v)
-    hardly = size(r_smaller) <= jnp.maximum(eps**-0.25 * size(r), ZERO / 2 * size(course.noise))
-    return jnp.any(course.smaller != course.mark) & hardly
+    grown = size(course.noise) > _GROWTH * eps * size(r_smaller)
+    return jnp.any(course.smaller != course.mark) & grown
 
 
 def has_run_off(course: Course) -> Array:

@@ -4,6 +4,7 @@ Each direction p is stored with Ap, and these are made orthonormal, as in the me
 answers come first, as in de Sturler's GCRO. They hold the weak directions, which a restart loses.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,11 +22,23 @@ WIDTH, RECYCLED = 30, 10
 # residuals are then nearly parallel (Jiránek and Rozložník's adaptive simpler GMRES).
 _FALL = 0.9
 
-# A solve gives up after this many cycles that have not halved its residual.
-_PATIENCE = 20
-
 # Each round of refinement reaches rows that are smaller by √eps: in float32, by 1e-20 in all.
 _ROUNDS = 6
+
+
+class Progress(NamedTuple):
+    """A solve gives up unless its residual falls to this share within so many cycles."""
+
+    fall: float
+    patience: int
+
+    @classmethod
+    def slowest(cls, b: Array) -> "Progress":
+        """On a grid of n points in a line, a product takes only 1/n off a smooth residual."""
+        return cls(1 - 1 / max(b.size, 10), min(3 + b.size // WIDTH, 30))
+
+
+_HALVING = Progress(0.5, 20)
 
 
 class Recycled(NamedTuple):
@@ -45,13 +58,18 @@ class Cycle(NamedTuple):
     z: Array
     residual: Array  # b − Az, by the recurrence
     products: Array
+    amplification: Array  # the largest ‖p‖/‖Ap‖ so far, which is at most ‖A⁻¹‖
+
+    @classmethod
+    def first(cls, b: Array) -> "Cycle":
+        return cls(jnp.zeros_like(b), b, jnp.int32(0), jnp.zeros((), b.dtype))
 
 
 def cycle(A: Map, b: Array, recycled: Recycled, target: Array, budget: Array | int) -> Cycle:
     """Until ‖b − Az‖ is at most `target`, for an A and a b whose squares are in range."""
 
     def improve(carry: tuple) -> tuple:
-        (z, residual, k), P, Q, fresh = carry
+        (z, residual, k, amplification), P, Q, fresh = carry
         p = jnp.where(k < recycled.used, recycled.directions[jnp.minimum(k, RECYCLED - 1)], fresh)
         Ap = A(p)
         shares = matmul(Q, Ap)
@@ -61,37 +79,54 @@ def cycle(A: Map, b: Array, recycled: Recycled, target: Array, budget: Array | i
         q, p = (jnp.where(scale > 0, scale * v, 0) for v in (q, p))
         gain = dot(q, residual)
         slow = (gain**2 < (1 - _FALL**2) * dot(residual, residual)) & (k >= recycled.used)
-        after = Cycle(z + gain * p, residual - gain * q, k + 1)
+        after = Cycle(z + gain * p, residual - gain * q, k + 1, jnp.maximum(amplification, norm(p)))
         fresh = jnp.where(slow & (scale > 0), q, divide(after.residual, norm(after.residual)))
         return after, P.at[k].set(p), Q.at[k].set(q), fresh
 
     def unsolved(carry: tuple) -> Array:
-        _, residual, k = carry[0]
+        _, residual, k, _ = carry[0]
         return (norm(residual) > target) & (k < jnp.minimum(WIDTH, budget))
 
     blank = jnp.zeros((WIDTH, b.size), b.dtype)
-    first = Cycle(jnp.zeros_like(b), b, jnp.int32(0)), blank, blank, divide(b, norm(b))
+    first = Cycle.first(b), blank, blank, divide(b, norm(b))
     return lax.while_loop(unsolved, improve, on_mesh(first))[0]
+
+
+def restarted(
+    A: Map,
+    b: Array,
+    recycled: Recycled,
+    target: Callable[[Cycle], Array],
+    budget: Array | int,
+    progress: Progress,
+) -> tuple[Cycle, Recycled]:
+    """Cycles for a b of length 1, until `target` is met or they make no `progress`."""
+
+    def improve(carry: tuple) -> tuple:
+        last, recycled, record, idle = carry
+        new = cycle(A, last.residual, recycled, target(last), budget - last.products)
+        fallen = norm(new.residual) < progress.fall * record
+        record, idle = jnp.where(fallen, norm(new.residual), record), jnp.where(fallen, 0, idle + 1)
+        amplification = jnp.maximum(last.amplification, new.amplification)
+        total = Cycle(last.z + new.z, new.residual, last.products + new.products, amplification)
+        return total, recycled.after(new.z), record, idle
+
+    def unsolved(carry: tuple) -> Array:
+        last, *_, idle = carry
+        return (
+            (norm(last.residual) > target(last))
+            & (last.products < budget)
+            & (idle < progress.patience)
+        )
+
+    first = Cycle.first(b), recycled, norm(b), jnp.int32(0)
+    return lax.while_loop(unsolved, improve, on_mesh(first))[:2]
 
 
 def solve(A: Map, b: Array, rtol: Array | float, max_iter: int) -> Array:
     """The z with ‖b − Az‖ at most `rtol` of ‖b‖, or else the best that was found."""
-
-    def improve(carry: tuple) -> tuple:
-        last, recycled, record, idle = carry
-        z, residual, count = cycle(A, last.residual, recycled, target, max_iter - last.products)
-        halved = norm(residual) < record / 2
-        record, idle = jnp.where(halved, norm(residual), record), jnp.where(halved, 0, idle + 1)
-        return Cycle(last.z + z, residual, last.products + count), recycled.after(z), record, idle
-
-    def unsolved(carry: tuple) -> Array:
-        (_, residual, products), *_, idle = carry
-        return (norm(residual) > target) & (products < max_iter) & (idle < _PATIENCE)
-
-    size, zero = two_norm(b), jnp.int32(0)
-    target = jnp.asarray(rtol, b.dtype)
-    first = Cycle(jnp.zeros_like(b), divide(b, size), zero), Recycled.none(b), 1 + 0 * size, zero
-    return size * lax.while_loop(unsolved, improve, on_mesh(first))[0].z
+    size, target = two_norm(b), lambda _: jnp.asarray(rtol, b.dtype)
+    return size * restarted(A, divide(b, size), Recycled.none(b), target, max_iter, _HALVING)[0].z
 
 
 def refined(A: Map, b: Array, rtol: float, max_iter: int) -> Array:

@@ -1,0 +1,77 @@
+"""Newton's correction d = −J⁻¹r, at a point whose residuals rounding could explain.
+
+Small residuals are no proof of a root: rounding x alone moves r by eps·|J||x|, which hides an error
+of κ(J) roundings. So such a point is judged by d, as in iterative refinement. A step is kept if the
+next correction is shorter, which is Deuflhard's natural monotonicity test.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn._core.arithmetic import divide, two_norm
+
+# A correction of up to this many roundings of x is not worth an evaluation.
+NEGLIGIBLE = 16.0
+
+# Noise explains this many times what its samples show, since a few may all be small by chance.
+EXPLAINED = 16.0
+
+# Corrections must shrink to the first share, since at a double root they only halve. After a long
+# one that noise explains, they must shrink to the second, as noise seldom does by chance.
+_CONTRACTION, _SHARP_CONTRACTION = 0.75, 0.05
+
+# A change of x is long above this share of its size.
+_LONG = 1 / 64
+
+# If J is singular to rounding, noise moves x by about 1/√n of its size, and seldom by less than
+# this part of that.
+VAGUE = 1 / 32
+
+
+def in_roundings(v: Array, rounding: Array) -> Array:
+    """The typical entry of one or more changes of x. No variable's units hide another's."""
+    return two_norm(divide(v, rounding).ravel()) / v.size**0.5
+
+
+class Correction(NamedTuple):
+    d: Array
+    errors: Array  # the corrections that samples of the noise call for
+    rounding: Array  # of each variable
+    resolved: Array  # the linear solve has succeeded
+    singular: Array  # J is singular, and noise explains r along its null space
+    vague: Array  # noise could move x as if J were singular
+    unfinished: Array  # the solve was cut short, which proves nothing
+
+    def length(self, v: Array) -> Array:
+        return in_roundings(v, self.rounding)
+
+    @property
+    def is_known(self) -> Array:
+        return self.resolved | self.singular
+
+    @property
+    def is_negligible(self) -> Array:
+        return self.resolved & (self.length(self.d) <= NEGLIGIBLE)
+
+    @property
+    def is_noise(self) -> Array:
+        explained = self.length(self.d) <= EXPLAINED * self.length(self.errors)
+        return self.singular | (self.resolved & explained)
+
+    @property
+    def is_vague(self) -> Array:
+        """The samples may overrate the noise. A negligible d shows that, unless r is just 0."""
+        return self.vague & ~(self.is_negligible & jnp.any(self.d != 0))
+
+    def wanders(self, x: Array) -> Array:
+        """Whether d would only carry x far along the null space, to another root."""
+        return self.singular & (self.length(self.d) > _LONG * self.length(x))
+
+    def improves_on(self, step: Array, x: Array, was_noise: Array) -> Array:
+        """Whether to keep the `step` that has led here from x."""
+        now, before = self.length(self.d), self.length(step)
+        sharply = self.resolved & (now > 0) & (now < _SHARP_CONTRACTION * before)
+        closer = self.is_known & (now < _CONTRACTION * before)
+        return jnp.where(was_noise & (before > _LONG * self.length(x)), sharply, closer)
