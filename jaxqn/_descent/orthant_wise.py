@@ -28,8 +28,9 @@ from jaxqn._solver.state import Phase, QNState, Teller
 # The first penalty is at least this share of the gradient, and each is this share of the last.
 _FIRST, _NEXT = 1e-2, 0.25
 
-# A stage is solved once the gradient is this share of its penalty, as in Xiao and Zhang's homotopy.
-_SOLVED = 0.2
+# A stage is solved once the gradient is this share of its penalty. Stray nonzeros cost more to
+# remove at each later stage: with 0.2, noisy wide lassos take up to four times the evaluations.
+_SOLVED = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
