@@ -99,9 +99,12 @@ def _point_tangent(
     G: Any = fit._replace(objective=objective) if fit else lambda w, t: (evaluate(w[0], t).g, ())
     e = G.residuals(x, theta) if fit else ()
     pull, shift = mode.jvp(lambda x, theta: G((x, e), theta), (x, theta), (dx_held, d_theta))[1]
+    sides = jnp.where(free, pull, 0), shift
+    if fit:  # older JAX transposes the solve only if both sides depend on the tangents
+        sides = jax.tree.map(lambda side: jnp.where(False, change.total, side), sides)
     dx_free, _ = lax.custom_linear_solve(
         fits.restricted(mode.hessian(lambda w: G(w, theta), (x, e)), free),
-        jax.tree.map(jnp.negative, (jnp.where(free, pull, 0), shift)),
+        jax.tree.map(jnp.negative, sides),
         lambda _, sides: solve(sides),
         symmetric=True,
     )
