@@ -4,7 +4,7 @@
   n/5 sparse ones. Some rows are curved, some are equalities and some do not bind. A quarter of the
   starts are 0. It is plain; or in mixed units, of 10^U(−3, 3) for each variable, each row and f;
   or also offset, with a third of the variables 1e3 of their units from 0 (1e9 in float64); or in
-  mixed units and stiff, with curvatures up to 1e4.
+  mixed units and stiff, with curvatures up to 1e4; or in mixed units and a linear program.
 - contradiction: the offset problem, with two rows that are a hundred of their roundings apart.
 - simplex: the projection of y ~ U(0, 1) on Σx = 1, x ≥ 0.
 - Gibbs: the free energy of an ideal gas under four balances, with amounts over twenty decades.
@@ -41,6 +41,7 @@ class Built(NamedTuple):
     f_unit: np.ndarray
     row_units: np.ndarray
     g: np.ndarray
+    curved: np.ndarray
     diagonal: np.ndarray
     coupling: np.ndarray
     dense: np.ndarray
@@ -53,7 +54,8 @@ class Built(NamedTuple):
     def f(self, x):
         d = x / self.units - self.solution
         squares = self.diagonal @ d**2 + jnp.sum(jnp.diff(d) ** 2 + d[1:] ** 4 / 10)
-        return self.f_unit * (self.g @ d + (squares + jnp.sum((self.coupling @ d) ** 2)) / 2)
+        squares += jnp.sum((self.coupling @ d) ** 2)
+        return self.f_unit * (self.g @ d + self.curved * squares / 2)
 
     def rows(self, x, xp=jnp):
         z = x / self.units
@@ -78,17 +80,19 @@ class Built(NamedTuple):
         return met.all() and error <= RIGHT[dtype] + 100 * eps * np.abs(self.solution).max()
 
 
-def built(rng, n, dtype, mixed=True, offset=False, stiff=False, contradiction=False):
+def built(rng, n, dtype, mixed=True, offset=False, stiff=False, linear=False, contradiction=False):
     k, m = n // 5, n // 5 + DENSE
     dense, sparse = rng.normal(size=(DENSE, n)) / n**0.5, rng.normal(size=(k, 3))
     # Each sparse row has a variable of its own, which no bound holds, so the rows are independent.
     order = rng.permutation(n)
     columns = np.c_[order[:k], rng.choice(order[k:], (k, 2))]
     sparse[:, 0] += np.sign(sparse[:, 0]) / 2
-    equal, binds = (kind := rng.integers(3, size=m)) == 0, kind < 2
+    kind = rng.integers(3 - linear, size=m)
+    kind[: DENSE * linear] = 2
+    equal, binds = kind == 0, kind < 2
     multipliers = binds * np.where(equal, rng.normal(size=m), rng.uniform(0.3, 2, m))
-    bends = ~equal * rng.random(m) * (rng.random(m) < 0.5)
-    held = np.isin(np.arange(n), order[-k:])
+    bends = ~equal * rng.random(m) * (rng.random(m) < 0.5) * (not linear)
+    held = np.isin(np.arange(n), order[k if linear else -k :])
     g = multipliers[:DENSE] @ dense + held * rng.uniform(0.3, 2, n)
     np.add.at(g, columns, multipliers[DENSE:, None] * sparse)
 
@@ -102,7 +106,8 @@ def built(rng, n, dtype, mixed=True, offset=False, stiff=False, contradiction=Fa
     bounds = np.stack([(solution + floor) * units, np.full(n, np.inf)])
     if contradiction:
         columns[1], sparse[1], bends[DENSE : DENSE + 2] = columns[0], -sparse[0], 0
-    parts = f_unit, row_units, g, diagonal, coupling, dense, sparse, columns, bends
+    curved = np.float64(not linear)
+    parts = f_unit, row_units, g, curved, diagonal, coupling, dense, sparse, columns, bends
     case = Built(x0, solution, units, *parts, None, bounds)
     lower = case.rows(solution * units, np) - ~binds * rng.uniform(0.3, 3, m) * row_units
     if contradiction:
@@ -219,6 +224,7 @@ FAMILIES = {
     "built, mixed units": (built, SEEDS, {}),
     "built, offset": (built, SEEDS, {"offset": True}),
     "built, stiff": (built, SEEDS, {"stiff": True}),
+    "built, linear": (built, SEEDS, {"linear": True}),
     "contradiction": (built, SEEDS, {"offset": True, "contradiction": True}),
     "simplex": (simplex, {250: 3, 2500: 6, 100_000: 3}, {}),
     "Gibbs": (gas, {9: 40, 30: 20}, {}),

@@ -5,7 +5,8 @@ test compares amounts of f, so the units of the variables do not matter.
 """
 
 from jaxqn._check.check import Check
+from jaxqn._check.corner import CornerSearch
 from jaxqn._check.dense import DenseModel
 from jaxqn._check.probe import Base, Probe
 
-__all__ = ["Base", "Check", "DenseModel", "Probe"]
+__all__ = ["Base", "Check", "CornerSearch", "DenseModel", "Probe"]

@@ -57,7 +57,7 @@ class Check(NamedTuple):
         model = (DenseModel if flat and x.size <= _DENSE_UP_TO else MatrixFreeModel).blank(x)
         zero, stage = jnp.zeros((), x.dtype), jnp.int32(Stage.UNUSED)
         meter, no = NoiseMeter.start(zero), jnp.bool_(False)
-        corner = CornerSearch.blank(x) if bounded else None
+        corner = CornerSearch.blank(x, isinstance(model, DenseModel)) if bounded else None
         return cls(stage, model, meter, corner, jnp.int32(0), zero, zero, no, no)
 
     def advance(self, base: Base, probe: Probe) -> tuple["Check", Array]:
@@ -72,9 +72,9 @@ class Check(NamedTuple):
         def measure() -> tuple[Check, Array]:
             check, s = self._measure(base, probe)
             corner = check._corner(base)
-            due = check.measured & ~check.model.negative & check._verdict(base)[1]
-            search, first = CornerSearch.start(corner)
-            due &= corner.is_ambiguous
+            search, first = cast(CornerSearch, self.corner).start(corner)
+            due = check.measured & check._verdict(base)[1] & (corner.limits >= 2)
+            due &= ~check.model.negative | search.is_exact(corner)
             stage = jnp.where(due, Stage.CORNER.value, check.stage)
             return check._replace(stage=stage, corner=search), jnp.where(due, first, s)
 

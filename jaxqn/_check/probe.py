@@ -32,6 +32,7 @@ class Base(NamedTuple):
     noise: Array | float = 0.0  # in f, if it has been measured
     repeated: Array | bool = False  # the last check was made here too, and led nowhere
     terms: Array | None = None  # the size of any that are known to cancel in f
+    normals: Array | None = None  # inward, of all limits that x is at, if some are no bounds
 
     @property
     def magnitude(self) -> Array:

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxqn._bounds import Box, FeasibleSet
 from jaxqn._constrained.local import Local
-from jaxqn._constrained.products import combination, times
+from jaxqn._constrained.products import combination, row_products, times
 from jaxqn._core.arithmetic import divide, epsilon, total
 from jaxqn._core.sharding import on_mesh
 
@@ -71,6 +71,12 @@ class Basis(NamedTuple):
 
         first = on_mesh((self, rank))
         return lax.while_loop(lambda carry: jnp.any(carry[1] > 0), eliminate, first)[0]
+
+    def normals(self, A: Array, sides: tuple) -> Array:
+        """In u, of the rows that are at a limit, pointing inwards."""
+        normals, terms = row_products(A, self.E), row_products(jnp.abs(A), jnp.abs(self.E))
+        normals = jnp.where(jnp.abs(normals) <= _ROUNDINGS * epsilon(A) * terms, 0, normals)
+        return jnp.where(sides[0][:, None], normals, jnp.where(sides[1][:, None], -normals, 0))
 
     def gradient(self, g: Array, terms: Array) -> Array:
         """In u, of a g that is a sum of `terms`."""

@@ -5,6 +5,7 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._bounds import Box
 from jaxqn._constrained import course as sqp
 from jaxqn._constrained import hessian
 from jaxqn._constrained.basis import Basis
@@ -31,7 +32,11 @@ def advance(state: QNState, trial: Evaluation) -> QNState:
     there, multipliers = sqp.as_aimed(state, seen_from(state, trial)), course.multipliers
     last, zero = cast(ReducedCheck, course.reduced), sqp.zero(state, here)
     sides = _sides(state, here)
-    begin = lambda: last.begun(_basis(state, here, sides), here.lagrangian(multipliers))
+
+    def begin() -> ReducedCheck:
+        basis = _basis(state, here, sides)
+        return last.begun(basis, basis.normals(here.A, sides), here.lagrangian(multipliers))
+
     reduced = branch(course.stage == Stage.CHECK.value, begin, lambda: last)
     base = reduced.base(here, multipliers, course.F, course.scales.units, zero, state.setup.eps)
     reduced = reduced.advance(base, here, there, multipliers)
@@ -76,10 +81,7 @@ def _sides(state: QNState, here: Local) -> tuple[Array, Array]:
     # A row that exerts no force is placed by the gradient alone, which may cost it some digits.
     tolerance = state.setup.eps**0.75 * here.row_sizes() + state.memory.roughness
     equal = lower == upper
-    # No probe fits between a barrier and a variable that has nothing left to gain there.
-    barrier = jnp.append(jnp.zeros(len(state.memory.A), bool), sqp.gaps(state) < jnp.inf)
-    farthest = jnp.where(barrier[: c.size], jnp.inf, _NEAR * tolerance)
-    near = lambda force: jnp.clip(divide(gain, force), tolerance, farthest)
+    near = lambda force: jnp.clip(divide(gain, force), tolerance, _NEAR * tolerance)
     return equal | (c - lower <= near(multipliers)), equal | (upper - c <= near(-multipliers))
 
 
@@ -90,5 +92,10 @@ def _basis(state: QNState, here: Local, sides: tuple[Array, Array]) -> Basis:
     bound, equal, active = jnp.int32([~course.general, equal, course.multipliers != 0])
     rank = 1 + bound + 2 * equal + 4 * active
     rank = jnp.where(sides[0] | sides[1], rank, 0)
-    plain = Basis.plain(here.x, state.feasible, state.fixed.entries(state.setup.layout))
+    fixed = state.fixed.entries(state.setup.layout)
+    if course.barriers:
+        g = here.gradient(jnp.where(course.general, course.multipliers, 0))
+        gain = sqp.least_gain(state, here, course.multipliers)
+        fixed |= course.barriers.are_settled(cast(Box, state.feasible), here.x, g, gain)
+    plain = Basis.plain(here.x, state.feasible, fixed)
     return plain.along(here, rank, sides, course.scales.units)

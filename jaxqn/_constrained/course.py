@@ -116,8 +116,8 @@ class FactoredInverse:
             scales=Scales.blank(x, rows),
             merit=Merit.blank(rows),
             restoration=Restoration.unused(rows),
-            reduced=ReducedCheck.unused(x) if self.check else None,
-            barriers=Barriers(zeros) if self.bounded else None,
+            reduced=ReducedCheck.unused(x, rows) if self.check else None,
+            barriers=Barriers(zeros, zeros) if self.bounded else None,
         )
 
     def apply(self, memory: Course, v: Array) -> Array:

@@ -1,97 +1,104 @@
-"""The augmented Lagrangian's penalty, and how it is fitted to the units of a problem."""
+"""The augmented Lagrangian's penalty, and the one on the violation alone that follows it."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn._constrained import tolerance
 from jaxqn._constrained.program import Constrained
-from jaxqn._core.arbitrary import arbitrary
-from jaxqn._core.arithmetic import dot, max_norm, two_norm
-from jaxqn._core.lockstep import branch
+from jaxqn._constrained.survey import Metric
+from jaxqn._core.arithmetic import divide, dot, two_norm
 from jaxqn._solver.objective import Point
-from jaxqn._solver.rows import Rows
+from jaxqn._solver.rows import ROW_ROUNDINGS, Rows
 from jaxqn._solver.state import QNState
 
-# Random differences of the rows that give their sizes to within a half.
-_SAMPLES = 4
+# ρ is too small unless each subproblem lowers r to this share.
+_FALL = 0.5
+
+# Restoration ignores a row that began within the first share of its tolerance, while it stays
+# within the second. Else the rounding of large rows would hide the violation of small ones.
+_WELL_MET, _STILL_MET = 0.75, 0.95
 
 
 class Penalty(NamedTuple):
     multipliers: Array
-    scales: Array  # of the rows, as they were at the start
-    floor: Array  # of their tolerances, for an x that tends to 0
-    strength: Array  # ρᵢ = strength / scaleᵢ²; 0 until it has been fitted
-    most: Array  # beyond this strength, f is lost in the rounding of the penalty
-    residual: Array  # ‖r / scales‖ when λ last moved
+    strength: Array  # ρᵢ = strength / scaleᵢ²
+    metric: Metric
+    residual: Array  # r in the rows' own units, when λ last moved
     x: Array  # where this subproblem began
-    slopes: Array  # what a change of x by its own size did to each row there
-    leash: Array  # beyond this residual ρ is too small, and the subproblem restarts from `x`
+    seen: Array  # the largest that each variable has been at such a start
+    rounding: Array  # the rows' tolerances there
+    leash: Array  # beyond this ‖r‖, ρ is too small, and the subproblem restarts from `x`
+    ignored: Array  # of each row's violation, in restoration
 
     @classmethod
-    def unfitted(cls, x: Array, m: int) -> "Penalty":
-        rows, zero = jnp.zeros(m, x.dtype), jnp.zeros((), x.dtype)
-        return cls(rows, rows + 1, rows, zero, zero, zero + jnp.inf, x, rows, zero)
+    def blank(cls, x: Array, m: int) -> "Penalty":
+        rows, one, metric = jnp.zeros(m, x.dtype), jnp.ones((), x.dtype), Metric.unknown(x, m)
+        return cls(rows, one, metric, rows + jnp.inf, x, jnp.zeros_like(x), rows, one, rows)
+
+    def begun(self, state: QNState, problem: Constrained, at: Point, rows: Rows) -> "Penalty":
+        """At the start of a subproblem, whose aims are these `rows`."""
+        x, eps, seen = at.x, state.setup.eps, jnp.maximum(self.seen, jnp.abs(at.x))
+        after = lambda s: problem.rows(state.feasible.project(x + s)).c
+        # A row such as x₀ = 0 has no terms left at its solution.
+        rounding = tolerance.measured(after, rows.c, jnp.abs(x) + eps * seen, eps)
+        ignored = jnp.where(jnp.abs(rows.excess) <= _WELL_MET * rounding, _STILL_MET * rounding, 0)
+        leash = jnp.maximum(two_norm(self.shift(rows)[0]), self.metric.reach) / eps**0.5
+        leash += two_norm(state.feasible.finite_gradient(x, at.g) * self.metric.units)
+        return self._replace(x=x, seen=seen, rounding=rounding, leash=leash, ignored=ignored)
+
+    def tolerance(self, x: Array, eps: float) -> Array:
+        """How near its limit each row must be. Only at the start of a subproblem is it sharp."""
+        moved = two_norm(divide(x - self.x, self.metric.units)) / x.size**0.5
+        return self.rounding + ROW_ROUNDINGS * eps * moved * self.metric.slopes
 
     def shift(self, rows: Rows) -> tuple[Array, Array]:
         """r in the rows' scales, and λ − ρr."""
-        pull = self.multipliers * self.scales / self.strength
-        shifted = rows.c - pull * self.scales
+        scales = self.metric.scales
+        pull = self.multipliers * scales / self.strength
+        shifted = rows.c - pull * scales
         limit = jnp.clip(shifted, rows.lower, rows.upper)
-        r = jnp.where(limit == shifted, pull, (rows.c - limit) / self.scales)
-        return r, jnp.where(limit == shifted, 0, self.multipliers - self.strength * r / self.scales)
+        r = jnp.where(limit == shifted, pull, (rows.c - limit) / scales)
+        return r, jnp.where(limit == shifted, 0, self.multipliers - self.strength * r / scales)
 
-    def value(self, r: Array) -> Array:
-        return dot(r, self.strength * r / 2 - self.multipliers * self.scales)
+    def augmenting(self, rows: Rows) -> tuple[Array, Array]:
+        """What is added to f, and its derivative by the rows, negated."""
+        r, pulls = self.shift(rows)
+        return dot(r, self.strength * r / 2 - self.multipliers * self.metric.scales), pulls
 
-    def tolerance(self, x: Array, rows: Rows, eps: float) -> Array:
-        """How near its limit each row must be. The penalty's condition costs some digits."""
-        growth = max_norm(sizes(x)) / max_norm(sizes(self.x))
-        return eps**0.6 * (growth * self.slopes + jnp.abs(rows.c)) + self.floor
+    def restoring(self, rows: Rows) -> tuple[Array, Array]:
+        """The same for the violation alone."""
+        r = (rows.excess - jnp.clip(rows.excess, -self.ignored, self.ignored)) / self.metric.scales
+        return dot(r, self.strength * r / 2), -self.strength * r / self.metric.scales
 
-    def for_later(self, multipliers: Array, met: Array) -> "Penalty":
-        """What `resume` starts from. A solve that did not meet the rows has no use for it."""
-        strength, unknown = jnp.where(met, self.strength, 0), jnp.full_like(self.residual, jnp.inf)
-        return self._replace(multipliers=multipliers, strength=strength, residual=unknown)
+    def floor(self, r: Array, tolerance: Array, eps: float) -> Array:
+        """The ‖r‖ that the rounding of the rows, of x or of λ explains."""
+        noise = jnp.where(r != 0, tolerance / self.metric.scales, 0)
+        return two_norm(noise) + eps * (self.metric.reach + ROW_ROUNDINGS * self._pull)
 
-    def begun(self, state: QNState, problem: Constrained, at: Point, rows: Rows) -> "Penalty":
-        """At the start of a subproblem."""
-        x, eps, size = at.x, state.setup.eps, sizes(at.x)
-        h = jnp.minimum(eps**0.25, state.max_alpha(2 * size))
+    @property
+    def _pull(self) -> Array:
+        """The ‖r‖ that would change λ by its own size."""
+        return two_norm(self.multipliers * self.metric.scales) / self.strength
 
-        def beside(seed: Array | int) -> Array:
-            s = h * size * arbitrary(x, seed)
-            return state.feasible.project(x + jnp.where(state.feasible.blocks(x, s), -s, s))
+    @property
+    def former(self) -> Array:
+        """‖r‖ when λ last moved."""
+        return two_norm(self.residual / self.metric.scales)
 
-        differences = lax.map(lambda k: problem.rows(beside(k)).c - rows.c, jnp.arange(_SAMPLES))
-        slopes = jax.vmap(two_norm, 1)(_finite(differences)) / (h * _SAMPLES**0.5)
+    def has_fallen(self, r: Array) -> Array:
+        return two_norm(r) <= _FALL * self.former
 
-        def fitted() -> Penalty:
-            """With more curvature than f, the penalty would let only one bound change at a time."""
-            typical = lambda g: jnp.mean(jnp.abs(_finite(g)) * size)
-            force, curvature = typical(at.g), typical(problem(beside(0)).g - at.g) / h
-            strength = jnp.maximum(curvature, eps ** (1 / 3) * force)
-            strength = jnp.where(strength > 0, strength, 1)
-            distance = jnp.minimum(jnp.abs(rows.c - rows.lower), jnp.abs(rows.c - rows.upper))
-            scales = jnp.maximum(slopes, _finite(distance))
-            return self._replace(
-                multipliers=jnp.zeros_like(scales),
-                scales=jnp.where(scales > 0, scales, 1),
-                floor=eps * slopes / jnp.maximum(max_norm(size), 1),
-                strength=strength,
-                most=jnp.maximum(strength, force) / eps,
-            )
+    def is_close(self, r: Array, tolerance: Array, eps: float) -> Array:
+        """Whether an update would change only the last digits of λ and of x.
 
-        penalty = branch(self.strength == 0, fitted, lambda: self)
-        leash = jnp.maximum(two_norm(penalty.shift(rows)[0]), 1) / eps**0.5
-        return penalty._replace(x=x, slopes=slopes, leash=leash)
+        The floor is an upper bound, so an r that still falls is followed far below it.
+        """
+        floor = jnp.where(self.has_fallen(r), 1 / 16, 1) * self.floor(r, tolerance, eps)
+        last_digits = eps**0.75 * jnp.minimum(self._pull, self.metric.reach)
+        return two_norm(r) <= floor + last_digits
 
-
-def sizes(x: Array) -> Array:
-    mean = jnp.mean(jnp.abs(x))
-    return jnp.abs(x) + jnp.where(mean > 0, mean, 1)
-
-
-def _finite(v: Array) -> Array:
-    return jnp.where(jnp.isfinite(v), v, 0)
+    def is_spent(self, eps: float) -> Array:
+        """Whether f is lost in the penalty's rounding, even if it has only a slope."""
+        return self.strength > eps ** (-4 / 3)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._bounds import Unconstrained
-from jaxqn._check import Base, Check, DenseModel, Probe
+from jaxqn._check import Base, Check, CornerSearch, DenseModel, Probe
 from jaxqn._constrained.basis import Basis
 from jaxqn._constrained.local import Local
 from jaxqn._constrained.products import combination, row_norms, row_products, times
@@ -23,17 +23,20 @@ _LIGHT = 100.0
 class ReducedCheck(NamedTuple):
     check: Check
     basis: Basis
+    normals: Array  # in u, of the rows that are at a limit; 0 for the others
     pending: Array  # the probe, in u
     barred: Array  # the coordinates held at their limits, since a row blocked descent along them
     barring: Array  # and the next to be held, if this check's descent step is blocked too
     moved: Array  # whether x has moved since the check began
 
     @classmethod
-    def unused(cls, x: Array) -> "ReducedCheck":
-        check = Check.unused(x, flat=True, bounded=True)._replace(model=DenseModel.blank(x))
+    def unused(cls, x: Array, rows: Array) -> "ReducedCheck":
+        dense = DenseModel.blank(x), CornerSearch.blank(x, dense=True)
+        check = Check.unused(x, flat=True)._replace(model=dense[0], corner=dense[1])
         none = jnp.zeros(x.shape, bool)
         basis = Basis.plain(x, Unconstrained(), none)
-        return cls(check, basis, jnp.zeros_like(x), none, none, moved=jnp.bool_(True))
+        zeros = jnp.zeros_like(x)
+        return cls(check, basis, jnp.outer(rows, zeros), zeros, none, none, moved=jnp.bool_(True))
 
     def forgotten(self) -> "ReducedCheck":
         return self._replace(check=self.check.forgotten())
@@ -58,14 +61,13 @@ class ReducedCheck(NamedTuple):
         stands = self._stands(value)
         return stands, stands & self.check.is_final(value) & ~jnp.any(self.barring)
 
-    def begun(self, basis: Basis, value: Array) -> "ReducedCheck":
+    def begun(self, basis: Basis, normals: Array, value: Array) -> "ReducedCheck":
         stands = self._stands(value)
         barred = stands & (self.barred | self.barring)
         lower, upper = (jnp.where(barred, basis.u, limit) for limit in (basis.lower, basis.upper))
         last = select(stands & ~jnp.any(self.barring), self, self.forgotten())
-        return last._replace(
-            basis=basis._replace(lower=lower, upper=upper), barred=barred, moved=jnp.bool_(False)
-        )
+        basis = basis._replace(lower=lower, upper=upper)
+        return last._replace(basis=basis, normals=normals, barred=barred, moved=jnp.bool_(False))
 
     def with_way_down(self, s: Array, here: Local, sides: tuple, found: Array) -> "ReducedCheck":
         """More rows may be at their limits than there are coordinates, and s may cross one.
@@ -95,7 +97,8 @@ class ReducedCheck(NamedTuple):
         scales = self._scales(F)
         x_rounding = total(divide(base.resolution, scales) ** 2)
         light = pressing & ((g * scales) ** 2 <= _LIGHT * base.tolerance(x_rounding))
-        return base._replace(g=jnp.where(light | (basis.lower == basis.upper), 0, g))
+        g = jnp.where(light | (basis.lower == basis.upper), 0, g)
+        return base._replace(g=g, normals=self.normals)
 
     def _scales(self, F: Array) -> Array:
         """The roots of H's diagonal in u."""

@@ -110,8 +110,8 @@ def _learnt(state: QNState, x: Array, y: Array, ordinary: Array) -> QNState:
     alpha, z, bend = course.line.alpha, course.line.z, course.line.bend
     s, on_F = x - state.point.x, jnp.ones_like(x)
     if course.barriers:
-        on_y, on_F = course.barriers.scaling(cast(Box, state.feasible), state.point.x, x)
-        y *= on_y
+        barriers, y, on_F = course.barriers.stepped(cast(Box, state.feasible), state.point.x, x, y)
+        state = with_course(state, barriers=barriers)
     F = hessian.updated(course.F, alpha * (z + alpha * bend), y, course.unscaled)
     # Over the last digits of x, y is mostly rounding.
     clear = alpha * length(state, course.line.d) > LAST_DIGITS * state.setup.eps

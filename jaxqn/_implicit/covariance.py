@@ -258,5 +258,5 @@ def _from_basis(
     eps = state.setup.eps
     real = values > _ROUNDINGS * eps * (_ROUNDINGS * eps + max_norm(values))
     added = matmul(jnp.where(real, 1 / values, 0), matmul(vectors.T, basis - strong) ** 2)
-    shares = estimate.shares + (added > _HIDDEN * diagonal(matrix))
+    shares = estimate.shares + (added > _HIDDEN * diagonal(matrix)).astype(added.dtype)
     return completed(state, estimate._replace(matrix=matrix, shares=shares))

@@ -1,0 +1,66 @@
+"""The ordinary solver, as the subproblems of the augmented Lagrangian need it."""
+
+import dataclasses
+from typing import ClassVar, cast
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn._bounds import Box
+from jaxqn._core.arithmetic import dot
+from jaxqn._core.lockstep import rarely
+from jaxqn._core.sharding import on_mesh
+from jaxqn._descent import QuasiNewton
+from jaxqn._line_search import Line
+from jaxqn._solver.line_stepper import gradient, survey
+from jaxqn._solver.rows import Duals
+from jaxqn._solver.search import Direction
+from jaxqn._solver.state import QNState
+
+# A step jams if a bound cuts it to this share, and its projection is no descent.
+_JAMMED = 0.1
+
+# Each round holds all the variables that the last step took past a bound, so a few are enough.
+_ROUNDS = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Inner(QuasiNewton):
+    may_crawl: ClassVar[bool] = False  # only the last subproblem is worth a check
+
+    def line_along(
+        self, state: QNState, direction: Direction, alpha: Array, units_unknown: Array
+    ) -> tuple[Direction, Line, Array]:
+        """The rows' rounding is noise in a subproblem, however small its value."""
+        if isinstance(state.feasible, Box):
+            step = alpha * direction.d
+            freed = lambda: (survey(state, self._unjammed(state, step)), jnp.ones_like(alpha))
+            direction, alpha = rarely(_jams(state, step), freed, (direction, alpha))
+        direction, line, alpha = super().line_along(state, direction, alpha, units_unknown)
+        _, multipliers, tolerance = cast(Duals, state.duals)
+        noise = jnp.maximum(line.noise, dot(jnp.abs(multipliers), tolerance))
+        return direction, line._replace(noise=noise), alpha
+
+    def _unjammed(self, state: QNState, step: Array) -> Array:
+        """A penalty couples its variables so strongly that one bound would change at a time.
+
+        So those that the step takes past a bound go to it, and H acts on the others (Bertsekas).
+        """
+        box, x, g = cast(Box, state.feasible), state.point.x, gradient(state)
+        to_bound = (1 + 4 * state.setup.eps) * (jnp.where(g < 0, box.upper, box.lower) - x)
+
+        def hold(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            d, held, rounds = carry
+            held |= box.blocks(x, d) & (g * d < 0)
+            own = -self.method.apply(state.memory, jnp.where(held, 0, g))
+            return jnp.where(held, to_bound, box.inward(x, own)), held, rounds + 1
+
+        jammed = lambda carry: _jams(state, carry[0]) & (carry[2] < _ROUNDS)
+        first = step, box.binding(x, g) & (g != 0), jnp.int32(0)
+        return lax.while_loop(jammed, hold, on_mesh(first))[0]
+
+
+def _jams(state: QNState, step: Array) -> Array:
+    box, x = cast(Box, state.feasible), state.point.x
+    projected = jnp.clip(step, box.lower - x, box.upper - x)
+    return (box.max_alpha(x, step) < _JAMMED) & (dot(gradient(state), projected) > 0)
