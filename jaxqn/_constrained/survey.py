@@ -102,7 +102,10 @@ class Survey(NamedTuple):
         flat = jnp.where(
             slopes > 0, jnp.minimum(divide(2 * self.bends, self.changes[1]) ** 2, 1), 1
         )
-        scales = jnp.maximum(slopes, flat * _finite(distance) / reach)
+        later = jnp.minimum(
+            flat * _finite(distance) / reach, jnp.where(first, jnp.inf, known.scales)
+        )
+        scales = jnp.maximum(slopes, later)
         scales = jnp.where(scales > 0, scales, known.scales)
         metric = Metric(self.units, slopes, scales, reach, felt)
         return self._aimed(state, units, _length(state, units, felt)), metric, finished
@@ -144,7 +147,9 @@ def _sizes(state: QNState) -> Array:
 
 
 def _reach(state: QNState, units: Array) -> Array:
-    return _geometric_mean(divide(_sizes(state), units), units > 0)
+    """Variables at 0 say nothing of it, unless all are."""
+    moved = state.point.x != 0
+    return _geometric_mean(divide(_sizes(state), units), (units > 0) & (moved | ~jnp.any(moved)))
 
 
 def _geometric_mean(v: Array, counted: Array) -> Array:
