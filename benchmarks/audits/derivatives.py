@@ -31,7 +31,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 from sklearn import linear_model
@@ -127,12 +126,12 @@ class Reference:
 
     def __init__(self, matrix, constrained):
         m, n = matrix.shape
-        row = (np.arange(n) >= n - 2)[None]
         if scipy.sparse.issparse(matrix):
             self.norms = scipy.sparse.linalg.norm(matrix, axis=0)
             A = matrix @ scipy.sparse.diags(1 / self.norms)
             sigma = np.sqrt(n / np.sum((self.norms / matrix.diagonal()) ** 2))  # a constant's
             K = scipy.sparse.bmat([[sigma * scipy.sparse.eye(m), A], [A.T, None]])
+            row = (np.arange(n) >= n - 2)[None]
             border = np.c_[np.zeros((1, m)), row / self.norms * self.norms[-2:].min()]
             K = scipy.sparse.bmat([[K, border.T], [border, None]]) if constrained else K
             factors = scipy.sparse.linalg.splu(K.tocsc())
@@ -142,7 +141,10 @@ class Reference:
             self.condition = 1 / sigma
             return
         self.norms = np.linalg.norm(matrix, axis=0)
-        Z = scipy.linalg.null_space(row / self.norms) if constrained else np.eye(n)
+        Z = np.eye(n)
+        if constrained:  # written out, since an SVD's would lose the smaller of the two entries
+            Z[-2:, -2] = self.norms[-2:] * [1, -1] / self.norms[-2:].max()
+            Z = Z[:, :-1]
         inverse = Z @ np.linalg.pinv(matrix / self.norms @ Z, 0)
         self.times, self.transposed = inverse.__matmul__, inverse.__rmatmul__
         self.condition = np.linalg.cond(matrix / self.norms @ Z)

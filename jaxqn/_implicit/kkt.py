@@ -20,6 +20,7 @@ from jaxqn._hessian import Map, Spectrum, iteration_budget
 from jaxqn._hessian.equilibration import SAMPLES
 from jaxqn._hessian.minres import minres
 from jaxqn._implicit.options import Implicit
+from jaxqn._implicit.regularity import RESOLVED
 from jaxqn._solver.rows import Duals
 from jaxqn._solver.state import QNState
 
@@ -146,10 +147,10 @@ class ActiveSet(NamedTuple):
     def misses(self, K: Map, z: Array, b: Array, eps: float) -> Array:
         """Whether Kz = b fails, as where b asks for two redundant rows to move apart."""
         scale = self.used_scale
-        residual = scale * jnp.where(self.free, b - K(z), 0)
-        return ~(
-            two_norm(residual) <= eps ** (1 / 3) * two_norm(scale * jnp.where(self.free, b, 0))
-        )
+        residual, size = (two_norm(scale * jnp.where(self.free, v, 0)) for v in (b - K(z), b))
+        # A long z leaves its own rounding. Past that share, it is long because no answer exists.
+        rounding = jnp.minimum(ROUNDINGS * eps * two_norm(divide(z, scale)), RESOLVED * size)
+        return ~(residual <= eps ** (1 / 3) * size + rounding)
 
     def leaves(self, K: Map, z: Array, push: Array, eps: float) -> Array:
         """The weak ones that z takes off their limit or through it, when those move by `push`."""
