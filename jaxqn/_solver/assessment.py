@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._core.arithmetic import epsilon
+from jaxqn._core.arithmetic import epsilon, max_norm
 from jaxqn._core.lockstep import switch
 from jaxqn._methods import Pair
 from jaxqn._solver.measures import Measures
@@ -23,7 +23,8 @@ _LAST_BITS = 8
 # followed by negligible ones.
 _NEARLY, _LAST_DIGITS = 16.0, 100.0
 
-_DOUBLE = float(np.finfo(np.float64).eps)
+# A gradient of this share of an L1 penalty leaves about that share of the zeros in doubt.
+_OF_PENALTY = 1e-6
 
 
 class Step(NamedTuple):
@@ -69,8 +70,10 @@ def _assess_closely(
     last_bits = alpha <= _LAST_BITS * line.min_alpha
     passed = check is not None and check.passed & check.stands(f)
     negligible = last_bits | (length == 0)
-    # The zeros of an L1 penalty depend on g, which still falls when float32 shows no gain in f.
-    least = (jnp.where(passed, eps, _DOUBLE) if state.feasible.l1 else eps) * jnp.abs(f)
+    least = eps * jnp.abs(f)
+    if l1 := state.feasible.l1:  # its zeros depend on g, which still falls when f shows no gain
+        settled = measures.grad_norm <= _OF_PENALTY * max_norm(l1.weights)
+        least = jnp.where(passed | settled, least, 0)
     if state.criteria.gtol is None:
         negligible |= (decrease <= least) & (length <= eps**0.5)
         negligible |= search.newton & passed & (length <= eps ** (2 / 3))
