@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxqn._api.result import Result
-from jaxqn._bounds import Box, FeasibleSet
+from jaxqn._bounds import Box
 from jaxqn._core import static
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import mesh_of, sharded_like
@@ -23,7 +23,7 @@ from jaxqn._runtime import batching, capacity
 from jaxqn._runtime.cache import compiled
 from jaxqn._runtime.callback import Listener, listening
 from jaxqn._runtime.progress_bar import ProgressBar
-from jaxqn._solver import loop
+from jaxqn._solver import loop, weight
 from jaxqn._solver.driver import Reopening, Start
 from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import Objective
@@ -128,19 +128,22 @@ def run(
     )
     state, history = solve(*lax.stop_gradient((origin, objective)), listener)
     state = replace(state, fixed=origin.fixed, loss=origin.loss)
-    return conclude(state, history, objective, origin.feasible, reporting)
+    return conclude(state, history, objective, origin, reporting)
 
 
 def conclude(
     state: QNState,
     history: loop.History | None,
     objective: Objective,
-    feasible: FeasibleSet,
+    origin: Start | QNState,
     reporting: Reporting,
 ) -> Result:
     """The result of an ended solve, with its derivatives and any covariance."""
     reporting.check_room(state.point.x)
-    objective = objective.weighted(state.weight)
+    objective, feasible = objective.weighted(state.weight), origin.feasible
+    if state.weight is not None:
+        held: Any = origin.weight if isinstance(origin, QNState) else 1  # by the origin's penalty
+        feasible = weight.penalty_weighted(state.weight / held, feasible)
     errors = covariance_of(state, objective, reporting) if reporting.covariance else None
     if feasible.l1:
         last = cast(Box, state.feasible).l1

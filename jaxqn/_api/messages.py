@@ -103,7 +103,7 @@ def _runaways(state: QNState) -> tuple[PyTree, Array]:
 
 
 def _ran_off(names: str) -> str:
-    return names + Status.DIVERGED.message.removeprefix("x")
+    return (names or "x") + Status.DIVERGED.message.removeprefix("x")
 
 
 def _names(result: Result) -> list[str]:

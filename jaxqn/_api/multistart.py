@@ -213,7 +213,7 @@ def _multistart(
     def result(one: PyTree, state: QNState, history: Any, reporting: Reporting) -> Result:
         start, objective = prepared(one) if options.fixed else shared
         state = replace(state, fixed=start.fixed, loss=start.loss)
-        return conclude(state, history, objective, start.feasible, reporting)
+        return conclude(state, history, objective, start, reporting)
 
     def run_result(one: PyTree, kept: dict[str, Any], history: loop.History | None) -> Result:
         state = replace(leader, memory=None, check=None, **kept)

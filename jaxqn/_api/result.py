@@ -221,7 +221,7 @@ def _per_constraint(state: QNState) -> tuple[list | None, list | None]:
         return None, None
     layout, violations = state.setup.rows, jnp.abs(state.duals.rows.excess)
     trees = lambda v: [c.own if isinstance(c, NoRows) else c for c in layout.unflatten(v)]
-    return trees(state.duals.multipliers), trees(lax.stop_gradient(violations))
+    return trees(state.unweighted(state.duals.multipliers)), trees(lax.stop_gradient(violations))
 
 
 def as_result(state: QNState, errors: Errors | None) -> Result:

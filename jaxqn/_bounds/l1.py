@@ -1,5 +1,6 @@
 """The penalty Σ weights·|x|, as a slope within the box of one orthant."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,6 +20,11 @@ class L1(NamedTuple):
     @property
     def slopes(self) -> Array:
         return self.weights * self.signs
+
+    def scaled(self, scale: Callable[[Array], Array]) -> "L1":
+        """For f in other units."""
+        sizes = ("weights", "offset", "surcharge")
+        return self._replace(**{name: scale(getattr(self, name)) for name in sizes})  # type: ignore[arg-type]
 
     def whole(self) -> Box:
         """The box of all orthants. It is empty if a weight is negative or not finite."""

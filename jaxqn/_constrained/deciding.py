@@ -95,7 +95,7 @@ def _standing(state: QNState, plan: Plan) -> _Standing:
 
 def _meets_gtol(state: QNState) -> Array | bool:
     """With multipliers only for the rows that are at a limit."""
-    if (gtol := state.criteria.gtol) is None:
+    if (gtol := state.gtol) is None:
         return False
     rows, multipliers, tolerance = cast(Duals, state.duals)
     at_limits = jnp.all(jnp.abs(rows.c - rows.binding(multipliers)) <= tolerance)

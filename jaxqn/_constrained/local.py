@@ -86,12 +86,13 @@ class Scales(NamedTuple):
     def of_another_f(self) -> "Scales":
         return self._replace(force=jnp.zeros_like(self.force), height=jnp.zeros_like(self.height))
 
-    def with_units(self, x: Array, g: Array, A: Array) -> "Scales":
-        """The middle one of three guesses: 1, |x|, and what makes all columns of (g; A) alike."""
-        size = jnp.where(x == 0, 1, jnp.abs(x))
+    def with_units(self, x: Array, g: Array, A: Array, one: Array | float) -> "Scales":
+        """The middle of three guesses: `one`, |x|, and what makes all columns of (g; A) alike."""
+        size = jnp.where(x == 0, one, jnp.abs(x))
         alike = size * _balancing(jnp.concatenate([g[None], A]) * size[None])
-        size = jnp.where(x == 0, alike * jnp.clip(1 / alike, 1 / _ODD, _ODD), size)
-        return self._replace(units=jnp.clip(1, jnp.minimum(size, alike), jnp.maximum(size, alike)))
+        size = jnp.where(x == 0, alike * jnp.clip(one / alike, 1 / _ODD, _ODD), size)
+        units = jnp.clip(one, jnp.minimum(size, alike), jnp.maximum(size, alike))
+        return self._replace(units=units)
 
     def at(self, here: Local) -> "Scales":
         """Updated at an iterate. They fall by half at most, since a gradient may pass through 0."""

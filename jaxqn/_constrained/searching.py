@@ -178,12 +178,16 @@ def _started(state: QNState, finite: Array) -> QNState:
     """A solve that begins anew keeps its H, and the units that go with it."""
     course: Course = state.memory
     (x, f, g, _), first = state.point, state.nit == 0
+    one: Array | float = 1
+    if state.weight is not None:  # a fit to small data has begun anew, and knows the size of x
+        first |= course.scales.height == 0
+        one = jnp.where(state.weight > 1, state.progress.typical, 1)
     status = jnp.where(finite, state.status, Status.NON_FINITE.value)
     status = jnp.where(cast(Duals, state.duals).rows.is_valid, status, Status.INVALID_BOUNDS.value)
     progress = state.progress._replace(f_start=f, alpha=jnp.zeros_like(f))
     return with_course(
         replace(state, status=status, progress=progress),
-        scales=select(first, course.scales.with_units(x, g, course.A), course.scales),
+        scales=select(first, course.scales.with_units(x, g, course.A, one), course.scales),
         origin=select(first, (x, g), course.origin),
         blank=state.search.restarting | course.restoration.running,
         roughness=jnp.zeros_like(course.roughness),

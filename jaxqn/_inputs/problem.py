@@ -123,8 +123,7 @@ def start_of(x0: PyTree, options: Options, space: Space, x: Array) -> Start:
     max_step = step_limit(options.max_step and fixed.of_moving(options.max_step), layout, x)
     H0 = initial_matrix(H0, layout)
     start = Start(unknown, criteria, feasible, x, H0, None, fixed, space.loss, max_step)
-    plain = not (feasible.l1 or space.choices.constrained)
-    return start._replace(weight=weight.first(space.loss, x)) if plain else start
+    return start._replace(weight=weight.first(space.loss, x))
 
 
 def unevaluated(shapes: Any) -> Any:

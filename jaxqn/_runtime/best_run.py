@@ -19,6 +19,7 @@ from jaxqn._solver.driver import Start
 from jaxqn._solver.objective import Objective
 from jaxqn._solver.rows import Duals
 from jaxqn._solver.state import QNState
+from jaxqn._solver.weight import weighted
 
 # What each run keeps. The rest, H above all, would not fit for a million starts.
 _KEPT = ("point", "status", "nit", "nfev", "nskip", "nrestart", "duals", "weight")
@@ -71,32 +72,32 @@ def _rank(status: Array, f: Array, duals: Duals | None) -> tuple[Array, Array]:
     return rank, jnp.where(jnp.isfinite(f), f, jnp.inf)
 
 
-def _reweighted(f: Array, factor: Array) -> Array:
-    return f * factor * factor
-
-
 def _beats(state: QNState, other: QNState) -> Array:
-    (rank, f), (other_rank, other_f) = (_rank(s.status, s.point.f, s.duals) for s in (state, other))
+    f: Any = state.point.f
     if state.weight is not None:
-        f = _reweighted(f, other.weight / state.weight)
+        f = weighted(other.weight / state.weight, f)
+    rank, f = _rank(state.status, f, state.duals)
+    other_rank, other_f = _rank(other.status, other.point.f, other.duals)
     return jnp.where(rank == other_rank, f < other_f, rank > other_rank)
 
 
 def rank_on_host(state: QNState) -> tuple[int, float]:
     """The best has the least."""
-    status, f, duals = state.status, state.point.f, state.duals
-    if duals:
-        rank, f = _rank(status, f, duals)
-        return -int(rank), float(f)
-    code: Any = int(status)
-    value = float(f) / (1 if state.weight is None else float(state.weight) ** 2)
-    return -int(succeeded(code)), value if math.isfinite(value) else math.inf
+    value = float(state.point.f) / (1 if state.weight is None else float(state.weight) ** 2)
+    code: Any = int(state.status)
+    rank = int(succeeded(code))
+    if state.duals:
+        full, least = _rank(state.status, state.point.f, state.duals)
+        rank, value = int(full), value if int(full) > rank else float(least)
+    return -rank, value if math.isfinite(value) else math.inf
 
 
 def best_index(kept: dict[str, Any], in_use: Array | None = None) -> Array | int:
-    rank, f = _rank(kept["status"], kept["point"].f, kept["duals"])
-    if (weight := kept["weight"]) is not None:
-        f = _reweighted(f, jnp.max(jnp.where(rank == jnp.max(rank), weight, 0)) / weight)
+    ranked = lambda f: _rank(kept["status"], f, kept["duals"])
+    rank, f = ranked(kept["point"].f)
+    if (weight := kept["weight"]) is not None:  # compare them under the heaviest
+        heaviest = jnp.max(jnp.where(rank == jnp.max(rank), weight, 0))
+        rank, f = ranked(weighted(heaviest / weight, kept["point"].f))
     if in_use is not None:
         used = jnp.arange(len(f), dtype=in_use.dtype) < in_use
         rank, f = (jnp.where(used, a, a[0]) for a in (rank, f))

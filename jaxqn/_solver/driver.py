@@ -84,6 +84,8 @@ class Start(NamedTuple):
 
     def state(self) -> QNState:
         setup, criteria, feasible, x, H0, output, fixed, loss, max_step, may_level, _ = self
+        if self.weight is not None:
+            feasible = weight.penalty_weighted(self.weight, feasible)
         x = setup.layout.round(feasible.project(x))
         feasible = feasible.l1.orthant(x, x) if feasible.l1 else feasible
         zero, count = jnp.zeros((), x.dtype), jnp.int32(0)

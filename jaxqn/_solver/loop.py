@@ -77,6 +77,6 @@ def run(
         history = jax.tree.map(lambda a, last: jnp.where(reached, a, last), history, padding)
     state = state.at_best()
     if state.best and jax.tree.leaves(state.aux):
-        output = state.fun, objective(state.point.x).output[1]
+        output = state.point.output[0], objective(state.point.x).output[1]
         state = replace(state, point=state.point._replace(output=output))
     return state, history

@@ -208,6 +208,13 @@ class QNState:
         weight = self.weight.astype(value.dtype)
         return barrier(value / weight) / weight  # its square may be out of range
 
+    @property
+    def gtol(self) -> Array | None:
+        """In the solver's units, but no larger, since it also limits the distance to a bound."""
+        if (gtol := self.criteria.gtol) is None or self.weight is None:
+            return gtol
+        return gtol * jnp.minimum(self.weight, 1) ** 2
+
     def max_alpha(self, d: Array) -> Array | float:
         """The α at which αd reaches `max_step`."""
         return jnp.inf if self.max_step is None else 1 / max_norm(d / self.max_step)

@@ -63,9 +63,7 @@ def is_unbounded(state: QNState) -> Array:
 
 
 def _is_stationary(state: QNState, minimum: Array | bool) -> Array | bool:
-    gtol = state.criteria.gtol
-    if gtol is not None and state.weight is not None:
-        gtol *= jnp.minimum(state.weight, 1) ** 2  # a distance to a bound has no weight
+    gtol = state.gtol
     return minimum if gtol is None else state.progress.grad_norm <= gtol
 
 

@@ -121,3 +121,36 @@ def test_the_best_start_wins_although_every_value_underflows(batch_size):
 @pytest.mark.exhaustive
 def test_residuals_that_die_away_still_diverge():
     assert jaxqn.least_squares(lambda x: jnp.exp(-x), 0.0).status == jaxqn.Status.DIVERGED
+    beside_a_zero = jaxqn.least_squares(lambda x: jnp.stack([x[0], jnp.exp(-x[1])]), np.ones(2))
+    assert beside_a_zero.status == jaxqn.Status.DIVERGED and "x ran off" in beside_a_zero.message
+
+
+@pytest.mark.exhaustive
+def test_a_singular_root_at_0_is_not_taken_for_small_units():
+    def powell(x):
+        squares = (x[1] - 2 * x[2]) ** 2, 3 * (x[0] - x[3]) ** 2
+        return jnp.stack([x[0] + 10 * x[1], x[2] - x[3], *squares])
+
+    starts = np.random.default_rng(0).normal(size=(40, 4))
+    fits = [jaxqn.least_squares(powell, x0, max_evals=300) for x0 in starts]
+    assert all(np.abs(fit.x).max() < 1e-4 for fit in fits)
+    assert np.median([fit.nfev for fit in fits]) < 50
+
+
+@pytest.mark.exhaustive
+def test_a_penalty_and_its_derivative():
+    fit = jax.jit(lambda x0, y, l1: jaxqn.least_squares(line, x0, y, l1=l1).x)
+    for size, start in [(1e-10, 1), (1e-17, 0), (1e-17, 1), (1e17, 1)]:
+        y, l1 = np.float32(size * Y), np.float32(size)
+        x, dx = jax.jvp(lambda l1: fit(np.full(2, start, "f4"), y, l1), (l1,), (l1,))  # noqa: B023
+        close((x / size, dx / size), (SLOPES - INVERSE.sum(1), -INVERSE.sum(1)), 1e-4)
+
+
+@pytest.mark.exhaustive
+def test_a_constraint_and_its_multiplier():
+    multiplier = (2.5 - SLOPES.sum()) / INVERSE.sum()
+    for size in (1e-10, 1e-17, 1e-25):
+        total = jaxqn.Constraint(lambda p, y: p.sum(), upper=np.float32(2.5 * size))
+        fit = jaxqn.least_squares(line, np.zeros(2), np.float32(size * Y), constraints=total)
+        known = SLOPES + multiplier * INVERSE.sum(1), multiplier
+        close((fit.x / size, fit.multipliers[0] / size), known, 1e-4)
