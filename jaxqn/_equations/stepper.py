@@ -39,7 +39,7 @@ _PATIENCE = {
     Stage.NEWTON: 30,
     Stage.DESCENT: 20,
     Stage.ITERATE: PATIENCE,
-    Stage.ROAM: 30,
+    Stage.ROAM: 100,
     Stage.DECADES: 60,
 }
 _PLAIN_PATIENCE = 300
