@@ -27,7 +27,7 @@ _FORCING = 1e-3
 _AIM = 0.02
 
 # Units may be to blame once a cycle leaves this share, or a correction takes this many products.
-_SLOW, _MANY_PRODUCTS = 0.5, 300
+_SLOW, _MANY_PRODUCTS = 0.5, 1000
 
 # From then on each step may take twice the products of the last, until it leaves this share.
 _ENOUGH = 0.1

@@ -71,7 +71,8 @@ def corrections(
 
     first = on_mesh((effort.recycled, effort.amplification, jnp.int32(0), jnp.bool_(False)))
     tasks = jnp.stack([arbitrary(b, 0), b, noise]), on_mesh(jnp.array([True, False, False]))
-    (_, amplification, products, _), (z, left, resolved, cut) = lax.scan(solve, first, tasks)
+    solved: tuple = lax.scan(solve, first, tasks)
+    (_, amplification, products, _), (z, left, resolved, cut) = solved
 
     # A share along the null space is either left over, or amplified by rounding.
     lengths, singular = jax.vmap(two_norm)(z), ~resolved[1] | (eps * amplification >= 1)
