@@ -110,20 +110,30 @@ def _accurate_product(a: Array, b: Array) -> Array:
 
 
 def refined(
-    squares: Squares, root_diagonal: Array, weak: Array, eps: float, max_iter: int, wanted: Array
+    squares: Squares,
+    root_diagonal: Array,
+    rough: Map | None,
+    weak: Array,
+    eps: float,
+    max_iter: int,
+    wanted: Array,
 ) -> Solver:
     """By conjugate gradients, and refinement on the augmented system, in linear memory.
 
-    `weak` is what was not recovered of a known answer at the Hessian's own precision.
+    `rough` is an inverse Hessian that preconditions them. `weak` is what was not recovered of a
+    known answer at the Hessian's own precision.
     """
     scale, least = divide(1.0, root_diagonal), (_LEAST * eps) ** 2
     hessian = lambda z: squares.pull(squares.push(z)) + squares.rest(z)
     scaled = lambda v: jnp.where(scale > 0, scale * hessian(scale * v), 0)
+    eased = lambda r: root_diagonal * rough(root_diagonal * r) if rough else r
 
     def solution(b: Array) -> Solution:
         size = two_norm(b)
         enough = lambda _, residual: residual <= eps
-        found = conjugate_gradients(scaled, divide(b, size), enough, weak=least, max_iter=max_iter)
+        found = conjugate_gradients(
+            scaled, divide(b, size), enough, weak=least, max_iter=max_iter, preconditioner=eased
+        )
         return found._replace(
             z=size * found.z, converged=found.converged & (found.curvature > least)
         )

@@ -13,9 +13,11 @@ from jax import Array, lax
 
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, dot, max_norm, norm
+from jaxqn._core.lockstep import rarely
 from jaxqn._core.reduction import sums_and_max_norms
 from jaxqn._core.sharding import on_mesh
 from jaxqn._hessian import equilibration
+from jaxqn._hessian.band import Band
 from jaxqn._hessian.conjugate_gradients import Solution, conjugate_gradients
 from jaxqn._hessian.inverse import (
     RECOVERED,
@@ -36,9 +38,12 @@ _ROUGH = 0.02
 # then measured exactly, at one product each, so that it is the answer of the direct solve.
 _EXACT_UP_TO = 2000
 
+# The factor of a band leaves an iteration or two for each direction that rounding has spoilt.
+_WITH_BAND = 1000
+
 
 class Preconditioner(NamedTuple):
-    """The method's own inverse Hessian, dropped if it needs more than `patience` iterations."""
+    """A rough inverse Hessian, dropped if it needs more than `patience` iterations."""
 
     apply: Map
     patience: Array | int
@@ -62,11 +67,20 @@ class Iterative:
         own: Preconditioner | None,
         rtol: float | None = None,
         max_iter: int | None = None,
+        banded: bool = False,
     ) -> None:
         self.product, self.eps, self.rtol, self.max_iter = product, eps, rtol, max_iter
-        self.own = own or Preconditioner(lambda r: r, 0)
         self.budget = iteration_budget(x.size)
         self.root_diagonal = _equilibrate(product, x)
+        self.band = self._band() if banded else None
+        self.own = self.band or own or Preconditioner(lambda r: r, 0)
+
+    def _band(self) -> Preconditioner:
+        """The factor of the Hessian's band. It has no patience unless that is all there is."""
+        scale = divide(1.0, self.root_diagonal)
+        L, exact = Band.of(self._scaled(self.root_diagonal), scale)
+        solve = lambda r: rarely(exact, lambda: L.solve_transposed(L.solve(r)), r)
+        return Preconditioner(lambda r: scale * solve(scale * r), jnp.where(exact, _WITH_BAND, 0))
 
     def inverse(self, used: Array, weak: Array) -> Inverse:
         root_diagonal = jnp.where(used, self.root_diagonal, 0)

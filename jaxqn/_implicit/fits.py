@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxqn._core import chain_rule
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import barrier, divide, two_norm
-from jaxqn._hessian import Inverse, augmented, iteration_budget
+from jaxqn._hessian import Inverse, Preconditioner, augmented, iteration_budget
 from jaxqn._hessian.augmented import Pair, Squares
 from jaxqn._implicit.change import arbitrary_change
 from jaxqn._implicit.modes import Mode
@@ -87,16 +87,24 @@ class Fit:
         )
 
     def solver(
-        self, state: QNState, inverse: Inverse, root_diagonal: Array, options: Implicit
+        self,
+        state: QNState,
+        inverse: Inverse,
+        root_diagonal: Array,
+        band: Preconditioner | None,
+        options: Implicit,
     ) -> augmented.Solver:
         """It is wanted where the Hessian's own `inverse` is not safe."""
-        x, eps, wanted = self.w[0], state.setup.eps, inverse.delicate & inverse.found
+        x, eps, wanted = self.w[0], state.setup.eps, inverse.delicate
         if isinstance(state.setup.stepper, LeastSquares) and options.direct is not False:
             columns = lambda: self.conditions.columns(x)
-            wanted = inverse.delicate
             return augmented.factored(columns, self.squares.rest, root_diagonal > 0, eps, wanted)
         budget = options.max_iter or iteration_budget(x.size)
-        return augmented.refined(self.squares, root_diagonal, inverse.weak, eps, budget, wanted)
+        wanted &= inverse.found | (band is not None and band.patience > 0)
+        rough = band and band.apply
+        return augmented.refined(
+            self.squares, root_diagonal, rough, inverse.weak, eps, budget, wanted
+        )
 
     def is_steady(
         self,

@@ -18,6 +18,7 @@ from jaxqn._implicit import support
 from jaxqn._implicit.fits import Fit
 from jaxqn._implicit.options import Implicit
 from jaxqn._implicit.symmetry import Minimum, Valley, ignores
+from jaxqn._least_squares import LargeLeastSquares
 from jaxqn._methods import DenseMethod
 from jaxqn._solver.state import QNState
 
@@ -117,7 +118,8 @@ def invert(
     push = minimum.response(x, jnp.zeros_like(x), jnp.ones((), x.dtype))[1]
     reach = norm(scaling * size)
     if fit := fit_in and fit_in(used):
-        sharp = fit.solver(state, inverse, scaling, options)
+        band = solver.band if isinstance(solver, Iterative) else None
+        sharp = fit.solver(state, inverse, scaling, band, options)
         shifted = functools.partial(_shifted, state, x, used)
         by_fit = fit.is_steady(sharp, scaling, reach, shifted, exactness(state))
         inverse = inverse._replace(
@@ -187,7 +189,9 @@ def _solver(state: QNState, product: Map, options: Implicit) -> Direct | Iterati
     if state.memory is not None and setup.method.preconditions:
         # If it is any good, conjugate gradients need fewer iterations with it than the solve did.
         own = Preconditioner(functools.partial(setup.method.apply, state.memory), state.nit)
-    return Iterative(product, x, setup.eps, own, options.rtol, options.max_iter)
+    # A large fit may factor a band, as its solve does. That would gather a sharded x.
+    banded = isinstance(setup.stepper, LargeLeastSquares) and not setup.layout.intact
+    return Iterative(product, x, setup.eps, own, options.rtol, options.max_iter, banded)
 
 
 def exactness(state: QNState) -> Array:
