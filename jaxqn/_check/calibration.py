@@ -43,12 +43,12 @@ class Calibration(NamedTuple):
     long: Array
     tries: Array
     level: Array  # the last try ended with no slope and no change of f
-    at_edge: Array  # f was not finite at an earlier try
 
     @classmethod
     def start(cls, like: Array) -> "Calibration":
-        no = jnp.bool_(False)
-        return cls(jnp.zeros_like(like), jnp.full_like(like, jnp.inf), jnp.int32(1), no, no)
+        return cls(
+            jnp.zeros_like(like), jnp.full_like(like, jnp.inf), jnp.int32(1), jnp.bool_(False)
+        )
 
     def judge(self, base: Base, probe: Probe, reading: Reading) -> tuple["Calibration", Assessment]:
         """A probe must be long enough to beat rounding, and short enough that f is quadratic."""
@@ -74,9 +74,10 @@ class Calibration(NamedTuple):
         too_short = ~too_long & (size < enough)
 
         # Along a flat direction both slope and curvature are rounding, or a plateau begins.
+        # Rounding x adds as much to the slope at any length, so a longer probe sees past that.
         weak = eps * reading.uncoupled
         unresolved = (size <= weak) & (
-            slope <= 2 * jnp.sqrt(weak) * jnp.sqrt(rounding + reading.x_rounding)
+            slope <= 2 * jnp.sqrt(weak) * jnp.sqrt(rounding + eps * reading.x_rounding)
         )
         flat = finite & (unresolved | (level & self.level))
         clear = (finite & unresolved) | ~(too_long | too_short | reading.impure)
@@ -96,14 +97,13 @@ class Calibration(NamedTuple):
             jnp.where(settled, jnp.inf, long / factor),
             jnp.where(settled, 1, self.tries + 1),
             level & ~settled,
-            (self.at_edge | ~finite) & ~settled,
         )
         # If f was not finite, try the opposite direction.
         factor = jnp.where(finite, factor, -factor)
         negative = finite & ~flat & (jnp.maximum(reading.curvature, probe.sy) < -least)
         doubtful = settled & ~unresolved & (flat | ~clear)
-        # f falls ever more steeply towards the edge of its domain: a pole, and no minimum.
-        pole = self.at_edge & (probe.sg > 16 * rounding) & (probe.sy < -probe.sg / 2)
-        lost = settled & (pole | ~finite)
+        # f falls ever more steeply towards x, as it does towards a pole: x is no minimum.
+        pole = settled & (probe.sg > 16 * rounding) & (probe.sy < -probe.sg / 2)
+        lost = pole | (settled & ~finite)
         flat, size = flat | lost | ~finite, jnp.maximum(size, least)
         return again, Assessment(settled, flat, lost, doubtful, size, negative, factor)

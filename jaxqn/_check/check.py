@@ -13,6 +13,7 @@ from jaxqn._check.noise import NoiseMeter
 from jaxqn._check.probe import Base, Probe
 from jaxqn._core.arithmetic import divide, largest
 from jaxqn._core.lockstep import branch
+from jaxqn._core.reduction import sums
 
 # A dense model misses nothing, but takes n evaluations or more, and n² numbers.
 _DENSE_UP_TO = 150
@@ -29,6 +30,10 @@ _NOISE_RANGE = 1000.0
 
 # The gain may be negative by this many tolerances. Conjugate gradients start at about −1.
 _LOSS = 1000.0
+
+# If a Newton step was tried and the next is still long, noise in the gradient makes it so. Beyond
+# this share of x, the dtype does not determine the answer.
+_ROUGHEST = 1e-2
 
 
 class Stage(enum.IntEnum):
@@ -113,10 +118,16 @@ class Check(NamedTuple):
         """The tolerance, and whether the gain is within what is allowed."""
         base = self._completed(base)
         x_rounding = self.model.x_rounding(base)
-        tolerance = base.tolerance(x_rounding)
-        allowed = jnp.where(base.repeated, base.lenient(x_rounding), tolerance)
+        tolerance, lenient = base.tolerance(x_rounding), base.lenient(x_rounding)
+        # Rounding x explains a gain only if the step that achieves it is a few roundings too.
+        roundings = jnp.where(base.repeated, _ROUGHEST / base.eps, base.eps**-0.25)
+        (length,) = sums((self.model.root_diagonal * self.model.step / roundings) ** 2)
+        # Nor does it explain a gain beside negative curvature that a search could not follow.
+        explained = (length <= x_rounding) & ~(self.model.negative & base.repeated)
+        x_rounding = jnp.where(explained, x_rounding, 0)
+        allowed = jnp.where(base.repeated, base.lenient(x_rounding), base.tolerance(x_rounding))
         gain = self.model.gain  # if clearly negative, f is not quadratic, as at a kink
-        small = (gain <= allowed) & (gain >= -_LOSS * allowed)
+        small = (gain <= allowed) & (gain >= -_LOSS * jnp.where(base.repeated, lenient, tolerance))
         # If f has fallen to 0 within the tolerance, a gain that no line search achieved is noise.
         noise = base.repeated & (base.zero > 0) & (jnp.abs(base.f) <= tolerance)
         return tolerance, (small | noise) & (allowed < jnp.inf)
@@ -128,7 +139,7 @@ class Check(NamedTuple):
             return check, self.made & ~self.passed
 
         def sample_noise() -> tuple[Check, Array]:
-            meter = self.meter.observe(probe.misfit)
+            meter = self.meter.observe(probe)
             return self._replace(meter=meter), meter.running
 
         check, noisy = branch(self.stage == Stage.NOISE.value, sample_noise, begin)
@@ -136,6 +147,17 @@ class Check(NamedTuple):
 
     def _completed(self, base: Base) -> Base:
         return base._replace(noise=self.meter.noise, repeated=self.repeats > 0)
+
+    def promises_little(self, base: Base) -> Array:
+        """Whether a Newton step would gain no more than a repeated check allows."""
+        return ~self.negative & (self.model.gain <= base.lenient(self.model.x_rounding(base)))
+
+    def vouched_for(self, solved: Array) -> "Check":
+        """Given whether the stepper has `solved` for its own step, weak directions and all."""
+        model = self.model
+        if isinstance(model, DenseModel):
+            return self
+        return self._replace(model=model._replace(vouched=solved))
 
     def forgotten(self) -> "Check":
         return self._replace(stage=jnp.int32(Stage.UNUSED))

@@ -22,6 +22,10 @@ from jaxqn._hessian.equilibration import ROUNDS, SAMPLES, is_balanced, with_samp
 # With 30, low curvature in two of 200 variables is often missed. See `benchmarks.disguised`.
 _ITERATIONS = 200
 
+# A check that would pass goes on until it has resolved x to this share, in any dtype. Conjugate
+# gradients with inexact products get a few times n for that. If they fail, so does the check.
+_SEVEN_DIGITS, _PER_VARIABLE, _MOST_ITERATIONS = 1e-7, 4, 10_000
+
 # The share of the tolerance to which the scaled ‖r‖² must fall. A gain G along a scaled curvature
 # λ shows in it as 2λG, and float32 resolves λ down to about this.
 _WEAKEST = 1e-7
@@ -39,12 +43,13 @@ class MatrixFreeModel(NamedTuple):
     length: Array  # of the last scaling probe, in scaled variables
     rounding: Array  # what rounding x costs f
     calibration: Calibration
+    vouched: Array  # the stepper has solved for Newton's step by other means
 
     @classmethod
     def blank(cls, x: Array) -> "MatrixFreeModel":
         zeros, zero, no = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.bool_(False)
-        calibration = Calibration.start(zero)
-        return cls(zeros, zeros, zeros, zero, no, no, ~no, jnp.int32(0), zero, zero, calibration)
+        rest = jnp.int32(0), zero, zero, Calibration.start(zero), no
+        return cls(zeros, zeros, zeros, zero, no, no, ~no, *rest)
 
     def x_rounding(self, base: Base) -> Array:
         return self.rounding
@@ -67,6 +72,7 @@ class MatrixFreeModel(NamedTuple):
             length = jnp.full_like(base.f, base.first_length)
             alike = jnp.ones_like(base.x) / jnp.mean(base.size)
             model = self.blank(base.x)._replace(root_diagonal=alike, length=length)
+            model = model._replace(vouched=self.vouched)
             return model, model._random_probe(base)
 
         def leave() -> tuple[MatrixFreeModel, Array]:
@@ -185,8 +191,12 @@ class MatrixFreeModel(NamedTuple):
         beta = -uy * inverse
         norm = sqrt(uu + beta * (2 * uv + beta * vv))
         small = uu <= self._small_residual(base, self.gain)
-        finished = self.finished | small | (self.probes >= _ITERATIONS)
         gain = jnp.minimum(descent, (descent + rz) / 2)
+        coarse = base.lenient(self.rounding * (_SEVEN_DIGITS / base.eps) ** 2)
+        decided = self.vouched | (uu <= _WEAKEST * coarse) | (gain > base.lenient(self.rounding))
+        finished = self.finished | small | (decided & (self.probes >= _ITERATIONS))
+        spent = ~finished & (self.probes >= _most_iterations(z.size))
+        finished, gain = finished | spent, jnp.where(spent, jnp.inf, gain)
         if base.room:
             below, above = base.room
             alone = jnp.clip(z + r / self.root_diagonal / self.root_diagonal, -below, above) - z
@@ -199,6 +209,10 @@ class MatrixFreeModel(NamedTuple):
         """A scaled ‖r‖² so small that even a very weak direction cannot hide a gain in it."""
         weakest = min(_WEAKEST, base.eps**0.5 / 10)
         return weakest * jnp.maximum(base.tolerance(self.rounding), gain)
+
+
+def _most_iterations(n: int) -> int:
+    return min(max(_PER_VARIABLE * n, _ITERATIONS), _MOST_ITERATIONS)
 
 
 def _finite(v: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._check.probe import Probe
 from jaxqn._core.arbitrary import arbitrary
 
 _PROBES = 4
@@ -39,9 +40,10 @@ class NoiseMeter(NamedTuple):
         distance = (_PROBES + 1 - self.remaining).astype(resolution.dtype) * _SPACING
         return distance * resolution * arbitrary(resolution, 0)
 
-    def observe(self, misfit: Array) -> "NoiseMeter":
-        misfit = jnp.where(jnp.isfinite(misfit), misfit, self.misfit)
-        jump = jnp.abs(misfit - self.misfit)
+    def observe(self, probe: Probe) -> "NoiseMeter":
+        misfit = jnp.where(jnp.isfinite(probe.misfit), probe.misfit, self.misfit)
+        # Any f whose slope is monotone along the probe has a misfit of up to |sᵀy|/2, as at a pole.
+        jump = jnp.fmax(jnp.abs(misfit - self.misfit) - jnp.abs(probe.sy) / 2, 0)
         second_largest = jnp.clip(jump, self.second_largest, self.largest)
         return NoiseMeter(
             self.remaining - 1, misfit, jnp.maximum(jump, self.largest), second_largest

@@ -1,7 +1,8 @@
 """A fit too large for its Jacobian: Gauss-Newton steps by conjugate gradients on products with J.
 
 The variables are scaled so that the columns of J have one norm. That preconditions the solve, and
-gives the trust region its shape. A step that fails is shortened along its line.
+gives the trust region its shape. A step that fails is shortened along its line. If the fit proves
+stiff and JᵀJ has a narrow band, as for a smoother, its factor preconditions the solve too.
 """
 
 import dataclasses
@@ -13,7 +14,8 @@ from jax import Array
 
 from jaxqn._core.arithmetic import divide, sqrt, two_norm
 from jaxqn._core.lockstep import branch, rarely
-from jaxqn._hessian.steihaug import GOOD, POOR, steihaug
+from jaxqn._hessian import Map, band
+from jaxqn._hessian.steihaug import GOOD, POOR, Truncated, steihaug
 from jaxqn._least_squares import stationarity
 from jaxqn._least_squares.residuals import SumOfSquares
 from jaxqn._solver.assessment import Step
@@ -33,6 +35,9 @@ _LOOSEST, _TIGHTEST = 0.1, 1e-3
 
 # Of conjugate gradients for one step. A solve that ends here still lowers f.
 _MOST_ITERATIONS = 5000
+
+# A step that takes this many products shows a stiff fit, and so does a check that fails.
+_STIFF = 200
 
 # The least `caution`. At 0, an outlier under Huber's loss would have no weight.
 _LEAST_CAUTION = 1e-3
@@ -56,6 +61,8 @@ class Region(NamedTuple):
     forcing: Array
     caution: Array  # 1 gives a robust loss the weights of its gradient, and 0 those of its Hessian
     x_rounding: Array  # the square of what rounding x does to r
+    stiff: Array
+    banded: Array  # JᵀJ has a narrow band, or has not been probed for one
 
     def after(self, step: Step, search: Search) -> "Region":
         """With the radius, forcing term and `caution` adapted to actual over predicted decrease."""
@@ -93,7 +100,8 @@ class LargeLeastSquares(LineStepper):
 
     def start(self, x: Array, H0: Array) -> Region:
         zero, stale = jnp.zeros((), x.dtype), jnp.int32(2 * _SAMPLES)
-        return Region(jnp.zeros_like(x), stale, zero, zero, zero + _LOOSEST, zero + 1, zero)
+        rest = zero + _LOOSEST, zero + 1, zero, jnp.bool_(False), jnp.bool_(True)
+        return Region(jnp.zeros_like(x), stale, zero, zero, *rest)
 
     def apply(self, memory: Region, v: Array) -> Array:
         return divide(v, memory.column_norms**2)
@@ -147,7 +155,15 @@ class LargeLeastSquares(LineStepper):
         normal = lambda v: scale * pull((weights * push(scale * v)).astype(values.r.dtype))
         budget = state.criteria.max_evals - 1
         most = jnp.clip(budget - nfev, 1, _MOST_ITERATIONS)
-        found = steihaug(normal, scale * g, radius, region.forcing, most)
+        if state.setup.layout.intact:  # a factor would gather a sharded x
+            found = steihaug(normal, scale * g, radius, region.forcing, most)
+        else:
+            doubted = state.check is not None and state.check.made & ~state.check.passed
+            region = region._replace(stiff=region.stiff | doubted)
+            found, region = _solve(normal, scale * g, radius, region, most)
+        if state.check:
+            factored = region.stiff & region.banded & found.solved
+            state = replace(state, check=state.check.vouched_for(factored))
         x_rounding = two_norm(state.setup.layout.precisions * norms * x) ** 2
         age = region.age + found.products + 1
         region = region._replace(age=age, radius=radius, gain=found.gain, x_rounding=x_rounding)
@@ -160,3 +176,28 @@ class LargeLeastSquares(LineStepper):
         no_gain = found.solved & (found.gain <= stationarity.least_gain(f))
         stalled = step.stalled | ~descends | (no_gain & (state.criteria.gtol is None))
         return replace(state, search=search), stalled
+
+
+def _solve(
+    A: Map, g: Array, radius: Array, region: Region, most: Array
+) -> tuple[Truncated, Region]:
+    """The step, and the region with what that has shown of A."""
+    probed, blank = region.stiff & region.banded, (band.Band.blank(g), jnp.bool_(False))
+    L, factored = rarely(probed, lambda: band.Band.of(A, g), blank)
+    down = lambda v: rarely(factored, lambda: L.solve(v), v)
+    up = lambda v: rarely(factored, lambda: L.solve_transposed(v), v)
+    # The radius has no meaning in the factor's variables, so the whole step is cut to it.
+    reach = jnp.where(factored, jnp.inf, radius)
+    forcing = jnp.where(factored, _TIGHTEST, region.forcing)
+    most = jnp.where(region.stiff, most, jnp.minimum(most, _STIFF))
+    found = steihaug(lambda v: down(A(up(v))), down(g), reach, forcing, most)
+    d = up(found.d)
+    share = jnp.where(factored, jnp.minimum(divide(radius, two_norm(d)), 1), 1)
+    step = found._replace(
+        d=share * d,
+        gain=share * (2 - share) * found.gain,
+        solved=found.solved & (share == 1),
+        products=found.products + jnp.where(probed, band.PRODUCTS, 0),
+    )
+    banded = jnp.where(probed, factored, region.banded)
+    return step, region._replace(stiff=region.stiff | (found.products >= _STIFF), banded=banded)

@@ -49,6 +49,7 @@ class Model(NamedTuple):
     regular: Array  # J has full rank
     predicted: Array  # if the pending step holds a correction: the gain that the model foresaw,
     length: Array  # and the length of the step without the correction
+    noisy: Array  # f has contradicted its slopes
 
     @classmethod
     def start(cls, x: Array) -> "Model":
@@ -56,7 +57,7 @@ class Model(NamedTuple):
         zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
         radius, unknown = zero + _FIRST_RADIUS * x.size**0.5, zero + jnp.inf
         fields = Sizes.unknown(x), v, A, A, radius, v, v, no, no, A, unknown, unknown, zero, no
-        return cls(*fields, no, zero, zero)
+        return cls(*fields, no, zero, zero, no)
 
     @property
     def corrected(self) -> Array:
@@ -144,7 +145,22 @@ class Model(NamedTuple):
             regular=regular,
             predicted=jnp.zeros_like(f),
         )
-        return model, size * (step.d + perturbation), (stationary & no_saddle) | exact
+        settled = self.noisy & stationarity.is_negligible(step.gain, self.gain, trial)
+        return model, size * (step.d + perturbation), (stationary & no_saddle) | exact | settled
+
+    def meets_noise(self, pair: Pair, trial: Linearization) -> Array:
+        """Whether f failed to fall over a step along which its slopes are as predicted.
+
+        The step must be within the standard errors, and so must whatever f says beyond its slopes.
+        """
+        s, unit = divide(pair.s, self.sizes.now), stationarity.standard_gain(trial)
+        (curvature,) = sums(jnp.sum(self.R * s[None], axis=1) ** 2)
+        by_slopes = -pair.sg - pair.sy / 2
+        as_predicted = (jnp.abs(pair.sy - curvature) <= curvature / 2) & (by_slopes > 0)
+        misfit = by_slopes - pair.decrease
+        contradicted = (misfit > pair.noise) & (pair.decrease < _POOR * by_slopes)
+        near = (self.gain <= s.size * unit) & (misfit <= unit)
+        return as_predicted & contradicted & near
 
     def leads_astray(self, R: Array) -> Array:
         """Whether a column of J is below `_COLLAPSE` of its last norm, at a trial with this R."""

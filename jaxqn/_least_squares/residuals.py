@@ -52,6 +52,7 @@ class Linearization(NamedTuple):
     matrix: Array
     linear: Any  # the variables that enter r linearly
     culprit: Array  # the first residual whose value or derivative is not finite, or else −1
+    size: Any  # of r
     scatter: Scatter | None = None  # for the covariance
 
     @property
@@ -97,7 +98,8 @@ class SumOfSquares(Objective):
         point = _point(x, columns, values)
         broken = ~jnp.isfinite(point.f + total(point.g))
         culprit = rarely(broken, lambda: _culprit(columns, values.r), jnp.int32(-1))
-        return Linearization(*point, matrix.astype(x.dtype), on_mesh(self.linear()), culprit)
+        rest = on_mesh(self.linear()), culprit, on_mesh(jnp.int32(self.size))
+        return Linearization(*point, matrix.astype(x.dtype), *rest)
 
     def factorize(
         self, x: Array, in_hessian: bool = False, sandwich: bool = False
@@ -110,7 +112,7 @@ class SumOfSquares(Objective):
         scatter = Scatter.of(values.r, columns, loss, values.weights, weight)
         if sandwich:
             scatter = scatter._replace(sandwich=Sandwich.of(values.r, columns, values.weights))
-        rest = self.linear(), _culprit(columns, values.r), scatter
+        rest = self.linear(), _culprit(columns, values.r), jnp.int32(self.size), scatter
         return Linearization(*_point(x, columns, values), R.astype(x.dtype), *rest)
 
 

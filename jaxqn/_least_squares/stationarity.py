@@ -21,6 +21,10 @@ PERTURBATION = 1e-3
 # In float32, a gain of eps·f would leave x a standard error away in a fit to a million points.
 _LEAST_GAIN = 1e-10
 
+# With noise in the model, a step of this many standard errors is left if steps stop shrinking, and
+# otherwise one of the square of that.
+_NEGLIGIBLE = 0.1
+
 
 def least_gain(f: Array) -> Array:
     return min(epsilon(f), _LEAST_GAIN) * f
@@ -37,9 +41,20 @@ def holds(f: Array, gain: Array, last_gain: Array, x_rounding: Array, still: Arr
     return no_gain | still | is_rounding(gain, last_gain, x_rounding)
 
 
-def is_rounding(now: Array, before: Array, x_rounding: Array) -> Array:
-    """Whether a quantity is within `x_rounding`, and still at least a quarter of what it was."""
-    return (now <= x_rounding) & (now >= before / 4)
+def standard_gain(trial: Linearization) -> Array:
+    """The gain of a step of one standard error: s²/2, for residuals that scatter by s."""
+    return trial.f / trial.size.astype(trial.f.dtype)
+
+
+def is_negligible(gain: Array, last_gain: Array, trial: Linearization) -> Array:
+    """Whether the step that is left is far below a standard error."""
+    small = _NEGLIGIBLE**2 * standard_gain(trial)
+    return (gain <= _NEGLIGIBLE**2 * small) | is_rounding(gain, last_gain, small)
+
+
+def is_rounding(now: Array, before: Array, rounding: Array) -> Array:
+    """Whether a quantity is within `rounding`, and still at least a quarter of what it was."""
+    return (now <= rounding) & (now >= before / 4)
 
 
 def is_long(gain: Array, left: Array) -> Array:

@@ -77,6 +77,7 @@ class LeastSquares(LineStepper):
 
     def examine(self, state: QNState, trial: Linearization, measures: Measures) -> QNState:
         """A trial that a correction would rescue is tried again with it, and not shortened."""
+        state = _allowing_for_noise(state, trial, measures)
         model, search = state.memory.model, state.search
         own = (search.bracket.trials == 0) & ~search.restarting & ~state.is_in(Phase.START)
         # A column may well vanish at a bound, as the rate of a decay does when its size is 0.
@@ -111,7 +112,8 @@ class LeastSquares(LineStepper):
 
     def learn(self, state: QNState, step: Step) -> tuple[QNState, Array]:
         old, search = state.memory.model, state.search
-        updated = lambda: old.update(step.pair, search.bracket.trials > 0, search.newton)
+        pair = step.pair._replace(noise=search.line.noise)
+        updated = lambda: old.update(pair, search.bracket.trials > 0, search.newton)
         case = jnp.where(state.is_in(Phase.START), 2, step.reliable.astype(jnp.int32))
         afresh = lambda: Model.start(state.point.x)
         return _with_model(state, switch(case, lambda: old, updated, afresh)), step.reliable
@@ -124,8 +126,9 @@ class LeastSquares(LineStepper):
             scaling, wanted = separable.scaling(trial, _free(state, trial), state.feasible)
             first = model.only_correcting(scaling.gain), scaling.step
             model, d = select(wanted & ~step.moved, first, (model, d))
-        if state.trail:
+        if state.check and state.trail:
             minimum &= ~state.trail.is_suspect(state.point, state.progress)
+            state = replace(state, check=state.check.vouched_for(~model.damped))
         state = concluded(_with_model(state, model), step, minimum)
         direction = survey(state, state.feasible.direction(trial.x, gradient(state), lambda _: d))
         search = self.search_along(state, direction, jnp.ones_like(trial.f), jnp.bool_(False))
@@ -139,6 +142,15 @@ def _tell_easily(state: QNState, trial: Linearization) -> QNState:
     return replace(
         after, memory=fit._replace(easy=easy, equations=equations, culprit=trial.culprit)
     )
+
+
+def _allowing_for_noise(state: QNState, trial: Linearization, measures: Measures) -> QNState:
+    """If the model has noise, as from an adaptive integrator, the slopes judge the trial."""
+    model, line = state.memory.model, state.search.line
+    noisy = model.meets_noise(measures.pair, trial) & ~state.is_in(Phase.START)
+    line = line._replace(noise=jnp.where(noisy, stationarity.standard_gain(trial), line.noise))
+    state = replace(state, search=state.search._replace(line=line))
+    return _with_model(state, model._replace(noisy=model.noisy | noisy))
 
 
 def _with_model(state: QNState, model: Model) -> QNState:
