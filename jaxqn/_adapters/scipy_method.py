@@ -224,7 +224,7 @@ def _start(
     x0: np.ndarray, box: np.ndarray, criteria: Any, norm: float, dtype: type, m: int
 ) -> Start:
     layout = Layout(jax.tree.structure(0), (Leaf(x0.shape, x0.dtype, None),))
-    stepper = method_choice.quasi_newton(method_choice.choose(None, layout), None)
+    stepper = method_choice.default_stepper(layout)
     setup = Setup(stepper, layout, float(np.finfo(dtype).eps), norm, has_grad=True)
     criteria = criteria._make(
         value if value is None else np.array(value, kind)

@@ -14,11 +14,14 @@ from jaxqn._check.calibration import Calibration, Reading
 from jaxqn._check.probe import Base, Probe
 from jaxqn._core.arithmetic import divide, epsilon, matmul, select, total
 from jaxqn._core.lockstep import branch
-from jaxqn._core.reduction import sums_and_max_norms
+from jaxqn._core.reduction import sums, sums_and_max_norms
 from jaxqn._core.sharding import tables
 
 # A fused sum over more than this squared would break up the one kernel of a small solve.
 _FUSED_UP_TO = 63
+
+# A change this many times smaller than another's is slight, and this many variables are few.
+_SLIGHT, _FEW = 50.0, 3
 
 
 class DenseModel(NamedTuple):
@@ -33,6 +36,7 @@ class DenseModel(NamedTuple):
     gain: Array
     concavity: Array  # how strong that is, beside both the diagonal and the sizes of the variables
     length: Array  # the relative length of the last good probe
+    on_chord: Array  # cᵀAc, for the base's chord c
     calibration: Calibration
 
     @classmethod
@@ -40,7 +44,8 @@ class DenseModel(NamedTuple):
         v, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
         rows = jnp.asarray(tables().eye(x.size, dtype=x.dtype))
         none, before, no = jnp.zeros(x.shape, bool), jnp.int32(-1), jnp.bool_(False)
-        return cls(rows, v, none, before, no, v, v, v, zero, zero, zero, Calibration.start(zero))
+        rest = zero, zero, zero, zero, Calibration.start(zero)
+        return cls(rows, v, none, before, no, v, v, v, *rest)
 
     @property
     def current(self) -> Array:
@@ -67,6 +72,18 @@ class DenseModel(NamedTuple):
         measured = jnp.where(sloped, jnp.abs(self.signs), 0)
         weights = jnp.where(flat, divide(1 / eps, separate), measured)
         return flat | (_combination(weights, squares) > eps ** (-2 / 3))
+
+    def compensated(self, sizes: Array, f: Array) -> Array:
+        """Any variable that can change by its size while a few others change slightly, and f not.
+
+        A curved valley that is level to rounding shows a curvature of about √eps.
+        """
+        eps, variances = epsilon(self.rows), _combination(jnp.abs(self.signs), self.rows**2)
+        weak = variances * self.root_diagonal**2 > eps**-0.3
+        freedom = variances / sizes / sizes
+        count, of_all = sums(weak.astype(f.dtype), freedom)
+        alone = freedom > _SLIGHT**2 * (of_all - freedom)
+        return weak & alone & (count <= _FEW) & (10 * eps**0.5 * jnp.abs(f) * freedom > 1)
 
     def proposal(self, passed: Array) -> Array:
         return jnp.where(passed & self.negative, self.escape, self.step)
@@ -133,11 +150,12 @@ class DenseModel(NamedTuple):
                 jnp.where(current, jnp.abs(base.x) - base.first_length * base.size, 0),
                 jnp.abs(self.signs),
                 (self.root_diagonal * probe.s) ** 2,
+                probe.y * (0 if base.chord is None else base.chord),
             ),
             (p / base.size,),
         )
         overlap, impurity, slope, uncoupled, x_rounding, coupling, clearance, *rest = totals
-        offset, learnt, separate = rest
+        offset, learnt, separate, on_chord = rest
         # With no curvature of its own, a variable at 0 may still form a saddle with another.
         # A probe lengthened until curvature shows would skew the step off the saddle.
         inert = jnp.abs(probe.sy) <= base.eps * coupling
@@ -172,6 +190,7 @@ class DenseModel(NamedTuple):
                 escape=jnp.where(concavity > self.concavity, escape, self.escape),
                 gain=self.gain + descent**2 / 2,
                 concavity=jnp.maximum(self.concavity, concavity),
+                on_chord=self.on_chord + (weight * on_chord) ** 2,
                 length=jnp.clip(length, base.first_length, base.first_length**0.5),
             )
 

@@ -33,6 +33,7 @@ class Base(NamedTuple):
     repeated: Array | bool = False  # the last check was made here too, and led nowhere
     terms: Array | None = None  # the size of any that are known to cancel in f
     normals: Array | None = None  # inward, of all limits that x is at, if some are no bounds
+    chord: Array | None = None  # a vector along which a dense model measures the curvature too
 
     @property
     def magnitude(self) -> Array:

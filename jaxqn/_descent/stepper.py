@@ -44,6 +44,10 @@ class QuasiNewton(LineStepper):
     def sample(self, objective: Objective, site: Array) -> Point:
         return objective(site)
 
+    def sizes(self, state: QNState, x: Array) -> Array | float:
+        """The units in which steepest descent is taken, and H begins as a multiple of I."""
+        return 1.0
+
     def learn(self, state: QNState, step: Step) -> tuple[QNState, Array]:
         pair, reliable, restarting = step.pair, step.reliable, state.search.restarting
         restart = lambda memory: self._restart(state, memory, pair)
@@ -61,7 +65,8 @@ class QuasiNewton(LineStepper):
         return replace(state, search=self._next_search(state, step, updated)), step.stalled
 
     def _restart(self, state: QNState, memory: Memory, pair: Pair) -> Memory:
-        plain = lambda: update.restart_from_identity(self.method, memory, pair)
+        sizes = self.sizes(state, pair.x)
+        plain = lambda: update.restart_from_identity(self.method, memory, pair, sizes)
         if (check := state.check) is None:
             return plain()
         measured = lambda: self.method.adopt(memory, *check.inverse_hessian())
@@ -94,7 +99,8 @@ class QuasiNewton(LineStepper):
         informed, concave = last.moved & (alpha > 0), last.reliable & (pair.sy <= 0)
 
         def unusual() -> tuple[Direction, Array]:
-            direction = branch(restarting, lambda: _steepest_descent(state), lambda: own)
+            steepest = lambda: _steepest_descent(state, self.sizes(state, state.point.x))
+            direction = branch(restarting, steepest, lambda: own)
             first = jnp.where(restarting, _same_decrease(last, direction), alpha)
             blind = jnp.where(restarting, _blind_trial(state, direction), 1)
             first = jnp.where(last.moved & (first > 0), first, blind)
@@ -117,9 +123,9 @@ class QuasiNewton(LineStepper):
                 return divide(sqrt(last.pair.ss), two_norm(direction.d))
 
 
-def _steepest_descent(state: QNState) -> Direction:
-    d = state.feasible.direction(state.point.x, gradient(state), jnp.negative)
-    return survey(state, divide(d, two_norm(d)))
+def _steepest_descent(state: QNState, sizes: Array | float) -> Direction:
+    d = state.feasible.direction(state.point.x, gradient(state), lambda g: -sizes * g)
+    return survey(state, sizes * divide(d, two_norm(d)))
 
 
 def _blind_trial(state: QNState, direction: Direction) -> Array:

@@ -30,9 +30,13 @@ def update_hessian(
     return memory, on_mesh(updated)
 
 
-def restart_from_identity(method: Method, memory: Memory, pair: Pair) -> Memory:
-    gamma = initial_scale(pair) if method.scale_initial else 1
-    return method.restart(memory, jnp.where(gamma > 0, gamma, 1) * jnp.ones_like(pair.x))
+def restart_from_identity(
+    method: Method, memory: Memory, pair: Pair, sizes: Array | float = 1.0
+) -> Memory:
+    """The identity is that of the variables x / sizes."""
+    gamma = initial_scale(pair, sizes) if method.scale_initial else 1
+    diagonal = jnp.where(gamma > 0, gamma, 1) * sizes * sizes
+    return method.restart(memory, diagonal * jnp.ones_like(pair.x))
 
 
 def has_scale(method: Method, pair: Pair, pair_is_reliable: Array, updated: Array) -> Array:
@@ -52,8 +56,8 @@ def must_restart(
     return unscaled | (may_ask & method.wants_restart(pair)) | ~descends
 
 
-def initial_scale(pair: Pair) -> Array:
-    """sᵀy / yᵀy."""
-    size = max_norm(pair.y)
-    y = divide(pair.y, size)  # so that the square neither overflows nor underflows
+def initial_scale(pair: Pair, sizes: Array | float = 1.0) -> Array:
+    """sᵀy / yᵀy, in the variables x / sizes."""
+    size = max_norm(y := sizes * pair.y)
+    y = divide(y, size)  # so that the square neither overflows nor underflows
     return divide(divide(divide(pair.sy, size), size), dot(y, y))

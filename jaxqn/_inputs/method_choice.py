@@ -14,7 +14,7 @@ from jaxqn._constrained import (
     Penalised,
 )
 from jaxqn._core.layout import Layout
-from jaxqn._descent import OrthantWise, QuasiNewton
+from jaxqn._descent import OrthantWise, QuasiNewton, RelativeQuasiNewton
 from jaxqn._least_squares import LargeLeastSquares, LeastSquares, SumOfSquares
 from jaxqn._line_search import Backtracking, LineSearch, Zoom
 from jaxqn._methods import BY_NAME, LBFGS, SSBFGS, FactoredSSBFGS, Method
@@ -87,6 +87,16 @@ def quasi_newton(method: Method, line_search: LineSearch | None) -> QuasiNewton:
     return QuasiNewton(line_search or Zoom(c2=method.c2), method)
 
 
+def default_stepper(layout: Layout, line_search: LineSearch | None = None) -> QuasiNewton:
+    """That of "auto", for a solve with a check."""
+    plain = quasi_newton(choose(None, layout), line_search)
+    return RelativeQuasiNewton(plain.line_search, plain.method) if _is_small(layout) else plain
+
+
+def _is_small(layout: Layout) -> bool:
+    return layout.size <= _ALWAYS_DENSE and not layout.intact
+
+
 def stepper_for(objective: Objective, layout: Layout, choices: Any) -> Stepper:
     method, line_search = choices.method, choices.line_search
     gauss_newton = method is None and not choices.l1
@@ -95,6 +105,8 @@ def stepper_for(objective: Objective, layout: Layout, choices: Any) -> Stepper:
     x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     if gauss_newton and isinstance(objective, SumOfSquares) and objective.has_products(x):
         return LargeLeastSquares(line_search or Backtracking())
+    if method is None and choices.check and not choices.l1 and _is_small(layout):
+        return default_stepper(layout, line_search)
     # Much data may turn "auto" to a dense method, but that needs a flat x.
     data_size = 0 if layout.intact else sum(constant.size for constant in objective.constants)
     stepper = quasi_newton(choose(method, layout, data_size), line_search)

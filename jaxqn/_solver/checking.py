@@ -17,21 +17,18 @@ from jaxqn._core.lockstep import branch
 from jaxqn._core.sharding import on_mesh
 from jaxqn._core.status import Status
 from jaxqn._solver import rounding, termination
-from jaxqn._solver.divergence import Trail, has_died_away
+from jaxqn._solver.divergence import Path, Trail, has_died_away
 from jaxqn._solver.state import Phase, QNState
-
-# A run this long may be slow from a poor H. A check then adds a quarter to its cost at most.
-_SLOW, _SLOW_PER_VARIABLE = 60, 5
-
-
-def first_slow_check(n: int) -> Array:
-    return jnp.int32(_SLOW + _SLOW_PER_VARIABLE * min(n, 100))
 
 
 def is_due(state: QNState, stalled: Array, moved: Array) -> Array:
-    """Whether this pass begins a check, or goes on with one."""
-    watched = state.criteria.gtol is None and state.setup.stepper.may_crawl
-    slow = watched and moved & (state.nfev >= state.next_check)
+    """Whether this pass begins a check, or goes on with one.
+
+    A run may be slow from a poor H, which a check corrects, or because x is running off.
+    """
+    slow = state.criteria.gtol is None and moved & (state.nfev >= state.next_check)
+    if not state.setup.stepper.may_crawl:
+        slow &= cast(Trail, state.trail).is_crawling(state.point.x, state.nfev)
     return state.is_in(Phase.CHECK) | ((stalled | slow) & ~state.done)
 
 
@@ -55,10 +52,13 @@ def advance(state: QNState, trial: Any, stalled: Array) -> QNState:
     def conclude() -> tuple[QNState, Array]:
         made, s = check.conclude(base)
         trail, point = cast(Trail, state.trail), lax.stop_gradient(state.point)
-        trail = trail.checked(point, state.progress, made, state.feasible.active(x) == 0)
+        path, inside = Path(state.nfev, state.nskip > 0), state.feasible.active(x) == 0
+        trail = trail.checked(point, state.progress, made, path, inside)
         descending = replace(state, check=made, trail=trail, phase=jnp.int32(Phase.DESCEND))
         no_step = largest(jnp.abs(s) - state.setup.eps * jnp.abs(x)) <= 0
-        nothing_left = (made.passed & no_step) | (trail.diverged & has_died_away(f))
+        # A crawl would go on for thousands of steps that gain next to nothing.
+        futile = jnp.any(trail.crawled_off(point, made, state.nfev)) & made.promises_little(base)
+        nothing_left = (made.passed & no_step) | (trail.diverged & (has_died_away(f) | futile))
         return state.setup.stepper.follow(descending, s), nothing_left
 
     state, perfect = branch(check.measured, conclude, go_on)
@@ -75,4 +75,5 @@ def _base(state: QNState) -> Base:
     zero = rounding.size_of_zero(f, progress.f_start, progress.typical, eps)
     bounds = (box.lower, box.upper) if isinstance(box, Box) else None
     arrays = lax.stop_gradient((x, f, box.finite_gradient(x, g), bounds, progress.typical, zero))
-    return Base(*arrays, state.setup.layout.precisions, eps)
+    chord = cast(Trail, state.trail).chord(arrays[0])
+    return Base(*arrays, state.setup.layout.precisions, eps, chord=chord)

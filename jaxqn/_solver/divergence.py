@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn._check import Check, DenseModel
+from jaxqn._core.arithmetic import epsilon
 from jaxqn._core.reduction import sums
 from jaxqn._solver.objective import Point
 from jaxqn._solver.progress import Progress
@@ -28,12 +29,30 @@ _FAR, _FAR_ON_PLATEAU = 1e3, 10.0
 # flattened since the start.
 _FLATTENED, _FLATTENED_ON_PLATEAU = 30.0, 5.0
 
-# x has diverged if |g₀ᵀ(x₀ − x)| is this many times f₀ − f, and f₀ − f < _FAR·|f|.
-_LOST = 1e20
+# x has diverged if |g₀ᵀ(x₀ − x)| is this many times f₀ − f, and f₀ − f < _FAR·|f|. The scale
+# of a likelihood can come near the first figure, but it does not change its sign on the way.
+_LOST, _LOST_PAST_ZERO = 1e20, 1e6
 
 # f ignores a variable if Aᵢᵢxᵢ² is under this share of it. With float32's own eps here, any small
 # coefficient of a regression would count.
 _IGNORED = 1e-13
+
+# It has lost its hold on f if changing it by its size costs under this many tolerances, although
+# gᵢ² at the start was that many times 2Aᵢᵢ(f₀ − f), which is the most that a quadratic allows.
+_UNFELT, _STEEPER = 300.0, 1e3
+
+# In a crawl f falls by less than this share of itself, or in float32 by less than eps^0.4.
+_CRAWL = 1e-5
+
+# A variable runs off if it grows by this factor in a long crawl, or by that one in a short crawl.
+_ONWARDS, _LEAP = 2.0, 10.0
+
+# A run is slow after this many evaluations. A check then adds a quarter to its cost at most.
+_SLOW, _SLOW_PER_VARIABLE = 60, 5
+
+
+def slow_run(n: int) -> int:
+    return _SLOW + _SLOW_PER_VARIABLE * min(n, 100)
 
 
 def has_died_away(f: Array) -> Array:
@@ -51,20 +70,25 @@ def _indices(x: Array) -> Array:
     return lax.iota(jnp.int32, x.size).reshape(x.shape)
 
 
+class Path(NamedTuple):
+    nfev: Array
+    concave: Array  # a step has met negative curvature
+
+
 class Trail(NamedTuple):
     """What a solve remembers of its path, to detect divergence."""
 
-    origin: Array | None  # x and g at the start, if the check has a dense model
-    level: Array  # f and max|x| when f last fell by much
+    origin: Array | None  # with a dense check: x and g at the start, and x where the crawl began
+    level: Array  # f and max|x| when f last fell by much; f and `nfev` where the crawl began
     runaways: Array  # at the last check: a mask, or to spare memory their count and the last one
     may_level: Array  # f has an operation that can approach a limit, unlike a polynomial or a hinge
 
     @classmethod
     def start(cls, x: Array, check: Check, may_level: Array | bool) -> "Trail":
-        level = jnp.asarray(np.array([np.inf, 0], x.dtype))
+        level = jnp.asarray(np.array([np.inf, 0, np.inf, 0], x.dtype))
         if not check.is_dense:
             return cls(None, level, jnp.zeros(2, jnp.int32), jnp.asarray(may_level))
-        origin = jnp.zeros((2, x.size), x.dtype)
+        origin = jnp.zeros((3, x.size), x.dtype)
         return cls(origin, level, jnp.zeros(x.size, bool), jnp.asarray(may_level))
 
     @property
@@ -81,26 +105,63 @@ class Trail(NamedTuple):
     def x_norm_level(self) -> Array:
         return self.level[1]
 
-    def extended(self, point: Point, progress: Progress, starting: Array) -> "Trail":
+    def extended(self, point: Point, progress: Progress, nfev: Array, starting: Array) -> "Trail":
         x, f, g = lax.stop_gradient(point[:3])
-        fell = self.level[0] - f > _LEVEL * (progress.f_start - f)
-        anew = starting | fell | (self.x_norm_level == 0)
-        trail = self._replace(level=jnp.where(anew, jnp.stack([f, progress.x_norm]), self.level))
+        fall = progress.f_start - f
+        anew = starting | (self.level[0] - f > _LEVEL * fall) | (self.x_norm_level == 0)
+        crawl = max(_CRAWL, epsilon(x) ** 0.4) * jnp.minimum(jnp.abs(f), fall)
+        brisk = starting | (self.level[2] - f > crawl)
+        now = jnp.stack([f, progress.x_norm, f, nfev.astype(f.dtype)])
+        level = jnp.where(jnp.stack([anew, anew, brisk, brisk]), now, self.level)
+        trail = self._replace(level=level)
         if self.origin is None:
             return trail
-        here = jnp.stack([x, jnp.where(jnp.isfinite(g), g, 0)])
-        return trail._replace(origin=jnp.where(starting, here, self.origin))
+        here = jnp.stack([x, jnp.where(jnp.isfinite(g), g, 0), x])
+        renewed = jnp.stack([starting, starting, brisk])[:, None]
+        return trail._replace(origin=jnp.where(renewed, here, self.origin))
+
+    def is_crawling(self, x: Array, nfev: Array) -> Array:
+        """Whether f has stayed level for as long as a slow run takes."""
+        slow = nfev.astype(x.dtype) - self.level[3] > slow_run(x.size)
+        return self.may_level & slow & (self.origin is not None)
+
+    def chord(self, x: Array) -> Array | None:
+        """The straight way back to where the crawl began."""
+        return None if self.origin is None else self.origin[2] - x
+
+    def crawled_off(self, point: Point, check: Check, nfev: Array) -> Array:
+        """The variables that have kept growing in a crawl along a curved valley.
+
+        It is curved if f would rise along the chord by far more than it has fallen on the way.
+        """
+        if self.origin is None:
+            return jnp.bool_(False)
+        (x, f, *_), (start, _, before) = point, jnp.abs(self.origin)
+        growth = jnp.where(self.is_crawling(x, nfev), _ONWARDS, _LEAP)
+        grown = jnp.abs(x) > jnp.maximum(growth * before, _FAR_ON_PLATEAU * start)
+        fall = jnp.maximum(self.level[2] - f, 0) + check.tolerance
+        curved = cast(DenseModel, check.model).on_chord > _FLATTENED * fall
+        return self.may_level & grown & curved & (jnp.abs(f) > check.tolerance)
 
     def is_suspect(self, point: Point, progress: Progress) -> Array:
         """Whether the path alone suggests divergence, so that a success needs a check."""
         if self.origin is None:
             return jnp.bool_(False)
         (promise,) = sums(self._promises(point.x))
-        return self._ran_on(progress) & (abs(promise) > _FLATTENED * (progress.f_start - point.f))
+        flattened = abs(promise) > _FLATTENED * (progress.f_start - point.f)
+        return self._ran_on(progress) & flattened
 
-    def checked(self, point: Point, progress: Progress, check: Check, inside: Array) -> "Trail":
+    def checked(
+        self, point: Point, progress: Progress, check: Check, path: Path, inside: Array
+    ) -> "Trail":
         """With those of the variables `inside` the bounds that have run off, by this check."""
-        mask = inside & self._runaways(point, progress, check)
+        mask = self._runaways(point, progress, check)
+        if self.origin is not None:
+            # With an amplitude held at 0, it is in order that f ignores the rate.
+            mask |= jnp.all(inside) & self._lost_hold(point, progress, check)
+            mask |= path.concave & self._saturated(point, check)
+            mask |= self.crawled_off(point, check, path.nfev)
+        mask &= inside
         if self.origin is not None:
             return self._replace(runaways=mask)
         last = jnp.max(jnp.where(mask, _indices(point.x), 0))
@@ -116,12 +177,28 @@ class Trail(NamedTuple):
         ignored = self.may_level & is_ignored(x, f, check)
         # An exact fit has f = 0 too, but there the check passes, and finds some curvature.
         died_away = self.may_level & has_died_away(jnp.where(check.passed, check.tolerance, f))
+        died_away &= ~(check.passed & nonzero)
         on_plateau = (ignored & (growth > _FAR_ON_PLATEAU)) | (died_away & beyond)
         if self.origin is None:
             return on_plateau
         on_plateau |= ignored & (self._promises(x) > _FLATTENED_ON_PLATEAU * fall)
         far = beyond | (nonzero & (growth > _FAR))
         return on_plateau | (far & self._in_valley(point, progress, check))
+
+    def _lost_hold(self, point: Point, progress: Progress, check: Check) -> Array:
+        """The variables that f felt at the start, and no longer does."""
+        (x, f, *_), root_diagonal = point, check.model.root_diagonal
+        unfelt = (root_diagonal * jnp.maximum(jnp.abs(x), 1)) ** 2 <= _UNFELT * check.tolerance
+        most = root_diagonal * jnp.sqrt(2 * _STEEPER) * jnp.sqrt(progress.f_start - f)
+        steeper = jnp.abs(cast(Array, self.origin)[1]) > most
+        return self.may_level & unfelt & steeper & (jnp.abs(f) > check.tolerance)
+
+    def _saturated(self, point: Point, check: Check) -> Array:
+        """A variable that has grown until the others can make up for it, as a sigmoid's slope."""
+        (x, f, *_), start = point, jnp.maximum(jnp.abs(cast(Array, self.origin)[0]), 1)
+        free = cast(DenseModel, check.model).compensated(jnp.maximum(jnp.abs(x), 1), f)
+        grown = jnp.abs(x) > _FAR_ON_PLATEAU * start
+        return self.may_level & free & grown & (jnp.abs(f) > check.tolerance)
 
     def _in_valley(self, point: Point, progress: Progress, check: Check) -> Array:
         """The variables along which f had a slope at the start, and is now flat."""
@@ -133,7 +210,8 @@ class Trail(NamedTuple):
         curved = self._ran_on(progress) & not_convex & (check.repeats > 0)
         free, of_free = free | curved, jnp.where(curved, of_all, of_free)
         flattened = (of_free > _FLATTENED * fall) & (not_convex | (whole > _FLATTENED * fall))
-        lost = jnp.minimum(abs(whole), abs(promises)) > _LOST * fall
+        most = jnp.where(point.x * cast(Array, self.origin)[0] < 0, _LOST_PAST_ZERO, _LOST)
+        lost = jnp.minimum(abs(whole), abs(promises)) > most * fall
         return (free & flattened) | (lost & (fall < _FAR * abs(point.f)))
 
     def _ran_on(self, progress: Progress) -> Array:
@@ -141,5 +219,5 @@ class Trail(NamedTuple):
 
     def _promises(self, x: Array) -> Array:
         """g₀ᵢ(x₀ᵢ − xᵢ): each variable's part of the decrease that g₀ predicts."""
-        x0, g0 = cast(Array, self.origin)
+        x0, g0, _ = cast(Array, self.origin)
         return g0 * (x0 - x)

@@ -14,7 +14,7 @@ from jaxqn._core.lockstep import branch, rarely
 from jaxqn._core.status import Status
 from jaxqn._solver import checking, rounding, termination, weight
 from jaxqn._solver.best import Best
-from jaxqn._solver.divergence import Trail
+from jaxqn._solver.divergence import Trail, slow_run
 from jaxqn._solver.loss import Loss
 from jaxqn._solver.objective import Point
 from jaxqn._solver.progress import Progress
@@ -56,7 +56,8 @@ def _descend(before: QNState, trial: Any, teller: Teller) -> tuple[QNState, Arra
     if not state.trail:
         return _ended_if(stalled, state, before), stalled, jnp.bool_(False)
     starting = before.progress.f_start == -jnp.inf
-    state = replace(state, trail=state.trail.extended(state.point, state.progress, starting))
+    trail = state.trail.extended(state.point, state.progress, state.nfev, starting)
+    state = replace(state, trail=trail)
     return state, stalled, checking.is_due(state, stalled, moved)
 
 
@@ -102,7 +103,7 @@ class Start(NamedTuple):
             progress=Progress.start(x),
             check=check,
             trail=check and Trail.start(x, check, may_level),
-            next_check=checking.first_slow_check(x.size),
+            next_check=jnp.int32(slow_run(x.size)),
             status=termination.initial_status(feasible),
             nit=count,
             nfev=count,

@@ -41,6 +41,10 @@ class LineStepper(abc.ABC):
         """How far rounding moves f, as far as this class of problem can tell."""
         return jnp.zeros_like(state.point.f)
 
+    def distrusts(self, state: QNState, direction: Direction) -> Array | bool:
+        """Whether a check's step is to be capped, whatever it promises."""
+        return False
+
     def examine(self, state: QNState, trial: Any, measures: Measures) -> QNState:
         """The state whose search has judged the trial."""
         return self.judge(state, -measures.pair.decrease, measures.slope)
@@ -106,9 +110,14 @@ class LineStepper(abc.ABC):
         # At a saddle the slope is 0, and only the curvature promises a decrease.
         slope = jnp.where(check.negative, jnp.minimum(line.slope, -check.tolerance), line.slope)
         # No cap for a real gain with positive curvature, or for negative curvature with no gain.
-        reach = divide(_REACH, direction.relative)
-        reach = jnp.where(check.negative != check.passed, reach, jnp.inf)
+        # Nor for a real gain that a capped search has missed.
+        capped = jnp.where(check.negative, ~check.passed & (check.repeats == 0), check.passed)
+        reach = jnp.where(capped | self.distrusts(state, direction), _REACH, jnp.inf)
+        reach = divide(reach, direction.relative)
         line = line._replace(slope=slope, max_alpha=jnp.minimum(line.max_alpha, reach))
+        # A long step whose gain is hidden by the rounding of x is judged by its slopes.
+        hidden = ~(check.passed | check.negative) & (check.model.gain <= check.tolerance)
+        line = line._replace(noise=jnp.maximum(line.noise, jnp.where(hidden, check.tolerance, 0)))
         search = Search.begin(direction, line, alpha, jnp.bool_(True), newton=True)
         local = (reach < alpha) | (check.negative & check.passed)
         return replace(state, search=search, check=check._replace(local=local))
@@ -157,6 +166,9 @@ def concluded(
     state = replace(state, nit=state.nit + step.moved.astype(state.nit.dtype))
     # At the start s is 0, so these sums are 0 unless g or x holds a NaN or inf.
     first = termination.at_start(state, jnp.isfinite(step.pair.sy + step.pair.ss), minimum)
-    later = termination.after_step(state, step.decrease, step.length, minimum, stopped)
+    # A search that ended at its limit does not show how much is left to gain.
+    limited = state.search.bracket.alpha >= state.search.line.max_alpha
+    decrease = jnp.where(limited, jnp.inf, step.decrease)
+    later = termination.after_step(state, decrease, step.length, minimum, stopped)
     status = jnp.where(state.is_in(Phase.START), first, later)
     return replace(state, status=status, phase=jnp.int32(Phase.DESCEND))

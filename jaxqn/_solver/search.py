@@ -67,6 +67,11 @@ class Search(NamedTuple):
         """With x + s as its trial."""
         return self._replace(d=s, bracket=self.bracket._replace(alpha=jnp.ones((), s.dtype)))
 
+    def within(self, alpha: Array) -> "Search":
+        """Before its first trial, which is then no longer than this."""
+        alpha = jnp.minimum(self.bracket.alpha, alpha)
+        return self._replace(bracket=self.bracket._replace(alpha=alpha), first_alpha=alpha)
+
     def accept(self) -> "Search":
         """Ended, whatever its trials have shown."""
         return self._replace(bracket=self.bracket._replace(accepted=jnp.bool_(True)))

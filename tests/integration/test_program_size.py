@@ -39,14 +39,14 @@ def fusions(program):
 MORE = 6 * (jax.__version_info__ >= (0, 12, 2))
 
 
-# Each bound is at most 3% above the count on JAX 0.12.1.
+# Each bound is at most 3% above the count on JAX 0.12.2.
 @pytest.mark.parametrize(
     ("solve", "check", "most"),
     [
-        (minimize, True, 202),
+        (minimize, True, 208),
         (minimize, False, 95),
-        (least_squares, True, 291 + MORE),
-        (least_squares, False, 190 + MORE),
+        (least_squares, True, 299 + MORE),
+        (least_squares, False, 195 + MORE),
     ],
 )
 def test_a_solve(solve, check, most):

@@ -122,3 +122,61 @@ def test_a_minimum_that_is_attained_far_away_is_a_success(name):
     fun, start, bounds, least = ATTAINED[name]
     result = jaxqn.minimize(fun, np.full(2, start), bounds=bounds)
     assert result.success and np.isclose(result.fun, least, rtol=1e-10)
+
+
+def squared(residuals):
+    return lambda *inputs: jnp.sum(residuals(*inputs) ** 2)
+
+
+def test_a_sine_fitted_to_a_parabola_diverges_soon():
+    """Its best fit is the line that it approaches as the amplitude grows."""
+    t, starts = np.linspace(0, 1, 20), 10 ** np.random.default_rng(0).uniform(-1, 0.3, (50, 2))
+    fit = lambda x0: jaxqn.least_squares(lambda p: p[0] * jnp.sin(p[1] * t) - t**2, x0)
+    fits = jax.vmap(fit)(np.r_[[[1, 0.1]], starts])
+    assert set(fits.status.tolist()) == {Status.DIVERGED} and fits.nfev.max() < 500
+
+
+def test_a_tall_peak_from_ones_succeeds_only_at_the_peak():
+    t, rng = np.linspace(-5, 8, 60, dtype=np.float32), np.random.default_rng(0)
+    peak = lambda p: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3]
+    truths = np.float32(rng.uniform([2e6, 0.3, 0.8, 1e5], [8e6, 3, 2, 2e6], (100, 4)))
+    solve = lambda p: jaxqn.minimize(squared(lambda x: peak(x) - peak(p)), np.ones(4, np.float32))
+    found = jax.vmap(solve)(truths)
+    right = np.isclose(np.abs(found.x), truths, rtol=1e-3).all(axis=1)
+    assert right[found.success].all() and found.success.sum() >= 90
+
+
+def test_a_tiny_least_value_is_no_divergence(dtype):
+    solve = lambda a: jaxqn.minimize(lambda x: jnp.exp(-x) + x * jnp.exp(-a), 0.0)
+    found = jax.vmap(solve)(a := jnp.linspace(20, 65, 46))
+    assert found.success.all() and np.allclose(found.x, a, rtol=1e-5)
+
+
+@pytest.mark.one_quick_case
+def test_the_minimum_of_a_decay_in_units_twelve_decades_apart_is_a_success(dtype):
+    rng = np.random.default_rng(0)
+    units, y = 10 ** rng.uniform(-6, 6, (100, 3)), 2 * np.exp(-T) + 0.5
+    decay = lambda p: p[0] * jnp.exp(-p[1] * T) + p[2] - y
+    solve = lambda x0, unit: jaxqn.minimize(squared(lambda x: decay(x / unit)), x0)
+    found = jax.vmap(solve)(units * rng.uniform(0.7, 2, units.shape), units)
+    right = np.isclose(found.x / units, [2, 1, 0.5], rtol=1e-3).all(axis=1)
+    assert found.success[right].all() and right.sum() >= 95
+
+
+@pytest.mark.one_quick_case
+def test_a_slow_convex_regression_with_weak_weights_is_a_success(dtype):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 1000, 6))
+    X[..., 1] = X[..., 0] + 10 ** rng.uniform(-2.5, -1, (40, 1)) * X[..., 1]
+    counts = rng.poisson(np.exp(X[..., 0] / 2 - X[..., 3] / 3))
+    poisson = lambda w, X, counts: jnp.sum(jnp.exp(X @ w) - counts * (X @ w))
+    X *= 10 ** rng.uniform(-4, 0, (40, 1, 6))
+    assert statuses(poisson, jnp.ones(6), X, counts) == {Status.CONVERGED}
+
+
+@pytest.mark.one_quick_case
+def test_an_amplitude_that_a_delay_makes_redundant_is_a_success(dtype):
+    rng = np.random.default_rng(0)
+    y = 10 ** rng.uniform(-3, 7, (50, 1)) * (np.exp(-T) + 0.02 * rng.normal(size=(50, T.size)))
+    delayed = squared(lambda p, y: p[0] * jnp.exp(-p[1] * (T - p[2])) - y)
+    assert statuses(delayed, jnp.ones(3), y) == {Status.CONVERGED}
