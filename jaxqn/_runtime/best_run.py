@@ -74,7 +74,7 @@ def _rank(status: Array, f: Array, duals: Duals | None) -> tuple[Array, Array]:
 
 def _beats(state: QNState, other: QNState) -> Array:
     f: Any = state.point.f
-    if state.weight is not None:
+    if state.weight is not None and other.weight is not None:
         f = weighted(other.weight / state.weight, f)
     rank, f = _rank(state.status, f, state.duals)
     other_rank, other_f = _rank(other.status, other.point.f, other.duals)
