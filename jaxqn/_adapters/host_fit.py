@@ -73,7 +73,9 @@ def fit(
         found, before = model(x := np.array(solver.site)), solver.report.nit
         if solver.report.program == LeastSquares.HARD and not hard:
             linear, hard = model.linear_variables(x, found), True
-        solver.tell(_sample(found, loss)._replace(linear=linear, size=np.int32(found.r.size)))
+        # A sample is taken at a step of 0, so it cannot know how x rounds.
+        rest: Any = {"size": np.int32(found.r.size), "misfit": np.float64(0)}
+        solver.tell(_sample(found, loss)._replace(linear=linear, **rest))
         kept = found if solver.has_moved else kept
         in_noise += hard and kept.error > _FEW_DIGITS and _is_near_enough(solver.state(), kept)
         end = Status.CONVERGED if in_noise > _PATIENCE else None

@@ -33,6 +33,10 @@ _CRAMPED = (
     "variables, or use float64."
 )
 
+_DROWNED = (
+    "Some residuals have such weight that their rounding drowns the others. Lower those weights, "
+    "make them constraints, or use float64."
+)
 
 _FOR_EQUATIONS = {
     Status.CONVERGED: "The residuals meet your tolerance, or with none, are 0 to rounding.",
@@ -67,6 +71,8 @@ def message(result: Result) -> Any:
     failed = np.isin(status, [Status.LINE_SEARCH_FAILED, Status.MAX_ITER, Status.MAX_EVALS])
     if state is not None and state.max_step is not None and np.any(failed):
         texts[failed & np.asarray(result._for_each_lane(is_cramped))] = _CRAMPED
+    if state is not None and isinstance(state.memory, Fit):
+        texts[failed & np.asarray(state.memory.model.blind)] = _DROWNED
     return texts.tolist()
 
 

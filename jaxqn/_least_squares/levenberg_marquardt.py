@@ -27,6 +27,9 @@ _SLOW = 0.05  # S counts only after a step that took less than this share off f
 # A step that takes a column of J below this share of its norm has moved a variable onto a plateau.
 _COLLAPSE = 1e-2
 
+# A step of this share of each size changes only the third digit.
+_SHORT = 1e-3
+
 # Nocedal and Wright's bound on the angle in SR1's denominator.
 _LEAST_COSINE = 1e-8
 
@@ -50,6 +53,7 @@ class Model(NamedTuple):
     predicted: Array  # if the pending step holds a correction: the gain that the model foresaw,
     length: Array  # and the length of the step without the correction
     noisy: Array  # f has contradicted its slopes
+    blind: Array  # f cannot judge the step that is left, and that is long
 
     @classmethod
     def start(cls, x: Array) -> "Model":
@@ -57,7 +61,7 @@ class Model(NamedTuple):
         zero, no = jnp.zeros((), x.dtype), jnp.bool_(False)
         radius, unknown = zero + _FIRST_RADIUS * x.size**0.5, zero + jnp.inf
         fields = Sizes.unknown(x), v, A, A, radius, v, v, no, no, A, unknown, unknown, zero, no
-        return cls(*fields, no, zero, zero, no)
+        return cls(*fields, no, zero, zero, no, no)
 
     @property
     def corrected(self) -> Array:
@@ -128,7 +132,10 @@ class Model(NamedTuple):
         blocked = free & stationarity.beside_bound(feasible, trial, column_norms)
         no_saddle = stationarity.excludes_saddle(self.perturbed, blocked, f, x_rounding)
         exact = (f == 0) | (stationarity.is_rounding(f, self.f, x_rounding) & undamped)
+        short = regular & undamped & ~step.with_secant & jnp.all(jnp.abs(step.d) <= _SHORT)
+        blind = stationarity.is_drowned(trial, x_rounding) & ~short
         model = self._replace(
+            blind=blind,
             sizes=sizes,
             column_norms=column_norms,
             R=R,
@@ -146,7 +153,8 @@ class Model(NamedTuple):
             predicted=jnp.zeros_like(f),
         )
         settled = self.noisy & stationarity.is_negligible(step.gain, self.gain, trial)
-        return model, size * (step.d + perturbation), (stationary & no_saddle) | exact | settled
+        minimum = ((stationary & no_saddle) | exact | settled) & ~blind
+        return model, size * (step.d + perturbation), minimum
 
     def meets_noise(self, pair: Pair, trial: Linearization) -> Array:
         """Whether f failed to fall over a step along which its slopes are as predicted.

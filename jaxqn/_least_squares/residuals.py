@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn._core import chain_rule, programs
-from jaxqn._core.arithmetic import barrier, matmul, total
+from jaxqn._core.arithmetic import barrier, epsilon, matmul, total
 from jaxqn._core.factors import gram, triangular_factor
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.lockstep import branch, rarely
@@ -34,6 +34,9 @@ from jaxqn._solver.products import Modes
 # A J of so few entries belongs to a fit that may be one kernel.
 _SMALL = 4095
 
+# No formula loses this many roundings, so such a residual is a true misfit.
+_CLEAR = 1e3
+
 
 class _Values(NamedTuple):
     r: Array  # the residuals as one real vector
@@ -53,6 +56,7 @@ class Linearization(NamedTuple):
     linear: Any  # the variables that enter r linearly
     culprit: Array  # the first residual whose value or derivative is not finite, or else −1
     size: Any  # of r
+    misfit: Array  # with R, the part of f from residuals far above their own rounding
     scatter: Scatter | None = None  # for the covariance
 
     @property
@@ -94,11 +98,12 @@ class SumOfSquares(Objective):
         weighted = lambda: _weighted(columns, values.weights and values.weights[0])
         blank = lambda: jnp.zeros((x.size, x.size), columns.dtype)
         matrix = branch(squared, lambda: gram(weighted()), blank)
-        matrix = rarely(~squared, lambda: triangular_factor(weighted()), matrix)
+        hard = lambda: (triangular_factor(weighted()), _misfit(x, columns, values))
+        matrix, misfit = rarely(~squared, hard, (matrix, jnp.zeros((), x.dtype)))
         point = _point(x, columns, values)
         broken = ~jnp.isfinite(point.f + total(point.g))
         culprit = rarely(broken, lambda: _culprit(columns, values.r), jnp.int32(-1))
-        rest = on_mesh(self.linear()), culprit, on_mesh(jnp.int32(self.size))
+        rest = on_mesh(self.linear()), culprit, on_mesh(jnp.int32(self.size)), misfit
         return Linearization(*point, matrix.astype(x.dtype), *rest)
 
     def factorize(
@@ -112,8 +117,13 @@ class SumOfSquares(Objective):
         scatter = Scatter.of(values.r, columns, loss, values.weights, weight)
         if sandwich:
             scatter = scatter._replace(sandwich=Sandwich.of(values.r, columns, values.weights))
-        rest = self.linear(), _culprit(columns, values.r), jnp.int32(self.size), scatter
-        return Linearization(*_point(x, columns, values), R.astype(x.dtype), *rest)
+        rest = (
+            _culprit(columns, values.r),
+            jnp.int32(self.size),
+            _misfit(x, columns, values),
+            scatter,
+        )
+        return Linearization(*_point(x, columns, values), R.astype(x.dtype), self.linear(), *rest)
 
 
 def sum_of_squares(
@@ -208,6 +218,12 @@ def _values(residuals: PyTree, aux: PyTree, loss: Loss, weight: Array) -> _Value
 def _point(x: Array, columns: Array, values: _Values) -> Point:
     g = matmul(columns, values.r * values.weights[0] if values.weights else values.r)
     return Point(x, values.output[0].astype(x.dtype), g.astype(x.dtype), values.output)
+
+
+def _misfit(x: Array, columns: Array, values: _Values) -> Array:
+    rounding = epsilon(x) * total(jnp.abs(columns * x[:, None]))
+    squares = jnp.where(jnp.abs(values.r) > _CLEAR * rounding, values.r**2, 0)
+    return total(squares * (values.weights[0] if values.weights else 1)).astype(x.dtype) / 2
 
 
 def _culprit(columns: Array, r: Array) -> Array:

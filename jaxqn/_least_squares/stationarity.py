@@ -25,6 +25,9 @@ _LEAST_GAIN = 1e-10
 # otherwise one of the square of that.
 _NEGLIGIBLE = 0.1
 
+# A misfit below this share of what rounding x does is only the tail of an exact fit.
+_TAIL = 1e-5
+
 
 def least_gain(f: Array) -> Array:
     return min(epsilon(f), _LEAST_GAIN) * f
@@ -55,6 +58,12 @@ def is_negligible(gain: Array, last_gain: Array, trial: Linearization) -> Array:
 def is_rounding(now: Array, before: Array, rounding: Array) -> Array:
     """Whether a quantity is within `rounding`, and still at least a quarter of what it was."""
     return (now <= rounding) & (now >= before / 4)
+
+
+def is_drowned(trial: Linearization, x_rounding: Array) -> Array:
+    """Whether heavily weighted residuals round by so much that f cannot follow the others."""
+    least, most = _TAIL * x_rounding, x_rounding / epsilon(x_rounding) ** 0.5
+    return (trial.misfit > least) & (trial.misfit < most) & ~jnp.all(trial.linear)
 
 
 def is_long(gain: Array, left: Array) -> Array:

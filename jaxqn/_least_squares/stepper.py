@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._check import Check
 from jaxqn._core.arithmetic import select
 from jaxqn._core.lockstep import branch, rarely, switch
 from jaxqn._least_squares import gauss_newton, separable, stationarity
@@ -106,6 +107,12 @@ class LeastSquares(LineStepper):
         model = state.memory.model
         whole = ~(model.damped | model.with_secant) & super().promises_nothing(state)
         return whole | (model.gain <= state.search.line.noise)
+
+    def follow(self, state: QNState, s: Array) -> QNState:
+        """Rounding in a heavy residual bends f, and so hides a long valley from the check."""
+        check = cast(Check, state.check)
+        check = check._replace(passed=check.passed & ~state.memory.model.blind)
+        return super().follow(replace(state, check=check), s)
 
     def known_noise(self, state: QNState) -> Array:
         return stationarity.value_rounding(state.point.f, state.memory.model.x_rounding)

@@ -58,8 +58,9 @@ def advance(state: QNState, trial: Any, stalled: Array) -> QNState:
         no_step = largest(jnp.abs(s) - state.setup.eps * jnp.abs(x)) <= 0
         # A crawl would go on for thousands of steps that gain next to nothing.
         futile = jnp.any(trail.crawled_off(point, made, state.nfev)) & made.promises_little(base)
-        nothing_left = (made.passed & no_step) | (trail.diverged & (has_died_away(f) | futile))
-        return state.setup.stepper.follow(descending, s), nothing_left
+        after = state.setup.stepper.follow(descending, s)
+        perfect = cast(Check, after.check).passed & no_step
+        return after, perfect | (trail.diverged & (has_died_away(f) | futile))
 
     state, perfect = branch(check.measured, conclude, go_on)
     final = stalled & last.is_final(f)

@@ -90,3 +90,16 @@ def test_an_adaptive_integrator_with_a_loose_tolerance_converges():
         loose, tight = fit(y, 1e-4), fit(y, 1e-10)
         assert loose.status == Status.CONVERGED and loose.nfev < 100
         assert np.all(np.abs(loose.x - tight.x) < 0.3 * tight.stderr)
+
+
+def test_a_point_pinned_by_a_huge_weight_gives_the_answer_or_names_the_cause():
+    rng = np.random.default_rng(0)
+    y = decay([2, 1.3, 0.5], np) + 0.02 * rng.normal(size=T.size)
+    weighted = lambda weight: np.where(np.arange(T.size) == 20, weight, 1)
+    best = scipy.optimize.least_squares(lambda p: weighted(1e3) * (decay(p, np) - y), np.ones(3)).x
+    weights = np.array([weighted(w) for w in np.geomspace(1e3, 1e7, 200)])
+    with enable_x64(False):
+        fit = lambda x0, w: jaxqn.least_squares(lambda p: w * (decay(p) - y), x0)
+        fits = jax.vmap(fit)(rng.uniform(0.5, 3, (200, 3)), weights)
+    assert np.all(np.abs(np.asarray(fits.x)[fits.success] - best) < 2e-2)
+    assert fits.success[:40].all() and "rounding drowns" in fits.message[-1]
