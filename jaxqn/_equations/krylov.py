@@ -153,9 +153,9 @@ class Krylov:
         """From samples of the `errors` in r. With the evaluations and products."""
         course, eps, own = state.memory, system.eps, state.memory.own
         weights, push = course.weights, system.push(state.feasible.off_zero_bounds(x))
-        # One solve cannot resolve entries that are smaller than the rest by over half the digits.
+        # One solve cannot resolve entries that are smaller than the rest by nearly all the digits.
         rounding = jnp.hypot(weights * course.noise, eps * x / own.sizes)
-        rounding = jnp.maximum(rounding, eps**0.5 * two_norm(rounding) / x.size**0.5)
+        rounding = jnp.maximum(rounding, eps**0.75 * two_norm(rounding) / x.size**0.5)
 
         most = jnp.where(own.slow | (not self.has_descent), _MOST_PRODUCTS, _MANY_PRODUCTS)
         room = state.criteria.max_evals - state.nfev - 2

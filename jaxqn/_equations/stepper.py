@@ -170,12 +170,11 @@ class Equations(SelfChecking):
         x, r = point.x, conjugated(layout, point.g)
         errors = system.errors(x, verdict.floor(state, x, last))
         noise = noise_of(errors)
-        small = verdict.holds(r, noise, outcome.polishing, last | refining)
-        state = states.charged(
-            replace(state, memory=course._replace(noise=noise)), self.solver.noise_cost
-        )
-
+        state = states.charged(state, self.solver.noise_cost)
+        state = replace(state, memory=course._replace(noise=noise))
         drowned = _is_drowned(state, outcome)
+        small = verdict.holds(r, noise, outcome.polishing, last | refining | drowned)
+
         candidate = refinement.Candidate(point, errors, small)
         conclude = lambda: refinement.conclude(self.solver, state, system, candidate)
         state, settled = rarely(small | refining | drowned, conclude, (state, jnp.bool_(False)))
