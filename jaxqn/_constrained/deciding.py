@@ -87,7 +87,9 @@ def _standing(state: QNState, plan: Plan) -> _Standing:
     passed = stands & course.reduced.check.passed
     # The step of a check that has failed is tried, however little it promises.
     stalled = jnp.where(stands & (course.counts.polishing == 0), hopeless, stalled)
-    polished = (course.counts.polishing >= _POLISHES) | (exact and length <= eps ** (2 / 3))
+    # A step of a few last digits may be all that a row still needs.
+    short = (length <= eps ** (2 / 3)) & ~course.restoration.running
+    polished = (course.counts.polishing >= _POLISHES) | (exact and short)
     return _Standing(
         hopeless, jnp.where(passed, hopeless | polished, stalled), stands, passed, final
     )
@@ -116,18 +118,16 @@ def _has_run_off(state: QNState, plan: Plan, ended: Array) -> Array:
     return jnp.any(far & loose) & jnp.any(far & faded)
 
 
-def _is_noise(state: QNState, plan: Plan) -> Array | bool:
+def _is_noise(state: QNState, plan: Plan) -> Array:
     """Whether the least violation r is the noise of the rows, and in their last digits.
 
     There pᵀc is stationary for the pulls p, so no x meets every row if pᵀr = 2f > |p|ᵀtolerance.
     """
     course: Course = state.memory
-    if not course.reduced:
-        return False
     sizes = plan.posed._replace(floor=course.scales.typical).row_sizes()
     small = jnp.all(jnp.abs(plan.posed.rows.excess) <= state.setup.eps**0.5 * sizes)
     explained = dot(jnp.abs(plan.here.pulls), sqp.tolerance(state, plan.posed)) / 2
-    return small & (plan.here.f <= explained + 8 * course.reduced.check.noise(plan.here.f))
+    return small & (plan.here.f <= explained)
 
 
 def _turned(state: QNState, plan: Plan, restored: Array, deeper: Array, rough: Array) -> QNState:

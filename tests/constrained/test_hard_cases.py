@@ -40,7 +40,7 @@ def test_a_row_in_mixed_units(n, precision, decades):
         close(z, t - a * (a @ t - 1) / (a @ a), eps**0.5)
 
 
-@pytest.mark.parametrize("n", sample([30, 260]))
+@pytest.mark.parametrize("n", sample([30, 260], 30))
 def test_an_offset_hides_no_contradiction(n):
     @jax.jit
     def solve(y, gap):
