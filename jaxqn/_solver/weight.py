@@ -86,7 +86,7 @@ def _factor(state: QNState, weight: Array) -> Array:
     slope = max_norm(state.feasible.finite_gradient(x, g)) / r  # of r along itself, so at most J
     wanted = jnp.where(f < _LOST, _BLIND, jnp.maximum(jnp.minimum(1 / r, _AIM / slope), _LEAST))
     up = jnp.ldexp(jnp.ones_like(f), jnp.frexp(jnp.minimum(wanted, _HEAVIEST / weight))[1] - 1)
-    starting = (state.nfev == 1) | ((state.nit == 0) & (f < _LOW))
+    starting = (state.nit == 0) & ((f < _LOW) | (slope * _LEAST < _AIM))
     by_units = starting | (
         _size(state) < jnp.where(f < _LOST, _TINY, _SHRUNK * state.progress.typical)
     )
