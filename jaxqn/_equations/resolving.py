@@ -23,6 +23,9 @@ LEAST_SHARE = 1e-3
 # A correction is solved for until its error is at most this share of it, or negligible.
 _ACCURACY = 0.02
 
+# The directions of a cycle only bound ‖A⁻¹‖ from below, and least well if A is indefinite.
+_UNDERRATED = 16.0
+
 
 class Effort(NamedTuple):
     recycled: Recycled
@@ -55,7 +58,7 @@ def corrections(
             known = jnp.maximum(amplification, so_far.amplification)
             measured = (amplification > 0) | (eps * known >= 1)
             error = jnp.maximum(NEGLIGIBLE, _ACCURACY * in_roundings(size * so_far.z, rounding))
-            left = root_n * error / (known * jnp.mean(divide(size, rounding)))
+            left = root_n * error / (_UNDERRATED * known * jnp.mean(divide(size, rounding)))
             return jnp.where(probing, jnp.where(measured, jnp.inf, LEAST_SHARE / root_n), left)
 
         budget = jnp.where(settled, 0, jnp.minimum(effort.each, effort.room - products))
