@@ -37,8 +37,7 @@ class Inner(QuasiNewton):
             freed = lambda: (survey(state, self._unjammed(state, step)), jnp.ones_like(alpha))
             direction, alpha = rarely(_jams(state, step), freed, (direction, alpha))
         direction, line, alpha = super().line_along(state, direction, alpha, units_unknown)
-        _, multipliers, tolerance = cast(Duals, state.duals)
-        noise = jnp.maximum(line.noise, dot(jnp.abs(multipliers), tolerance))
+        noise = jnp.maximum(line.noise, cast(Duals, state.duals).rounding)
         return direction, line._replace(noise=noise), alpha
 
     def _unjammed(self, state: QNState, step: Array) -> Array:

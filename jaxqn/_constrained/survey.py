@@ -71,7 +71,8 @@ class Survey(NamedTuple):
             return jnp.hypot(total, _finite(new - old) / SAMPLES**0.5)
 
         k, change = self._sample, _finite(c - self.centre[1])
-        changes = tuple(map(added, self.changes, (g, c), self.centre))
+        (of_g, of_c), (g0, c0) = self.changes, self.centre
+        changes = added(of_g, g, g0), added(of_c, c, c0)
         around = self._replace(changes=changes, bends=change)
         around = select(k > SAMPLES, self._replace(bends=self.bends - 2 * change), around)
         centred = self._replace(centre=(g, c), changes=(jnp.zeros_like(g), jnp.zeros_like(c)))

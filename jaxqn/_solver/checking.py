@@ -18,6 +18,7 @@ from jaxqn._core.sharding import on_mesh
 from jaxqn._core.status import Status
 from jaxqn._solver import rounding, termination
 from jaxqn._solver.divergence import Path, Trail, has_died_away
+from jaxqn._solver.rows import ROW_ROUNDINGS
 from jaxqn._solver.state import Phase, QNState
 
 
@@ -77,4 +78,5 @@ def _base(state: QNState) -> Base:
     bounds = (box.lower, box.upper) if isinstance(box, Box) else None
     arrays = lax.stop_gradient((x, f, box.finite_gradient(x, g), bounds, progress.typical, zero))
     chord = cast(Trail, state.trail).chord(arrays[0])
-    return Base(*arrays, state.setup.layout.precisions, eps, chord=chord)
+    terms = state.duals.rounding / (ROW_ROUNDINGS * eps) if state.duals else None
+    return Base(*arrays, state.setup.layout.precisions, eps, terms=terms, chord=chord)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn._core.arithmetic import max_norm
+from jaxqn._core.arithmetic import dot, max_norm
 
 # A row is met within this many roundings of its terms. Rounding x costs up to a half, the row's own
 # operations about one, and a step of fewer than four last bits counts as none.
@@ -53,6 +53,11 @@ class Duals(NamedTuple):
     @property
     def are_met(self) -> Array:
         return jnp.all(jnp.abs(self.rows.excess) <= self.tolerance)
+
+    @property
+    def rounding(self) -> Array:
+        """How far the rows' rounding moves the Lagrangian."""
+        return dot(jnp.abs(self.multipliers), self.tolerance)
 
     def agree_with(self, rows: Rows) -> Array:
         """Whether `rows`, a new evaluation at x, are these to within rounding."""
