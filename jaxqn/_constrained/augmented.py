@@ -122,7 +122,8 @@ class Penalised:
         zero, count, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
         parts = Penalty.blank(x, self.rows), Survey.blank(x, self.rows), Verdict(count, zero, count)
         outer = Outer(jnp.int32(Stage.SURVEY), no, no, *parts)
-        check = Check.unused(x, True, self.bounded) if self.check else None
+        # A stiff penalty blurs the check's products, so `_is_jammed` judges the step that is left.
+        check = Check.unused(x, True, self.bounded).vouched_for(~no) if self.check else None
         trail = check and Trail.start(x, check, self.may_level)
         return Subproblem(outer, zero, jnp.zeros_like(x), self.inner.start(x, H0), check, trail)
 
