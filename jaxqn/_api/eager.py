@@ -15,6 +15,7 @@ from jaxqn._api.launch import Job
 from jaxqn._api.result import Result, as_result
 from jaxqn._api.watching import Watch
 from jaxqn._core.layout import PyTree
+from jaxqn._core.precision import quick_on_cpu
 from jaxqn._core.sharding import mesh_of
 from jaxqn._core.static import Static
 from jaxqn._implicit import covariance
@@ -103,7 +104,7 @@ def _sample(fun: Callable, x: Array, weight: Array | None, space: Space, setup: 
 
 
 def _sampled(setup: Setup, objective: Objective, x: Array) -> _Sample:
-    evaluation = setup.stepper.sample(objective, x)
+    evaluation = quick_on_cpu(lambda: setup.stepper.sample(objective, x), objective)
     return _Sample(bare(evaluation), evaluation.output[1], setup, Static.of(objective.may_level))
 
 

@@ -1,6 +1,6 @@
-"""Reading a program that JAX has traced."""
+"""Reading a program that JAX has traced, and changing its operations."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -53,6 +53,20 @@ def within(eqn: Any) -> Iterator[Any]:
     for inner in filter(is_program, jax.tree.leaves([*eqn.params.values()])):
         for operation in inner.eqns:
             yield from within(operation)
+
+
+def mapped(change: Callable[[Any], Any], program: Any) -> Any:
+    """With this change to each operation, in inner programs too."""
+    if not isinstance(program, Jaxpr):  # older JAX wraps it
+        return program.replace(jaxpr=mapped(change, program.jaxpr))
+
+    def inner(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(inner, value))
+        return mapped(change, value) if is_program(value) else value
+
+    eqns = (e.replace(params={k: inner(v) for k, v in e.params.items()}) for e in program.eqns)
+    return program.replace(eqns=[*map(change, eqns)])
 
 
 def may_level_out(program: Any) -> bool:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn._core.precision import quick_on_cpu
 from jaxqn._core.sharding import on_mesh
 from jaxqn._core.status import Status
 from jaxqn._solver.driver import ask, tell
@@ -70,7 +71,7 @@ def run(
         return ~carry[0].done if until is None else ~carry[0].done & (carry[0].nfev < until)
 
     carry = state, blank_history(state, history_length)
-    state, history = lax.while_loop(goes_on, body, carry)
+    state, history = quick_on_cpu(lambda: lax.while_loop(goes_on, body, carry), objective)
     if history:
         reached = jnp.arange(history_length, dtype=first.dtype) <= state.nit - first
         padding = entry(state)._replace(step=jnp.zeros_like(state.progress.alpha))

@@ -63,6 +63,18 @@ def test_products_have_full_precision_in_a_solve_and_its_derivative(name):
     }
 
 
+def test_only_a_cpu_has_the_default_precision_for_large_data():
+    data = np.random.default_rng(0).normal(size=(5000, 2)).astype("f4")
+    solve = jax.jit(lambda A: jaxqn.minimize(lambda x: jnp.sum((A @ x - 1) ** 2), X0).x)
+
+    def found(platform):
+        lines = solve.trace(data).lower(lowering_platforms=(platform,)).as_text().splitlines()
+        return {"HIGHEST" in line for line in lines if "dot_general" in line and "<5000x2x" in line}
+
+    assert found("cpu") == {False} and found("cuda") == {True}
+    close(solve(data), np.linalg.lstsq(data, np.ones(5000))[0], 1e-5)
+
+
 def test_the_users_choice_stands():
     with jax.default_matmul_precision("tensorfloat32"):
         assert precisions(CALLS["minimize"]) == {"HIGH"}
