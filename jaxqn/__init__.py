@@ -44,7 +44,7 @@ from jaxqn._solver.state import QNState
 if _typing.TYPE_CHECKING:
     from jaxqn import problems
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # `map` is left out, so that `from jaxqn import *` does not hide Python's own.
 __all__ = [

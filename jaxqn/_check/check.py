@@ -129,7 +129,7 @@ class Check(NamedTuple):
         gain = self.model.gain  # if clearly negative, f is not quadratic, as at a kink
         small = (gain <= allowed) & (gain >= -_LOSS * jnp.where(base.repeated, lenient, tolerance))
         # If f has fallen to 0 within the tolerance, a gain that no line search achieved is noise.
-        noise = base.repeated & (base.zero > 0) & (jnp.abs(base.f) <= tolerance)
+        noise = base.repeated & ((base.zero > 0) | base.vanished) & (jnp.abs(base.f) <= tolerance)
         return tolerance, (small | noise) & (allowed < jnp.inf)
 
     def _prepare(self, base: Base, probe: Probe) -> "Check":

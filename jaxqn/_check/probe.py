@@ -34,6 +34,7 @@ class Base(NamedTuple):
     terms: Array | None = None  # the size of any that are known to cancel in f
     normals: Array | None = None  # inward, of all limits that x is at, if some are no bounds
     chord: Array | None = None  # a vector along which a dense model measures the curvature too
+    vanished: Array | bool = False  # f is a tiny share of what it was at the start
 
     @property
     def magnitude(self) -> Array:

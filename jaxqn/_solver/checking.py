@@ -77,6 +77,7 @@ def _base(state: QNState) -> Base:
     zero = rounding.size_of_zero(f, progress.f_start, progress.typical, eps)
     bounds = (box.lower, box.upper) if isinstance(box, Box) else None
     arrays = lax.stop_gradient((x, f, box.finite_gradient(x, g), bounds, progress.typical, zero))
+    vanished = jnp.abs(f) < eps**1.5 * jnp.abs(progress.f_start)
     chord = cast(Trail, state.trail).chord(arrays[0])
     terms = state.duals.rounding / (ROW_ROUNDINGS * eps) if state.duals else None
-    return Base(*arrays, state.setup.layout.precisions, eps, terms=terms, chord=chord)
+    return Base(*arrays, state.setup.layout.precisions, eps, terms=terms, chord=chord, vanished=vanished)
