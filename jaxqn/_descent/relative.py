@@ -19,6 +19,7 @@ from jaxqn._descent.stepper import QuasiNewton
 from jaxqn._solver.divergence import Trail
 from jaxqn._solver.search import Direction, Search
 from jaxqn._solver.state import QNState
+from jaxqn._solver.termination import is_plunging
 
 # In sizes. Rounding at the end of such a step would cost three digits.
 _HUGE = 1e3
@@ -33,7 +34,8 @@ class RelativeQuasiNewton(QuasiNewton):
         self, state: QNState, direction: Direction, alpha: Array, restarting: Array
     ) -> Search:
         direction, line, alpha = self.line_along(state, direction, alpha, state.nit == 0)
-        reach = jnp.where(_may_level(state), _reach(state.point.x, direction.d), jnp.inf)
+        limited = _may_level(state) & ~is_plunging(state)
+        reach = jnp.where(limited, _reach(state.point.x, direction.d), jnp.inf)
         line = line._replace(max_alpha=jnp.minimum(line.max_alpha, reach))
         return Search.begin(direction, line, alpha, restarting)
 

@@ -77,7 +77,7 @@ def after_stall(state: QNState, minimum: Array) -> Array:
     if state.max_step is not None:
         minimum &= ~is_cramped(state)
     return first_that_holds(
-        (_sunk(state) & has_grown(state, state.setup.eps**-0.5) & falling, Status.UNBOUNDED),
+        (is_plunging(state) & falling, Status.UNBOUNDED),
         (minimum, Status.CONVERGED if state.criteria.gtol is None else Status.PRECISION_LIMIT),
         (True, Status.LINE_SEARCH_FAILED),
     )
@@ -89,6 +89,11 @@ def is_cramped(state: QNState) -> Array:
     held = state.feasible.binding(x, g) | state.fixed.entries(state.setup.layout)
     least = _LEAST_ROOM * state.setup.layout.precisions * jnp.where(held, 0, x)
     return jnp.asarray(state.max_alpha(least) < 1)
+
+
+def is_plunging(state: QNState) -> Array:
+    """Whether f has sunk far below 0 and below its start, while x has grown by half its digits."""
+    return _sunk(state) & has_grown(state, state.setup.eps**-0.5)
 
 
 def _sunk(state: QNState) -> Array:
