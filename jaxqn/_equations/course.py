@@ -50,7 +50,8 @@ class Course(NamedTuple):
     strides: Array  # and their number
     mark: Array  # x when it last doubled,
     smaller: Array  # and a point that was then at most half as large
-    first: Array  # the start
+    first: Array  # the start,
+    first_r: Array  # and its residuals
     aim: Array  # the trial of DECADES. As x plus a step it would lose its small entries.
     restarted: Array  # DECADES has been tried
     ending: Array  # in REFINE, the status if the step finds no better point
@@ -63,7 +64,7 @@ class Course(NamedTuple):
         never = zero + jnp.inf
         vectors = zeros + 1, zeros, zeros, Step.full(zeros)
         levels = zero, never, zero, never
-        points, flags = (x, x, x, x), (jnp.bool_(False), count, jnp.bool_(False))
+        points, flags = (x, x, x, zeros, x), (jnp.bool_(False), count, jnp.bool_(False))
         return cls(
             jnp.int32(stage), *vectors, never, *levels, count, zero, count, *points, *flags, own
         )

@@ -159,7 +159,7 @@ class Krylov:
 
         most = jnp.where(own.slow | (not self.has_descent), _MOST_PRODUCTS, _MANY_PRODUCTS)
         room = state.criteria.max_evals - state.nfev - 2
-        sides = -weights * r, weights * jnp.sum(errors, axis=0) / len(errors) ** 0.5
+        sides = -weights * r, weights * errors
         A = lambda v: weights * push(own.sizes * v)
         known = jnp.where(course.is_in(Stage.REFINE), own.amplification, 0)
         found = corrections(A, *sides, rounding, Effort(own.recycled, known, most, room), eps)

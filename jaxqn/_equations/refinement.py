@@ -37,6 +37,7 @@ def conclude(
     errors = jnp.where(small, errors / EXPLAINED + system.scatter(point.x, r, state.feasible), 0)
     state = states.charged(state, solver.scatter_cost)
     correction, course, spent = solver.correct(state, system, point.x, r, errors)
+    correction = correction._replace(singular=correction.singular | correction.erases(point.x))
     state = states.charged(replace(state, memory=course), spent)
     postponed = replace(state, memory=course.entering(Stage.NEWTON))
 
@@ -62,7 +63,8 @@ def _decided(
 ) -> QNState:
     """After a `rejected` step, the last verdict stands. Large residuals go back to NEWTON."""
     course, smaller = state.memory, system(state.memory.smaller)
-    swamped = verdict.is_swamped(course, conjugated(state.setup.layout, smaller.g), system.eps)
+    r, r_smaller = states.residuals(state), conjugated(state.setup.layout, smaller.g)
+    swamped = verdict.is_swamped(course, state.point.x, r, r_smaller, system.eps)
     swamped &= small & correction.is_vague
     found = small & (correction.is_negligible | correction.is_noise) & ~swamped
     ending = first_that_holds((found, states.success(state)), (small, Status.NO_ROOT))

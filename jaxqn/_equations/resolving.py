@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqn._core.arbitrary import arbitrary
-from jaxqn._core.arithmetic import divide, norm, two_norm
+from jaxqn._core.arithmetic import divide, norm, select, two_norm
 from jaxqn._core.sharding import on_mesh
 from jaxqn._equations.correction import EXPLAINED, NEGLIGIBLE, VAGUE, in_roundings
 from jaxqn._hessian import Map, gmres
@@ -26,6 +26,12 @@ _ACCURACY = 0.02
 # The directions of a cycle only bound ‖A⁻¹‖ from below, and least well if A is indefinite.
 _UNDERRATED = 16.0
 
+# A is singular to rounding once eps·‖A⁻¹‖ reaches this, since a long sum errs by a few roundings.
+_SINGULAR = 0.25
+
+# One sample of the noise in 40 falls short of its typical effect by this factor, by chance.
+_CHANCE = 32.0
+
 
 class Effort(NamedTuple):
     recycled: Recycled
@@ -35,8 +41,9 @@ class Effort(NamedTuple):
 
 
 class Corrections(NamedTuple):
-    z: Array  # for b, and for the noise. The next three are as in `Correction`.
-    resolved: Array
+    z: Array  # for b, and for the sample of the noise that has the most effect
+    left: Array  # the norms of their residuals
+    resolved: Array  # the first. This and the next two are as in `Correction`.
     singular: Array
     vague: Array
     cut: Array  # a solve has taken all the products that it may
@@ -44,42 +51,68 @@ class Corrections(NamedTuple):
     products: Array
 
 
-def corrections(
-    A: Map, b: Array, noise: Array, rounding: Array, effort: Effort, eps: float
-) -> Corrections:
-    """A⁻¹b, and A⁻¹·noise unless the first is negligible, for an A whose rows have a size of 1."""
-    root_n, progress = b.size**0.5, Progress.slowest(b)
+# The right-hand sides, in order. The samples of the noise come last.
+_PROBE, _RESIDUAL = 0, 1
 
-    def solve(carry: tuple, task: tuple) -> tuple:
-        (recycled, amplification, products, settled), (side, probing) = carry, task
-        size = two_norm(side)
+
+def corrections(
+    A: Map, b: Array, errors: Array, rounding: Array, effort: Effort, eps: float
+) -> Corrections:
+    """A⁻¹b, and A⁻¹ of as many `errors` as its verdict needs. The rows of A have a size of 1."""
+    root_n, progress = b.size**0.5, Progress.slowest(b)
+    typical = two_norm(errors.ravel()) / len(errors) ** 0.5 / root_n  # along any one direction
+
+    def solve(carry: tuple, task: tuple) -> tuple[tuple, None]:
+        (last, recycled, settled), (k, side) = carry, task
+        size, probing = two_norm(side), k == _PROBE
 
         def target(so_far: Cycle) -> Array:
-            known = jnp.maximum(amplification, so_far.amplification)
-            measured = (amplification > 0) | (eps * known >= 1)
+            known = jnp.maximum(last.amplification, so_far.amplification)
+            measured = (last.amplification > 0) | (eps * known >= 1)
             error = jnp.maximum(NEGLIGIBLE, _ACCURACY * in_roundings(size * so_far.z, rounding))
             left = root_n * error / (_UNDERRATED * known * jnp.mean(divide(size, rounding)))
             return jnp.where(probing, jnp.where(measured, jnp.inf, LEAST_SHARE / root_n), left)
 
-        budget = jnp.where(settled, 0, jnp.minimum(effort.each, effort.room - products))
+        budget = jnp.where(settled, 0, jnp.minimum(effort.each, effort.room - last.products))
         found, recycled = gmres.restarted(A, divide(side, size), recycled, target, budget, progress)
-        z, left = size * found.z, norm(found.residual)
-        resolved = left <= target(found)
-        cut = ~resolved & ~settled & (found.products >= budget)
-        negligible = ~probing & resolved & (size > 0) & (in_roundings(z, rounding) <= NEGLIGIBLE)
-        least = jnp.where(probing & ~resolved, 1 / eps, amplification)
-        amplification = jnp.fmax(least, found.amplification)
-        carry = recycled, amplification, products + found.products, settled | negligible | cut
-        return carry, (z, size * left, resolved, cut)
+        resolved = norm(found.residual) <= target(found)
+        least = jnp.where(probing & ~resolved, 1 / eps, last.amplification)
+        z, left = size * found.z, size * norm(found.residual)
+        slot = jnp.int32(k > _RESIDUAL)
+        larger = left + eps * two_norm(z) > last.left[slot] + eps * two_norm(last.z[slot])
+        z, left = select(larger & ~probing, (z, left), (last.z[slot], last.left[slot]))
+        now = last._replace(
+            z=last.z.at[slot].set(z),
+            left=last.left.at[slot].set(left),
+            resolved=jnp.where(k == _RESIDUAL, resolved, last.resolved),
+            cut=~resolved & (found.products >= budget),
+            amplification=jnp.fmax(least, found.amplification),
+            products=last.products + found.products,
+        )
+        now, doubtful = _judged(now, rounding, typical, eps)
+        negligible = now.resolved & (size > 0) & (in_roundings(now.z[0], rounding) <= NEGLIGIBLE)
+        enough = now.cut | negligible | ((k > _RESIDUAL) & ~doubtful)
+        return (select(settled, last, now), recycled, settled | enough), None
 
-    first = on_mesh((effort.recycled, effort.amplification, jnp.int32(0), jnp.bool_(False)))
-    tasks = jnp.stack([arbitrary(b, 0), b, noise]), on_mesh(jnp.array([True, False, False]))
-    solved: tuple = lax.scan(solve, first, tasks)
-    (_, amplification, products, _), (z, left, resolved, cut) = solved
+    no, zeros = jnp.bool_(False), jnp.zeros_like(errors[:2])
+    none = Corrections(zeros, zeros[:, 0], no, no, no, no, effort.amplification, jnp.int32(0))
+    sides = jnp.vstack([arbitrary(b, 0), b, errors])
+    tasks = on_mesh(jnp.arange(len(sides), dtype=jnp.int32)), sides
+    return lax.scan(solve, on_mesh((none, effort.recycled, no)), tasks)[0][0]
 
+
+def _judged(
+    found: Corrections, rounding: Array, typical: Array, eps: float
+) -> tuple[Corrections, Array]:
+    """With its verdict, and whether another sample of the noise could well change that."""
+    lengths = jax.vmap(two_norm)(found.z)
+    weak = ~found.resolved | (eps * found.amplification >= _SINGULAR)
     # A share along the null space is either left over, or amplified by rounding.
-    lengths, singular = jax.vmap(two_norm)(z), ~resolved[1] | (eps * amplification >= 1)
-    _, share, of_noise = left + divide(lengths, amplification)
-    vague = singular & (left[2] + eps * lengths[2] > VAGUE / root_n * two_norm(noise))
-    singular &= share <= EXPLAINED * of_noise
-    return Corrections(z[1:], resolved[1], singular, vague, jnp.any(cut), amplification, products)
+    share, of_noise = found.left + divide(lengths, found.amplification)
+    d, stray = (in_roundings(z, rounding) for z in found.z)
+    effects = jnp.array([EXPLAINED * stray, EXPLAINED * of_noise, found.left[1] + eps * lengths[1]])
+    needed = jnp.array([d, share, VAGUE * typical])
+    _, explained, vague = effects >= needed
+    near = (effects < needed) & (_CHANCE * effects > needed)
+    doubtful = jnp.where(weak, near[1] | near[2], near[0])
+    return found._replace(singular=weak & explained, vague=weak & vague & (typical > 0)), doubtful

@@ -112,7 +112,8 @@ class Equations(SelfChecking):
         return self._propose(state, trial, outcome), jnp.bool_(False)
 
     def _begin(self, state: QNState, point: Point) -> tuple[QNState, _Outcome]:
-        course = self.start(point.x, point.f)
+        r = conjugated(state.setup.layout, point.g)
+        course = self.start(point.x, point.f)._replace(first_r=r)
         if self.fixed_point:
             size = jnp.maximum(max_norm(point.x), point.f)
             course = course._replace(noise=course.noise + state.setup.eps * size)

@@ -19,7 +19,7 @@ BEST = 0.5
 # After this many outward steps that do not shrink, x counts as diverging, even if r tends to 0.
 _STRIDES = 6
 
-# The terms at a root that J does not determine may be this much larger than earlier residuals.
+# The terms at a root that J does not determine may be this much larger than those at the start.
 _GROWTH = 100.0
 
 
@@ -59,15 +59,17 @@ def after_growth(course: Course, old: Array, x: Array) -> Course:
     return select(max_norm(course.mark) < half, course._replace(mark=x, smaller=smaller), course)
 
 
-def is_swamped(course: Course, r_smaller: Array, eps: float) -> Array:
+def is_swamped(course: Course, x: Array, r: Array, r_smaller: Array, eps: float) -> Array:
     """Whether x has grown until its rounding hides residuals that it has not removed.
 
-    This is asked where J is singular. If the equations agree, their terms at a root are of the
-    size of the residuals at a smaller x. If not, x runs off along the null space.
+    This is asked where J is singular. If the equations disagree, x runs off along the null space:
+    the residuals hardly fall as it doubles, or the terms grow far beyond those at the start.
     """
     size = lambda v: two_norm(course.weights * v)
-    grown = size(course.noise) > _GROWTH * eps * size(r_smaller)
-    return jnp.any(course.smaller != course.mark) & grown
+    noise = size(course.noise)
+    hardly = size(r_smaller) <= jnp.maximum(eps**-0.25 * size(r), ZERO / 2 * noise)
+    at_first = eps * size(course.first_r) + noise * divide(max_norm(course.first), max_norm(x))
+    return jnp.any(course.smaller != course.mark) & (hardly | (noise > _GROWTH * at_first))
 
 
 def has_run_off(course: Course) -> Array:
