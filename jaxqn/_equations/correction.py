@@ -65,13 +65,13 @@ class Correction(NamedTuple):
         """The samples may overrate the noise. A negligible d shows that, unless r is just 0."""
         return self.vague & ~(self.is_negligible & jnp.any(self.d != 0))
 
-    def erases(self, x: Array) -> Array:
-        """Whether x is a null vector of J to rounding, as a stationary distribution is.
+    def is_arbitrary(self, x: Array) -> Array:
+        """Whether J is singular to rounding, and d is as long as x.
 
-        Then r is the rounding of J itself times x, which no sample shows, and d leads to 0.
+        The rounding of J itself then explains r, though no sample need show it. At a stationary
+        distribution, such a d leads to 0.
         """
-        rest = jnp.minimum(jnp.abs(self.d), jnp.abs(x + self.d))
-        return self.vague & (self.length(rest) < _CONTRACTION * self.length(self.d))
+        return self.vague & (self.length(self.d) > self.length(x) / 2)
 
     def wanders(self, x: Array) -> Array:
         """Whether d would only carry x far along the null space, to another root."""

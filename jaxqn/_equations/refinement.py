@@ -37,7 +37,8 @@ def conclude(
     errors = jnp.where(small, errors / EXPLAINED + system.scatter(point.x, r, state.feasible), 0)
     state = states.charged(state, solver.scatter_cost)
     correction, course, spent = solver.correct(state, system, point.x, r, errors)
-    correction = correction._replace(singular=correction.singular | correction.erases(point.x))
+    singular = correction.singular | correction.is_arbitrary(point.x)
+    correction = correction._replace(singular=singular)
     state = states.charged(replace(state, memory=course), spent)
     postponed = replace(state, memory=course.entering(Stage.NEWTON))
 

@@ -42,7 +42,7 @@ class Effort(NamedTuple):
 
 class Corrections(NamedTuple):
     z: Array  # for b, and for the sample of the noise that has the most effect
-    left: Array  # the norms of their residuals
+    left: Array  # the norm of b's residual, and the largest among the samples'
     resolved: Array  # the first. This and the next two are as in `Correction`.
     singular: Array
     vague: Array
@@ -79,11 +79,10 @@ def corrections(
         least = jnp.where(probing & ~resolved, 1 / eps, last.amplification)
         z, left = size * found.z, size * norm(found.residual)
         slot = jnp.int32(k > _RESIDUAL)
-        larger = left + eps * two_norm(z) > last.left[slot] + eps * two_norm(last.z[slot])
-        z, left = select(larger & ~probing, (z, left), (last.z[slot], last.left[slot]))
+        larger = ~probing & (two_norm(z) > two_norm(last.z[slot]))
         now = last._replace(
-            z=last.z.at[slot].set(z),
-            left=last.left.at[slot].set(left),
+            z=select(larger, last.z.at[slot].set(z), last.z),
+            left=last.left.at[slot].max(jnp.where(probing, 0, left)),
             resolved=jnp.where(k == _RESIDUAL, resolved, last.resolved),
             cut=~resolved & (found.products >= budget),
             amplification=jnp.fmax(least, found.amplification),

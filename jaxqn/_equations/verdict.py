@@ -67,7 +67,8 @@ def is_swamped(course: Course, x: Array, r: Array, r_smaller: Array, eps: float)
     """
     size = lambda v: two_norm(course.weights * v)
     noise = size(course.noise)
-    hardly = size(r_smaller) <= jnp.maximum(eps**-0.25 * size(r), ZERO / 2 * noise)
+    hardly = size(r_smaller) <= ZERO * jnp.maximum(size(r), noise)
+    hardly &= max_norm(x) > max_norm(course.smaller)
     at_first = eps * size(course.first_r) + noise * divide(max_norm(course.first), max_norm(x))
     return jnp.any(course.smaller != course.mark) & (hardly | (noise > _GROWTH * at_first))
 
