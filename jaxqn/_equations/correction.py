@@ -23,11 +23,7 @@ EXPLAINED = 16.0
 _CONTRACTION, _SHARP_CONTRACTION = 0.75, 0.05
 
 # A change of x is long above this share of its size.
-_LONG = 1 / 64
-
-# If J is singular to rounding, noise moves x by about 1/√n of its size, and seldom by less than
-# this part of that.
-VAGUE = 1 / 32
+LONG = 1 / 64
 
 
 def in_roundings(v: Array, rounding: Array) -> Array:
@@ -75,11 +71,11 @@ class Correction(NamedTuple):
 
     def wanders(self, x: Array) -> Array:
         """Whether d would only carry x far along the null space, to another root."""
-        return self.singular & (self.length(self.d) > _LONG * self.length(x))
+        return self.singular & (self.length(self.d) > LONG * self.length(x))
 
     def improves_on(self, step: Array, x: Array, was_noise: Array) -> Array:
         """Whether to keep the `step` that has led here from x."""
         now, before = self.length(self.d), self.length(step)
         sharply = self.resolved & (now > 0) & (now < _SHARP_CONTRACTION * before)
         closer = self.is_known & (now < _CONTRACTION * before)
-        return jnp.where(was_noise & (before > _LONG * self.length(x)), sharply, closer)
+        return jnp.where(was_noise & (before > LONG * self.length(x)), sharply, closer)

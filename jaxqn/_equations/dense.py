@@ -12,7 +12,7 @@ from jaxqn._core.arithmetic import divide, matmul, norm, select, two_norm
 from jaxqn._core.factors import triangular_factor
 from jaxqn._core.lockstep import branch
 from jaxqn._equations import decades, verdict
-from jaxqn._equations.correction import EXPLAINED, VAGUE, Correction, in_roundings
+from jaxqn._equations.correction import EXPLAINED, Correction, in_roundings
 from jaxqn._equations.course import Course, Stage, Step
 from jaxqn._equations.system import System
 from jaxqn._least_squares import trust_region
@@ -24,6 +24,10 @@ _RENEWAL = math.log(10)
 
 # The longest first step, in sizes of each variable.
 _FIRST_RADIUS = 100.0
+
+# If J is singular to rounding, noise moves x by about 1/√n of its size, and seldom by less than
+# this part of that.
+_VAGUE = 1 / 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +106,7 @@ class Dense:
         d, strays = solved[0], solved[1:]
         length, spread, size = (in_roundings(v, rounding) for v in (d, strays, x / x.size**0.5))
         singular = (spread > size / 4) & (length <= EXPLAINED * spread)
-        flags = finite, singular | ~finite, (spread > VAGUE * size) | ~finite, jnp.bool_(False)
+        flags = finite, singular | ~finite, (spread > _VAGUE * size) | ~finite, jnp.bool_(False)
         return Correction(d, strays, rounding, *flags), course, jnp.int32(0)
 
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, norm, select, two_norm
 from jaxqn._core.sharding import on_mesh
-from jaxqn._equations.correction import EXPLAINED, NEGLIGIBLE, VAGUE, in_roundings
+from jaxqn._equations.correction import EXPLAINED, LONG, NEGLIGIBLE, in_roundings
 from jaxqn._hessian import Map, gmres
 from jaxqn._hessian.gmres import Cycle, Progress, Recycled
 
@@ -105,12 +105,12 @@ def _judged(
 ) -> tuple[Corrections, Array]:
     """With its verdict, and whether another sample of the noise could well change that."""
     lengths = jax.vmap(two_norm)(found.z)
-    weak = ~found.resolved | (eps * found.amplification >= _SINGULAR)
+    d, stray = (in_roundings(z, rounding) for z in found.z)
+    weak = ~found.resolved | (eps * found.amplification >= _SINGULAR) | (eps * stray > LONG)
     # A share along the null space is either left over, or amplified by rounding.
     share, of_noise = found.left + divide(lengths, found.amplification)
-    d, stray = (in_roundings(z, rounding) for z in found.z)
     effects = jnp.array([EXPLAINED * stray, EXPLAINED * of_noise, found.left[1] + eps * lengths[1]])
-    needed = jnp.array([d, share, VAGUE * typical])
+    needed = jnp.array([d, share, typical / _CHANCE])
     _, explained, vague = effects >= needed
     near = (effects < needed) & (_CHANCE * effects > needed)
     doubtful = jnp.where(weak, near[1] | near[2], near[0])

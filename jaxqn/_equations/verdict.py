@@ -20,7 +20,8 @@ BEST = 0.5
 _STRIDES = 6
 
 # The terms at a root that J does not determine may be this much larger than those at the start.
-_GROWTH = 100.0
+# A first step along the null space may itself multiply them by a few hundred.
+_GROWTH = 1000.0
 
 
 def tiny(eps: float) -> float:

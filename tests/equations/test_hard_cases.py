@@ -83,6 +83,27 @@ def test_a_large_variable_hides_no_error_in_others(method):
     assert np.abs(result.x["u"] - 300 - 0.4 * t * (1 - t)).max() < 5e-3
 
 
+@pytest.mark.optimized
+@pytest.mark.parametrize(
+    ("n", "bits"),
+    [(200, 32), *(pytest.param(*c, marks=exhaustive) for c in [(200, 64), (40, 32), (40, 64)])],
+)
+def test_markov_chains_are_singular(n, bits):
+    """A distribution and a consensus have many fixed points, and undiscounted rewards have none."""
+    rng = np.random.default_rng(0)
+    P, v = rng.dirichlet(np.full(n, 10 / n), (50, n)), rng.random((50, n))
+    solve = lambda a: jaxqn.fixed_point(lambda x: a[0] @ x + a[1], a[2])
+    with enable_x64(bits == 64):
+        solve_all = jax.jit(lambda *a: jax.lax.map(solve, a))
+        stationary = solve_all(P.transpose(0, 2, 1), 0 * v, 0 * v + 1 / n)
+        consensus = solve_all(P, 0 * v, v)
+        for start in (0 * v, 1e3 * rng.normal(size=v.shape)):
+            assert not solve_all(P, v, start).success.any()
+    assert np.mean([stationary.success, consensus.success]) >= 0.97
+    if n == 200:  # plain iteration keeps the sum, and nothing may move it afterwards
+        assert np.abs(np.sum(np.asarray(stationary.x), axis=1) - 1).max() < 1e-4
+
+
 @pytest.mark.parametrize("name", sample(list(audit.SMALL), "acid, in logarithms"))
 def test_unknowns_that_move_by_decades_and_flat_starts(name):
     _, success, right, _ = audit.small_cases(name, "float64", 200).T
