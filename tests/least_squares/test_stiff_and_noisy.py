@@ -47,7 +47,7 @@ def test_a_stiff_smoother_is_solved(case):
 
 
 def decay(p, xp=jnp):
-    return p[0] * xp.exp(-p[1] * T) + p[2]
+    return p[0] * xp.exp(-p[1] * T.copy()) + p[2]  # JAX ties an array to the dtype it first had
 
 
 @jax.jit
