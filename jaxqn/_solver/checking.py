@@ -80,4 +80,6 @@ def _base(state: QNState) -> Base:
     vanished = jnp.abs(f) < eps**1.5 * jnp.abs(progress.f_start)
     chord = cast(Trail, state.trail).chord(arrays[0])
     terms = state.duals.rounding / (ROW_ROUNDINGS * eps) if state.duals else None
-    return Base(*arrays, state.setup.layout.precisions, eps, terms=terms, chord=chord, vanished=vanished)
+    return Base(
+        *arrays, state.setup.layout.precisions, eps, terms=terms, chord=chord, vanished=vanished
+    )
