@@ -34,8 +34,8 @@ _CRAMPED = (
 )
 
 _DROWNED = (
-    "Some residuals have such weight that their rounding drowns the others. Lower those weights, "
-    "make them constraints, or use float64."
+    "Rounding drowns the gain that the Jacobian still promises, as in a narrow curved valley. Use "
+    "float64. If some residuals have a huge weight, lower it or make them constraints."
 )
 
 _FOR_EQUATIONS = {

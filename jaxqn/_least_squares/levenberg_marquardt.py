@@ -30,6 +30,10 @@ _COLLAPSE = 1e-2
 # A step of this share of each size changes only the third digit.
 _SHORT = 1e-3
 
+# No minimum has a Gauss-Newton step that would take this share off f within that many sizes. Where
+# the curvature of the residuals holds x, J is nearly singular and the step is far longer.
+_WORTHWHILE, _PLAUSIBLE = 1e-2, 3.0
+
 # Nocedal and Wright's bound on the angle in SR1's denominator.
 _LEAST_COSINE = 1e-8
 
@@ -132,8 +136,10 @@ class Model(NamedTuple):
         blocked = free & stationarity.beside_bound(feasible, trial, column_norms)
         no_saddle = stationarity.excludes_saddle(self.perturbed, blocked, f, x_rounding)
         exact = (f == 0) | (stationarity.is_rounding(f, self.f, x_rounding) & undamped)
-        short = regular & undamped & ~step.with_secant & jnp.all(jnp.abs(step.d) <= _SHORT)
+        short = regular & (step.reach <= _SHORT)
         blind = stationarity.is_drowned(trial, x_rounding) & ~short
+        promising = step.gain > _WORTHWHILE * f + 16 * x_rounding
+        blind |= regular & promising & ~short & (step.reach <= _PLAUSIBLE)
         model = self._replace(
             blind=blind,
             sizes=sizes,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import divide, epsilon, norm
+from jaxqn._core.arithmetic import divide, epsilon, max_norm, norm
 from jaxqn._core.factors import inverse_factor
 from jaxqn._core.sharding import on_mesh
 
@@ -30,6 +30,7 @@ class Step(NamedTuple):
     with_secant: Array  # S is part of the model
     singular: Array  # R is singular
     gain: Array  # what Gauss-Newton's step would take off f
+    reach: Array  # the largest entry of that step
     passes: Array
     done: Array
 
@@ -64,13 +65,14 @@ def solve(R: Array, S: Array, g: Array, radius: Array, with_secant: Array) -> St
             last.with_secant & ~indefinite,
             last.singular | singular,
             jnp.where(first, jnp.sum(w * w) / 2, last.gain),
+            jnp.where(first, max_norm(d), last.reach),
             last.passes + 1,
             ~(again | too_long) | (last.passes + 1 >= _MOST_PASSES),
         )
 
     zero, no = jnp.zeros((), R.dtype), jnp.bool_(False)
     blank = Step(
-        jnp.zeros_like(g), jnp.zeros_like(R), zero, with_secant, no, zero, jnp.int32(0), no
+        jnp.zeros_like(g), jnp.zeros_like(R), zero, with_secant, no, zero, zero, jnp.int32(0), no
     )
     return lax.while_loop(lambda step: ~step.done, improve, on_mesh(blank))
 

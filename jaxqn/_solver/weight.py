@@ -70,7 +70,7 @@ def adjusted(state: QNState, weight: Array) -> tuple[QNState, Array]:
     f = state.point.f
     hopeless = (f > _HIGH) & (weight <= _LIGHTEST)
     state = replace(state, status=jnp.where(hopeless, Status.NON_FINITE.value, state.status))
-    low = (f > 0) & (f < state.setup.eps**2 * jnp.maximum(state.progress.f_start, 1))
+    low = (f > 0) & (f < 1) & (f < state.setup.eps**2 * jnp.maximum(state.progress.f_start, 1))
     outside = low | ((f > _HIGH) & ~hopeless)
     factor = rarely(outside, lambda: _factor(state, weight), jnp.ones_like(weight))
     anew = factor != 1

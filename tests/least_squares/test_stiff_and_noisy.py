@@ -102,4 +102,17 @@ def test_a_point_pinned_by_a_huge_weight_gives_the_answer_or_names_the_cause():
         fit = lambda x0, w: jaxqn.least_squares(lambda p: w * (decay(p) - y), x0)
         fits = jax.vmap(fit)(rng.uniform(0.5, 3, (200, 3)), weights)
     assert np.all(np.abs(np.asarray(fits.x)[fits.success] - best) < 2e-2)
-    assert fits.success[:40].all() and "rounding drowns" in fits.message[-1]
+    assert fits.success[:40].all() and "Rounding drowns" in fits.message[-1]
+
+
+def test_a_valley_too_narrow_for_float32_is_no_success_while_much_is_left_to_gain():
+    """The model of NIST's Bennett5, whose three parameters nearly make up for each other."""
+    t, rng = np.linspace(7.5, 12.5, 150), np.random.default_rng(0)
+    truth, model = np.array([-2500, 47, 0.93]), lambda p: p[0] * (p[1] + t) ** (-1 / p[2])
+    y = model(truth) + 2e-3 * rng.normal(size=t.size)
+    least = scipy.optimize.least_squares(lambda p: model(p) - y, truth, x_scale="jac").cost
+    with enable_x64(False):
+        fit = lambda x0: jaxqn.least_squares(lambda p: model(p) - y, x0)
+        fits = jax.device_get(jax.vmap(fit)(truth * rng.uniform(0.7, 1.4, (100, 3))))
+    reached = np.array([np.sum((model(x.astype(float)) - y) ** 2) / 2 for x in fits.x])
+    assert fits.success.any() and np.all(reached[fits.success] < 1.02 * least)
