@@ -18,16 +18,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._check import Check
-from jaxqn._constrained.course import ROUNDINGS
+from jaxqn._constrained.course import ROUNDINGS, SMALL
 from jaxqn._constrained.inner import Inner
 from jaxqn._constrained.penalty import Penalty
 from jaxqn._constrained.program import Constrained
 from jaxqn._constrained.survey import Survey
-from jaxqn._core.arithmetic import dot, select, two_norm
+from jaxqn._core.arithmetic import dot, max_norm, select, two_norm
 from jaxqn._core.lockstep import branch, rarely
 from jaxqn._core.status import Status, succeeded
 from jaxqn._methods import Memory, Method
-from jaxqn._solver import checking, driver, termination
+from jaxqn._solver import checking, driver, rounding, termination
 from jaxqn._solver.divergence import Trail, has_died_away
 from jaxqn._solver.objective import Objective, Point
 from jaxqn._solver.rows import Duals, Rows
@@ -165,7 +165,7 @@ class AugmentedLagrangian(SelfChecking):
     def tell(self, before: QNState, trial: Trial) -> tuple[QNState, Array]:
         outer, point = trial.outer, trial.point._replace(f=trial.f, g=trial.g)
         inner = self._inner_state(before, outer, trial.duals.rows)
-        inner, stalled, due = driver.descend(inner, point, self.inner.tell)
+        inner, stalled, due = driver.advance(inner, point, self.inner.tell)
         moved = outer.starting | (inner.nit > before.nit)
         kept = select(moved, trial.point, before.point)
         duals = select(moved, trial.duals, cast(Duals, before.duals))
@@ -322,7 +322,36 @@ def _after_subproblem(state: QNState, status: Array, last: Array) -> QNState:
     verdict = Verdict(status, sub.f + gap, jnp.int32(0))
     outer = sub.outer._replace(penalty=penalty, resets=weak, verdict=verdict)
     stage = jnp.where(weak | ~(old.former < jnp.inf), Stage.SURVEY.value, Stage.SOLVE.value)
-    return _begin(state, outer, jnp.where(last, Stage.RESTORE.value, stage))
+    going_on = _begin(state, outer, jnp.where(last, Stage.RESTORE.value, stage))
+    rescaled, due = _rescaled(state, outer)
+    return select(last & due, rescaled, going_on)
+
+
+def _rescaled(state: QNState, outer: Outer) -> tuple[QNState, Array]:
+    """On the way to a new survey, and whether x has become so small or large that one is due.
+
+    Tolerances and units that were measured at another size of x vouch for nothing here.
+    """
+    penalty, (x, f, *_), typical = outer.penalty, state.point, state.progress.typical
+    (rows, _, tolerance), status = cast(Duals, state.duals), outer.verdict.status
+    size = jnp.maximum(max_norm(x / penalty.metric.units), jnp.sqrt(jnp.abs(f) / x.size))
+    share, seen = size / penalty.metric.reach, max_norm(penalty.seen)
+    # So far below its start x counts as 0, unless a limit is that small too.
+    limits = jnp.abs(jnp.stack(rows[1:]))
+    lost = jnp.any((limits > 0) & (SMALL * limits < tolerance[None]))
+    is_zero = ~lost & (max_norm(x) <= min(rounding.ZERO, state.setup.eps) * seen)
+    small = (share > 0) & (share < SMALL) & ~is_zero
+    large = SMALL * max_norm(x) > seen + typical
+    large &= succeeded(status) | (status == Status.LINE_SEARCH_FAILED.value)
+
+    penalty = penalty._replace(
+        residual=jnp.full_like(penalty.residual, jnp.inf),
+        seen=jnp.where(small & lost, share, 1) * penalty.seen,
+        strength=jnp.where(large, 1, penalty.strength),
+    )
+    progress = state.progress._replace(typical=jnp.where(small, share, 1) * typical)
+    outer = outer._replace(penalty=penalty, resets=large)
+    return _begin(replace(state, progress=progress), outer, Stage.SURVEY), small | large
 
 
 def _after_restoration(state: QNState, trial: Trial, at_start: Array) -> QNState:

@@ -26,6 +26,9 @@ ROUNDINGS = 16.0
 # A step of up to this many rounding units changes only the last digits of x.
 LAST_DIGITS = 100.0
 
+# Down to this share of its typical size, a variable keeps three digits in float32.
+SMALL = 1 / 32
+
 
 class Stage(enum.IntEnum):
     """What is pending. The first three are trials."""

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._constrained import course as sqp
+from jaxqn._constrained import rescaling
 from jaxqn._constrained.course import Counts, Course, Stage, with_course
 from jaxqn._constrained.merit import Merit
 from jaxqn._constrained.planning import Plan
+from jaxqn._constrained.restoration import Restoration
 from jaxqn._core.arithmetic import dot, select
 from jaxqn._core.status import Status
 from jaxqn._solver import rounding, termination
@@ -41,6 +43,8 @@ def decide(state: QNState, plan: Plan, may_level: bool) -> QNState:
     counts = course.counts._replace(polishing=jnp.where(checked, course.counts.polishing + 1, 0))
     feasible, restoring = cast(Duals, state.duals).are_met, course.restoration.running
     grown = termination.has_grown(state, rounding.far(state.setup.eps))
+    if state.weight is not None:  # huge residuals may need an x that grows as much
+        grown &= state.weight >= 1
 
     # A check means nothing at an infeasible x, so first restart H, and then change the `Aim`.
     lost = plan.solution.stuck | (counts.elastic >= _ELASTIC) | grown
@@ -54,13 +58,18 @@ def decide(state: QNState, plan: Plan, may_level: bool) -> QNState:
 
     solving, exact = feasible & ~restoring, state.criteria.gtol is None
     ran_off = may_level and _has_run_off(state, plan, ended)
+    units = rescaling.units(state, plan, passed | ~solving)
+    ends = (solving & ended) | course.restoration.is_circling
+    infeasible = deeper & course.restoration.is_last
+    rescales = (ends | infeasible) & jnp.any(units != course.scales.units)
     status = termination.first_that_holds(
         (solving & (course.settled | _meets_gtol(state)), Status.CONVERGED),
         (solving & termination.is_unbounded(state), Status.UNBOUNDED),
         (solving & (grown | ran_off), Status.DIVERGED),
+        (rescales, Status.RUNNING),
         (solving & ended & passed, Status.CONVERGED if exact else Status.PRECISION_LIMIT),
-        ((solving & ended) | course.restoration.is_circling, Status.LINE_SEARCH_FAILED),
-        (deeper & course.restoration.is_last, Status.INFEASIBLE),
+        (ends, Status.LINE_SEARCH_FAILED),
+        (infeasible, Status.INFEASIBLE),
     )
     # A long run may be slow because H is poor, which a check corrects.
     checks = may_check & (stalled | (state.nfev >= state.next_check))
@@ -68,8 +77,9 @@ def decide(state: QNState, plan: Plan, may_level: bool) -> QNState:
     state = with_course(replace(state, status=status, next_check=next_check), counts=counts)
     stage = jnp.where(checks & (course.reduced is not None), Stage.CHECK.value, Stage.STEP.value)
     trying = sqp.trying(state, stage, course.line.alpha * plan.d)
-    turning = (retry | restored | deeper) & ~state.done
-    return select(turning, _turned(state, plan, restored, deeper, rough), trying)
+    turning = (retry | restored | deeper | rescales) & ~state.done
+    turned = _turned(state, plan, restored, deeper, rough)
+    return select(turning, select(rescales, _in_units(turned, units), turned), trying)
 
 
 def _standing(state: QNState, plan: Plan) -> _Standing:
@@ -124,7 +134,7 @@ def _is_noise(state: QNState, plan: Plan) -> Array:
     There pᵀc is stationary for the pulls p, so no x meets every row if pᵀr = 2f > |p|ᵀtolerance.
     """
     course: Course = state.memory
-    sizes = plan.posed._replace(floor=course.scales.typical).row_sizes()
+    sizes = plan.posed._replace(floor=course.scales.unshrunk.typical).row_sizes()
     small = jnp.all(jnp.abs(plan.posed.rows.excess) <= state.setup.eps**0.5 * sizes)
     explained = dot(jnp.abs(plan.here.pulls), sqp.tolerance(state, plan.posed)) / 2
     return small & (plan.here.f <= explained)
@@ -148,4 +158,14 @@ def _turned(state: QNState, plan: Plan, restored: Array, deeper: Array, rough: A
         merit=Merit.blank(excess),
         restoration=select(restored, old.ended(), new),
         reduced=reduced and select(restored | deeper, reduced.forgotten(), reduced),
+    )
+
+
+def _in_units(turned: QNState, units: Array) -> QNState:
+    course: Course = turned.memory
+    return with_course(
+        turned,
+        scales=course.scales._replace(units=units, rows=jnp.zeros_like(course.scales.rows)),
+        restoration=Restoration.unused(course.multipliers),
+        reduced=course.reduced and course.reduced.forgotten(),
     )

@@ -73,6 +73,7 @@ class Local(NamedTuple):
 
 class Scales(NamedTuple):
     units: Array  # of x
+    guessed: Array  # the units at the start
     seen: Array  # the largest that each variable has been
     rows: Array  # the norm of each row's gradient in these units, at recent iterates
     force: Array  # the same for f
@@ -80,8 +81,8 @@ class Scales(NamedTuple):
 
     @classmethod
     def blank(cls, x: Array, rows: Array) -> "Scales":
-        zero = jnp.zeros((), x.dtype)
-        return cls(jnp.ones_like(x), jnp.zeros_like(x), jnp.zeros_like(rows), zero, zero)
+        zero, ones = jnp.zeros((), x.dtype), jnp.ones_like(x)
+        return cls(ones, ones, jnp.zeros_like(x), jnp.zeros_like(rows), zero, zero)
 
     def of_another_f(self) -> "Scales":
         return self._replace(force=jnp.zeros_like(self.force), height=jnp.zeros_like(self.height))
@@ -92,19 +93,25 @@ class Scales(NamedTuple):
         alike = size * _balancing(jnp.concatenate([g[None], A]) * size[None])
         size = jnp.where(x == 0, alike * jnp.clip(one / alike, 1 / _ODD, _ODD), size)
         units = jnp.clip(one, jnp.minimum(size, alike), jnp.maximum(size, alike))
-        return self._replace(units=units)
+        return self._replace(units=units, guessed=units)
 
     def at(self, here: Local) -> "Scales":
         """Updated at an iterate. They fall by half at most, since a gradient may pass through 0."""
         rows = jnp.maximum(self.rows / 2, row_norms(here.A * self.units[None]))
         force = jnp.maximum(self.force / 2, two_norm(here.g * self.units))
         height = jnp.maximum(self.height, jnp.maximum(jnp.abs(here.f), force))
-        return Scales(self.units, jnp.maximum(self.seen, jnp.abs(here.x)), rows, force, height)
+        seen = jnp.maximum(self.seen, jnp.abs(here.x))
+        return self._replace(seen=seen, rows=rows, force=force, height=height)
 
     @property
     def typical(self) -> Array:
         """The size that stands in for a variable near 0: its unit, if it has come near that."""
         return jnp.clip(self.seen, _UNSEEN * self.units, self.units)
+
+    @property
+    def unshrunk(self) -> "Scales":
+        """Terms that cancel inside a row keep their size, however small x becomes."""
+        return self._replace(units=jnp.maximum(self.units, self.guessed))
 
 
 def _balancing(J: Array) -> Array:

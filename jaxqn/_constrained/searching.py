@@ -28,7 +28,7 @@ from jaxqn._core.arithmetic import divide, dot, max_norm, select, total, two_nor
 from jaxqn._core.lockstep import branch
 from jaxqn._core.status import Status
 from jaxqn._solver.objective import Point
-from jaxqn._solver.rows import Duals
+from jaxqn._solver.rows import ROW_ROUNDINGS, Duals
 from jaxqn._solver.state import Phase, QNState
 
 # A correction that is longer than this share of its step is no longer of second order.
@@ -52,7 +52,8 @@ def seen_from(state: QNState, trial: Evaluation) -> Local:
 def judge(state: QNState, trial: Evaluation) -> QNState:
     """The state with a shorter trial, or ready to plan from the point that it has kept."""
     posed, starting = seen_from(state, trial), state.is_in(Phase.START)
-    short = length(state, trial.x - state.point.x) <= state.setup.eps**0.5
+    sizes = jnp.abs(state.point.x) + state.memory.scales.unshrunk.typical
+    short = max_norm((trial.x - state.point.x) / sizes) <= state.setup.eps**0.5
     noise = jnp.where(short, _noise(state, posed), 0)
     state = with_course(state, roughness=jnp.fmax(state.memory.roughness, noise))
     finite = jnp.isfinite(posed.f + total(posed.g) + total(trial.rows.c) + jnp.sum(trial.A))
@@ -100,9 +101,10 @@ def _noise(state: QNState, there: Local) -> Array:
     here, eps = as_posed(state), state.setup.eps
     s = there.x - here.x
     misfit = jnp.abs(there.rows.c - here.rows.c - times(here.A, s))
-    misfit -= 2 * times(jnp.abs(there.A - here.A), jnp.abs(s)) + eps * here.row_sizes()
-    sizes = here._replace(floor=state.memory.scales.typical).row_sizes()
-    return jnp.minimum(2 * misfit, eps**0.5 * sizes)
+    misfit -= 2 * times(jnp.abs(there.A - here.A), jnp.abs(s))
+    rounding = ROW_ROUNDINGS * eps * jnp.maximum(here.row_sizes(), there.row_sizes())
+    sizes = here._replace(floor=state.memory.scales.unshrunk.typical).row_sizes()
+    return jnp.where(misfit > rounding, jnp.minimum(2 * misfit, eps**0.5 * sizes), 0)
 
 
 def _learnt(state: QNState, x: Array, y: Array, ordinary: Array) -> QNState:

@@ -41,14 +41,15 @@ def tell(before: QNState, trial: Any) -> QNState:
 
 def descend(before: QNState, trial: Any, teller: Teller) -> tuple[QNState, Array, Array]:
     """The stepper's share of `tell`, whether it has stalled, and whether the check is due."""
-    state, stalled, due = _descend(before, trial, teller)
+    state, stalled, due = advance(before, trial, teller)
     if state.weight is None:
         return state, stalled, due
     state, anew = weight.adjusted(state, state.weight)
     return state, stalled & ~anew, due & ~anew
 
 
-def _descend(before: QNState, trial: Any, teller: Teller) -> tuple[QNState, Array, Array]:
+def advance(before: QNState, trial: Any, teller: Teller) -> tuple[QNState, Array, Array]:
+    """The same with the weight left as it is."""
     state, stalled = teller(replace(before, nfev=before.nfev + 1), trial)
     moved = state.nit > before.nit
     if before.max_step is not None:

@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxqn._core.arithmetic import largest
 
 # A component that tends to 0 counts as 0 below this share of a typical size, or below eps of it.
-_ZERO = 1e-11
+ZERO = 1e-11
 
 
 def typical_size(x: Array) -> Array:
@@ -23,7 +23,7 @@ def value_noise(f: Array, eps: float) -> Array:
 def size_of_zero(f: Array, f_start: Array, typical: Array, eps: float) -> Array:
     """A floor on |x| for rounding, once |f| < eps²·|f₀|. Else x → 0 and f → 0 would never stop."""
     vanished = jnp.abs(f) < eps**2 * jnp.abs(f_start)
-    return jnp.where(vanished, min(1, _ZERO / eps) * typical, 0)
+    return jnp.where(vanished, min(1, ZERO / eps) * typical, 0)
 
 
 def far(eps: float) -> float:

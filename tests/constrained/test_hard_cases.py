@@ -1,5 +1,7 @@
 """Rows are met to their own rounding, in any units and on both sides of the change of method."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +55,55 @@ def test_an_offset_hides_no_contradiction(n):
         for y in 1e4 + np.random.default_rng(0).normal(size=(20, n)):
             assert solve(y, 0.1) == Status.INFEASIBLE
             assert solve(y, 0.0) == Status.CONVERGED
+
+
+@pytest.mark.parametrize(
+    ("n", "fit", "decades"),
+    [
+        (2, False, [-3, -5, -7, -10, 10]),
+        exhaustive(2, True, [-5, -7, -13, -17, -25, 10, 22]),
+        exhaustive(260, False, [-3, -5, -7, -10, 10]),
+        exhaustive(260, True, [-5, -7, -13, -17, -25, 10, 22]),
+    ],
+)
+def test_an_answer_far_from_the_size_of_the_start(n, fit, decades):
+    X = np.vander(np.linspace(0, 4, 30), 2, increasing=True)
+
+    @jax.jit
+    def solve(x0, y, a, limit, size):
+        residuals = lambda p: jnp.append(X @ p[:2] - y, p[2:] - size)
+        row = Constraint(lambda p: a @ p[:2], upper=limit)
+        if fit:
+            result = jaxqn.least_squares(residuals, x0, constraints=row)
+        else:
+            result = jaxqn.minimize(lambda p: jnp.sum(residuals(p) ** 2), x0, constraints=row)
+        return result.success, result.x[:2]
+
+    rng, rows = np.random.default_rng(0), [(np.ones(2), 2.5), (np.array([-1.0, 1]), 0.0)]
+    for decade, start, (a, limit) in itertools.product(decades, (0.0, 1.0), rows):
+        size, y = 10.0**decade, X @ [1, 2] + 0.1 * rng.normal(size=30)
+        free, along = np.linalg.lstsq(X, y)[0], np.linalg.solve(X.T @ X, a)
+        with enable_x64(False):
+            success, x = solve(np.full(n, start), size * y, a, size * limit, size)
+        assert success
+        close(np.asarray(x, float) / size, free + along * (limit - a @ free) / (a @ along), 1e-3)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["auto", "lbfgs"])
+def test_an_answer_of_0_is_not_taken_for_small_units(method, dtype):
+    @jax.jit
+    def solve(x0, constant, noisy):
+        f = lambda x: constant + jnp.sum(jnp.where(noisy, jnp.exp(x) - 1 - x, x**2))
+        row = Constraint(lambda x: jnp.where(noisy, jnp.exp(x[0]) - 1, x[0]) - 2 * x[1], equals=0.0)
+        result = jaxqn.minimize(f, x0, constraints=row, method=method)
+        return result.success, result.x
+
+    starts = np.random.default_rng(0).normal(size=(20, 3))
+    for x0, constant, noisy in itertools.product(starts, (0.0, 1.0), (False, True)):
+        success, x = solve(x0, constant, noisy)
+        assert success
+        assert np.abs(x).max() < np.finfo(dtype).eps ** 0.5
 
 
 @pytest.mark.exhaustive
