@@ -333,20 +333,21 @@ def _rescaled(state: QNState, outer: Outer) -> tuple[QNState, Array]:
     Tolerances and units that were measured at another size of x vouch for nothing here.
     """
     penalty, (x, f, *_), typical = outer.penalty, state.point, state.progress.typical
-    (rows, _, tolerance), status = cast(Duals, state.duals), outer.verdict.status
-    size = jnp.maximum(max_norm(x / penalty.metric.units), jnp.sqrt(jnp.abs(f) / x.size))
-    share, seen = size / penalty.metric.reach, max_norm(penalty.seen)
-    # So far below its start x counts as 0, unless a limit is that small too.
-    limits = jnp.abs(jnp.stack(rows[1:]))
-    lost = jnp.any((limits > 0) & (SMALL * limits < tolerance[None]))
-    is_zero = ~lost & (max_norm(x) <= min(rounding.ZERO, state.setup.eps) * seen)
-    small = (share > 0) & (share < SMALL) & ~is_zero
+    (units, _, scales, reach, _), seen = penalty.metric, max_norm(penalty.seen)
+    of_x, of_f, status = max_norm(x / units), jnp.sqrt(jnp.abs(f)), outer.verdict.status
+    share = jnp.maximum(of_x, of_f / x.size**0.5) / reach
+    # A small x is just 0, unless a limit is small too, or f is about its curvature times x².
+    limits = jnp.abs(jnp.stack(cast(Duals, state.duals).rows[1:]))
+    by_limit = jnp.any((limits > 0) & (limits < SMALL * reach * scales[None]))
+    by_f = (SMALL**2 * of_x < of_f) & (SMALL * of_f < of_x * x.size**0.5)
+    by_f &= max_norm(x) > min(rounding.ZERO, state.setup.eps) * seen
+    small = (share > 0) & (share < SMALL) & (by_limit | by_f)
     large = SMALL * max_norm(x) > seen + typical
     large &= succeeded(status) | (status == Status.LINE_SEARCH_FAILED.value)
 
     penalty = penalty._replace(
         residual=jnp.full_like(penalty.residual, jnp.inf),
-        seen=jnp.where(small & lost, share, 1) * penalty.seen,
+        seen=jnp.where(small & by_limit, share, 1) * penalty.seen,
         strength=jnp.where(large, 1, penalty.strength),
     )
     progress = state.progress._replace(typical=jnp.where(small, share, 1) * typical)

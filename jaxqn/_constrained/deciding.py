@@ -52,7 +52,8 @@ def decide(state: QNState, plan: Plan, may_level: bool) -> QNState:
     misled = course.line.failed & checked & ~passed & ~final  # by the curvature that was measured
     retry = ~course.unscaled & (misled | (~may_check & hopeless & ~lost))
     ended = may_check & stalled & final
-    rough = restoring & ended & _is_noise(state, plan)
+    # In the user's units, the rounding of a large row would excuse a contradiction of small ones.
+    rough = restoring & ~course.restoration.is_last & ended & _is_noise(state, plan)
     restored = restoring & (feasible | rough | (plan.here.f <= course.restoration.goal))
     deeper = jnp.where(restoring, ended & ~restored, ~feasible & ~retry & (hopeless | lost))
 

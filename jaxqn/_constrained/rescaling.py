@@ -28,9 +28,9 @@ def units(state: QNState, plan: Plan, stays: Array) -> Array:
     small = jnp.maximum(size, share * scales.typical)
     units = jnp.where((small > 0) & (small < SMALL * scales.typical), small, scales.units)
     unfelt = ~stays & (-line.alpha * line.slope < LAST_DIGITS * line.noise)
-    reach = sqp.reach(state, plan.d)  # only its length: such an f gives a poor direction
-    far = (SMALL * reach > 1) & (reach < jnp.inf)
-    return jnp.where(unfelt & far, reach * (x + scales.units), units)
+    grown = max_norm(d / scales.units) * scales.units  # alike: such an f gives a poor direction
+    far = (SMALL * sqp.reach(state, d) > 1) & (max_norm(grown) < jnp.inf)
+    return jnp.where(unfelt & far, grown, units)
 
 
 def _of_all(state: QNState, plan: Plan, size: Array) -> Array:
@@ -38,7 +38,8 @@ def _of_all(state: QNState, plan: Plan, size: Array) -> Array:
     scales, progress, f, eps = state.memory.scales, state.progress, plan.posed.f, state.setup.eps
     share = jnp.maximum(max_norm(size / scales.typical), divide(jnp.abs(f), scales.height))
     zero = rounding.size_of_zero(f, LAST_DIGITS**2 * progress.f_start, progress.typical, eps)
-    # At the tip of a cone x is the rounding of the last step, in whatever units.
+    # An f of 0 at the start cannot vanish. At the tip of a cone, x is the rounding of any step.
+    zero = jnp.where(progress.f_start == 0, max_norm(scales.seen), zero)
     endless = jnp.all(share * scales.units < eps**3 * scales.guessed)
     return jnp.where(endless | (max_norm(size) < ROUNDINGS * eps * zero), 1, share)
 

@@ -146,7 +146,9 @@ def _retried(state: QNState, here: Local, there: Local, change: Array, smooth: A
     overshot = course.unscaled & ~(change <= -10 * predicted)
     failed = ((alpha < _LEAST_ALPHA) & ~overshot) | (length(state, s) <= state.setup.eps)
     failed |= smooth & (-alpha * line.slope < line.noise / 100)
-    state = with_course(state, line=line._replace(alpha=alpha, bend=bend, failed=failed))
+    # Negative curvature that leads nowhere says nothing against the subproblem's step.
+    stuck = failed & (course.stage != Stage.ESCAPE.value)
+    state = with_course(state, line=line._replace(alpha=alpha, bend=bend, failed=stuck))
     return trying(state, jnp.where(failed, Stage.PLAN.value, course.stage), s)
 
 

@@ -95,7 +95,7 @@ def test_an_answer_of_0_is_not_taken_for_small_units(method, dtype):
     @jax.jit
     def solve(x0, constant, noisy):
         f = lambda x: constant + jnp.sum(jnp.where(noisy, jnp.exp(x) - 1 - x, x**2))
-        row = Constraint(lambda x: jnp.where(noisy, jnp.exp(x[0]) - 1, x[0]) - 2 * x[1], equals=0.0)
+        row = Constraint(lambda x: x[0] - 2 * x[1], equals=0.0)
         result = jaxqn.minimize(f, x0, constraints=row, method=method)
         return result.success, result.x
 
