@@ -11,6 +11,9 @@ from jaxqn._core.arithmetic import barrier, divide
 # Past a smooth minimum the slope keeps growing. Past a kink it never reaches this multiple.
 _OVERSHOOT = 16.0
 
+# The roundings that a sum of some thousand terms can lose.
+_LONG_SUM = 100.0
+
 # Enough to correct a guess at the units by twenty orders of magnitude in float32.
 _TRIES = 8
 
@@ -79,6 +82,10 @@ class Calibration(NamedTuple):
         unresolved = (size <= weak) & (
             slope <= 2 * jnp.sqrt(weak) * jnp.sqrt(rounding + eps * reading.x_rounding)
         )
+        # A gradient that is a long sum rounds by more. Then f does not follow its slope.
+        unfounded = (slope <= _LONG_SUM * jnp.sqrt(weak) * jnp.sqrt(rounding)) & (size <= weak)
+        unfounded &= (slope > 2 * (tolerance + size)) & (probe.misfit / reading.slope < -0.75)
+        unresolved |= unfounded
         flat = finite & (unresolved | (level & self.level))
         clear = (finite & unresolved) | ~(too_long | too_short | reading.impure)
         settled = flat | clear | (self.tries >= _TRIES)

@@ -37,9 +37,12 @@ _LOST, _LOST_PAST_ZERO = 1e20, 1e6
 # coefficient of a regression would count.
 _IGNORED = 1e-13
 
-# It has lost its hold on f if changing it by its size costs under this many tolerances, although
-# gᵢ² at the start was that many times 2Aᵢᵢ(f₀ − f), which is the most that a quadratic allows.
-_UNFELT, _STEEPER = 300.0, 1e3
+# It has lost its hold on f if changing it by its size costs under this many tolerances, or that
+# many where f is concave in it. More would catch coefficients that are near 0 by chance.
+_UNFELT, _UNFELT_IF_CONCAVE = 1e-6, 300.0
+
+# It had a hold if gᵢ² at the start was this many times 2Aᵢᵢ(f₀ − f), the most for a quadratic.
+_STEEPER = 1e3
 
 # In a crawl f falls by less than this share of itself, or in float32 by less than eps^0.4.
 _CRAWL = 1e-5
@@ -140,7 +143,8 @@ class Trail(NamedTuple):
         growth = jnp.where(self.is_crawling(x, nfev), _ONWARDS, _LEAP)
         grown = jnp.abs(x) > jnp.maximum(growth * before, _FAR_ON_PLATEAU * start)
         fall = jnp.maximum(self.level[2] - f, 0) + check.tolerance
-        curved = cast(DenseModel, check.model).on_chord > _FLATTENED * fall
+        model = cast(DenseModel, check.model)
+        curved = model.on_chord > _FLATTENED * fall
         return self.may_level & grown & curved & (jnp.abs(f) > check.tolerance)
 
     def is_suspect(self, point: Point, progress: Progress) -> Array:
@@ -188,7 +192,8 @@ class Trail(NamedTuple):
     def _lost_hold(self, point: Point, progress: Progress, check: Check) -> Array:
         """The variables that f felt at the start, and no longer does."""
         (x, f, *_), root_diagonal = point, check.model.root_diagonal
-        unfelt = (root_diagonal * jnp.maximum(jnp.abs(x), 1)) ** 2 <= _UNFELT * check.tolerance
+        few = jnp.where(cast(DenseModel, check.model).signs < 0, _UNFELT_IF_CONCAVE, _UNFELT)
+        unfelt = (root_diagonal * jnp.maximum(jnp.abs(x), 1)) ** 2 <= few * check.tolerance
         most = root_diagonal * jnp.sqrt(2 * _STEEPER) * jnp.sqrt(progress.f_start - f)
         steeper = jnp.abs(cast(Array, self.origin)[1]) > most
         return self.may_level & unfelt & steeper & (jnp.abs(f) > check.tolerance)
