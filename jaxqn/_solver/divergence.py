@@ -208,12 +208,15 @@ class Trail(NamedTuple):
     def _in_valley(self, point: Point, progress: Progress, check: Check) -> Array:
         """The variables along which f had a slope at the start, and is now flat."""
         promises, fall = self._promises(point.x), progress.f_start - point.f
-        free = cast(DenseModel, check.model).levelled(cast(Array, self.origin)[1])
+        start, g_start, _ = cast(Array, self.origin)
+        free = cast(DenseModel, check.model).levelled(g_start)
         whole, of_free, of_all = sums(promises, jnp.where(free, abs(promises), 0), abs(promises))
         not_convex = whole < fall
         # A curved valley has no flat direction, but the first check fails in it.
         curved = self._ran_on(progress) & not_convex & (check.repeats > 0)
-        free, of_free = free | curved, jnp.where(curved, of_all, of_free)
+        # A row that was probed alone does not show which others go with it.
+        far = jnp.any(free & (jnp.abs(point.x) > _FAR * jnp.maximum(abs(start), 1)))
+        free, of_free = free | curved, jnp.where(curved | far, of_all, of_free)
         flattened = (of_free > _FLATTENED * fall) & (not_convex | (whole > _FLATTENED * fall))
         most = jnp.where(point.x * cast(Array, self.origin)[0] < 0, _LOST_PAST_ZERO, _LOST)
         lost = jnp.minimum(abs(whole), abs(promises)) > most * fall
