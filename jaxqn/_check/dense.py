@@ -71,7 +71,8 @@ class DenseModel(NamedTuple):
     def levelled(self, g: Array) -> Array:
         """The variables in directions that had a slope by this earlier g, and now no curvature.
 
-        "No curvature" is under eps^(2/3) in scaled variables. A symmetry never had a slope.
+        "No curvature" is under eps^(2/3) in scaled variables, or under the 1e-9 that rounding gives
+        a long probe in float64. A symmetry never had a slope.
         """
         eps, squares = epsilon(self.rows), (self.rows * self.root_diagonal[None]) ** 2
         terms = self.rows * g[None]
@@ -80,7 +81,7 @@ class DenseModel(NamedTuple):
         flat = sloped & self.done & (self.signs == 0)
         measured = jnp.where(sloped, jnp.abs(self.signs), 0)
         weights = jnp.where(flat, divide(1 / eps, separate), measured)
-        return flat | (_combination(weights, squares) > eps ** (-2 / 3))
+        return flat | (_combination(weights, squares) > min(eps ** (-2 / 3), 1e9))
 
     def compensated(self, sizes: Array, f: Array) -> Array:
         """Any variable that can change by its size while a few others change slightly, and f not.
