@@ -100,9 +100,9 @@ def test_a_point_pinned_by_a_huge_weight_gives_the_answer_or_names_the_cause():
     weights = np.array([weighted(w) for w in np.geomspace(1e3, 1e7, 30)])
     with enable_x64(False):
         fit = lambda x0, w: jaxqn.least_squares(lambda p: w * (decay(p) - y), x0)
-        fits = jax.vmap(fit)(rng.uniform(0.5, 3, (30, 3)), weights)
-    assert np.all(np.abs(np.asarray(fits.x)[fits.success] - best) < 2e-2)
-    assert fits.success[:6].all() and "Rounding drowns" in fits.message[-1]
+        fits = [*map(jax.jit(fit), rng.uniform(0.5, 3, (30, 3)), weights)]
+    assert all(np.allclose(np.asarray(fit.x), best, atol=2e-2) for fit in fits if fit.success)
+    assert all(fit.success for fit in fits[:6]) and "Rounding drowns" in fits[-1].message
 
 
 def test_a_valley_too_narrow_for_float32_is_no_success_while_much_is_left_to_gain():
@@ -113,6 +113,6 @@ def test_a_valley_too_narrow_for_float32_is_no_success_while_much_is_left_to_gai
     least = scipy.optimize.least_squares(lambda p: model(p) - y, truth, x_scale="jac").cost
     with enable_x64(False):
         fit = lambda x0: jaxqn.least_squares(lambda p: model(p) - y, x0)
-        fits = jax.device_get(jax.vmap(fit)(truth * rng.uniform(0.7, 1.4, (20, 3))))
+        fits = jax.device_get(jax.lax.map(fit, truth * rng.uniform(0.7, 1.4, (100, 3))))
     reached = np.array([np.sum((model(x.astype(float)) - y) ** 2) / 2 for x in fits.x])
     assert fits.success.any() and np.all(reached[fits.success] < 1.02 * least)
