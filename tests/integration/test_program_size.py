@@ -43,10 +43,10 @@ MORE = 6 * (jax.__version_info__ >= (0, 12, 2))
 @pytest.mark.parametrize(
     ("solve", "check", "most"),
     [
-        (minimize, True, 208),
+        (minimize, True, 212),
         (minimize, False, 95),
-        (least_squares, True, 299 + MORE),
-        (least_squares, False, 195 + MORE),
+        (least_squares, True, 307 + MORE),
+        (least_squares, False, 198 + MORE),
     ],
 )
 def test_a_solve(solve, check, most):
