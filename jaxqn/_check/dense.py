@@ -59,15 +59,6 @@ class DenseModel(NamedTuple):
     def negative(self) -> Array:
         return self.concavity > 0
 
-    @property
-    def _variances(self) -> Array:
-        return _combination(jnp.abs(self.signs), self.rows**2)
-
-    @property
-    def inflation(self) -> Array:
-        """Aᵢᵢ(A⁻¹)ᵢᵢ, which is large for a variable that others can nearly make up for."""
-        return self._variances * self.root_diagonal**2
-
     def levelled(self, g: Array) -> Array:
         """The variables in directions that had a slope by this earlier g, and now no curvature.
 
@@ -88,8 +79,9 @@ class DenseModel(NamedTuple):
 
         A curved valley that is level to rounding shows a curvature of about √eps.
         """
-        eps, freedom = epsilon(self.rows), self._variances / sizes / sizes
-        weak = self.inflation > eps**-0.3
+        eps, variances = epsilon(self.rows), _combination(jnp.abs(self.signs), self.rows**2)
+        weak = variances * self.root_diagonal**2 > eps**-0.3
+        freedom = variances / sizes / sizes
         count, of_all = sums(weak.astype(f.dtype), freedom)
         alone = freedom > _SLIGHT**2 * (of_all - freedom)
         return weak & alone & (count <= _FEW) & (10 * eps**0.5 * jnp.abs(f) * freedom > 1)
