@@ -30,7 +30,7 @@ benchmarks: $(VENV)/.benchmarks
 # Measures again, and rewrites the manual's plots and the notebooks' outputs. It takes over an
 # hour. With FRESH= it reuses the rows that earlier runs have saved.
 figures: $(VENV)/.benchmarks $(VENV)/.notebooks
-	$(BIN)/python -m benchmarks.cutest --figures docs/figures $(FRESH)
+	$(BIN)/python -m benchmarks.suites.cutest --figures docs/figures $(FRESH)
 	$(BIN)/python -m benchmarks.papers.spectral --figures docs/figures $(FRESH)
 	$(BIN)/python -m benchmarks.papers.memoryless --figures docs/figures $(FRESH)
 	$(BIN)/python -m docs.build_notebooks

@@ -17,7 +17,7 @@ from jaxqn._api.root import fixed_point, root
 from jaxqn._api.sampling import sample_starts
 from jaxqn._api.stepping import init, step
 from jaxqn._core.status import Status
-from jaxqn._implicit import Implicit
+from jaxqn._implicit.options import Implicit
 from jaxqn._inputs.constraints import Constraint
 from jaxqn._line_search import Backtracking, Zoom
 from jaxqn._methods import (

@@ -26,7 +26,7 @@ import numpy as np
 import scipy.linalg
 
 import jaxqn
-from benchmarks import harness
+from benchmarks.common import harness
 
 RIGHT, OFFSET = {"float64": 1e-5, "float32": 1e-2}, {"float64": 1e9, "float32": 1e3}
 ROUNDINGS, DENSE = 16, 3
@@ -196,7 +196,7 @@ def corner(rng, n, dtype, rows=4):
     return Corner(Q + np.triu(Q, 1).T, A * 1.0, np.where(bounded, 0, -1.0))
 
 
-@jax.jit
+@harness.on_engine
 def _outcome(case):
     result = case.solve()
     return result.x, result.status, result.success, result.nfev

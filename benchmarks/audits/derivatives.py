@@ -36,7 +36,7 @@ import scipy.sparse.linalg
 from sklearn import linear_model
 
 import jaxqn
-from benchmarks import harness
+from benchmarks.common import harness
 
 WRONG, WRONG_ERROR_BAR, WRONG_LASSO = 1e-2, 5e-2, 1e-3
 

@@ -21,7 +21,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import jaxqn
-from benchmarks import harness
+from benchmarks.common import harness
 
 RIGHT, OFFSET = {"float64": 1e-5, "float32": 1e-2}, {"float64": 1e9, "float32": 1e3}
 KINDS = "plain", "mixed units", "offset", "stiff", "stiff and tied"
@@ -87,7 +87,7 @@ class Smoother(NamedTuple):
 
 
 def solver(entry):
-    @jax.jit
+    @harness.on_engine
     def solve(problem):
         squares = lambda x: sum(jnp.sum(r**2) for r in problem.residuals(x)) / 2
         fun = squares if entry == "minimize" else problem.residuals

@@ -14,14 +14,13 @@ import functools
 import itertools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jax.scipy.stats import norm
 
 import jaxqn
-from benchmarks import harness
+from benchmarks.common import harness
 
 # Both sides of the change from Newton's method to GMRES, and ten times that size.
 SIZES = {"root": (1000, 1001, 10_000), "fixed_point": (64, 65, 640)}
@@ -89,7 +88,7 @@ def draw(shape, n, dtype, seed, sealed=False):
 @functools.cache
 def compiled(solver):
     fun = {"root": balance, "fixed_point": relaxation}[solver]
-    return jax.jit(lambda heat, x0: getattr(jaxqn, solver)(fun, x0, (heat,)))
+    return harness.on_engine(lambda heat, x0: getattr(jaxqn, solver)(fun, x0, (heat,)))
 
 
 def heat_case(solver, n, dtype, shape, seed, sealed):
@@ -122,7 +121,7 @@ def acids(rng, count, dtype, logarithms):
     share = rng.choice([0.5, 1e-6], count)
     starts = np.c_[np.full((count, 2), 1e-7), total * (1 - share), total * share].astype(dtype)
     solve = lambda x0, *data: jaxqn.root(acid, x0, (*data, logarithms), bounds=(0, None))
-    return jax.vmap(solve)(starts, *data), np.array([*map(species, *data.astype(float))])
+    return harness.for_each(solve, starts, *data), np.array([*map(species, *data.astype(float))])
 
 
 def call_price(volatility, strike, years):
@@ -136,7 +135,7 @@ def calls(rng, count, dtype, bounds):
     with harness.default_dtype("float64"):
         data = np.array([strike, years, call_price(exact, strike, years)], dtype)
     gap = lambda volatility, strike, years, price: call_price(volatility, strike, years) - price
-    return jax.vmap(lambda *data: jaxqn.root(gap, 0.2, data, bounds=bounds))(*data), exact
+    return harness.for_each(lambda *data: jaxqn.root(gap, 0.2, data, bounds=bounds), *data), exact
 
 
 SMALL = {

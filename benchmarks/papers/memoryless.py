@@ -13,7 +13,7 @@ import dataclasses
 import numpy as np
 
 import jaxqn
-from benchmarks import harness, plots
+from benchmarks.common import harness, plots
 from benchmarks.papers import runner
 from jaxqn._methods import BY_NAME
 

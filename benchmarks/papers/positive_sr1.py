@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxqn
-from benchmarks import harness
+from benchmarks.common import harness
 from benchmarks.papers import runner
 
 EXACT = jaxqn.Zoom(c1=1e-13, c2=1e-12)

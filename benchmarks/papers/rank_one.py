@@ -11,7 +11,7 @@ import csv
 from pathlib import Path
 
 import jaxqn
-from benchmarks import harness
+from benchmarks.common import harness
 from benchmarks.papers import runner
 
 NAMES = jaxqn.problems.names("rank-one")

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxqn
-from benchmarks import harness
+from benchmarks.common import harness
 
 
 @functools.cache

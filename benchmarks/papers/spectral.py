@@ -7,7 +7,7 @@ Two protocols. "common": one line search for all, with a unit first trial and c2
 import dataclasses
 
 import jaxqn
-from benchmarks import harness, plots
+from benchmarks.common import harness, plots
 from benchmarks.papers import runner
 
 STOPPING = "sqn-ev-iv, step 6"

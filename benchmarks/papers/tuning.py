@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxqn
-from benchmarks import harness
+from benchmarks.common import harness
 from benchmarks.papers.runner import any_of
 from jaxqn._methods import BY_NAME
 

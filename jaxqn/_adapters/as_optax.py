@@ -21,16 +21,18 @@ from jaxqn._core import static
 from jaxqn._core.arithmetic import dot, select
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._descent import QuasiNewton
-from jaxqn._inputs import function, method_choice
+from jaxqn._descent.measures import measure
+from jaxqn._descent.state import DescentState
+from jaxqn._inputs import method_choice
 from jaxqn._inputs.fixed import split_params
+from jaxqn._inputs.function import Form
 from jaxqn._inputs.options import read_criteria
 from jaxqn._line_search import LineSearch
 from jaxqn._methods import LBFGS, Method
+from jaxqn._objectives.objective import Objective, Point, Scalar
 from jaxqn._runtime.settings import own_settings
-from jaxqn._solver import driver
-from jaxqn._solver.measures import measure
-from jaxqn._solver.objective import Objective, Point
-from jaxqn._solver.state import QNState, Setup
+from jaxqn._solver.origin import Start
+from jaxqn._solver.state import Returns, Setup
 
 
 class _Cache(NamedTuple):
@@ -136,12 +138,12 @@ def as_optax(
             )
         return _chain(scale_by(named, fixed, scale_init_precond), learning_rate, linesearch)
 
-    def first_state(variables: PyTree) -> QNState:
+    def first_state(variables: PyTree) -> DescentState:
         layout = Layout.of(variables)
-        stepper = method_choice.quasi_newton(method_choice.choose(named, layout), line_search)
-        setup = Setup(stepper, layout, layout.eps, math.inf, check=False)
-        criteria = read_criteria(0.0, None, None, None, None).typed(layout.dtype)
-        return driver.Start(setup, criteria, Unconstrained(), layout.flatten(variables)).state()
+        algorithm = method_choice.quasi_newton(method_choice.choose(named, layout), line_search)
+        setup = Setup(algorithm, layout, layout.eps, math.inf, check=False)
+        criteria = read_criteria(0.0, None, None, None, None).typed(setup)
+        return Start(setup, criteria, Unconstrained(), layout.flatten(variables)).state()
 
     def init(params: PyTree) -> AsOptaxState:
         if not jax.tree.leaves(params):  # as in `scale_by`
@@ -175,7 +177,7 @@ def as_optax(
         layout, keywords = solver.setup.layout, _taken_by(value_fn, extra)
         x = layout.flatten(variables)
         fun = lambda params: value_fn(params, **keywords)
-        objective, _ = function.trace(fun, layout, x, False, False, held)
+        objective = Scalar(Form(held, layout, Returns()).traced(fun, x))
         flat = lambda tree: layout.flatten(held.variables(static.hide_like(tree, structure)))
         here = Point(x, jnp.asarray(value).astype(x.dtype), flat(grad), None)
         solver, there = _iterate(solver, objective, here, flat(updates))
@@ -208,8 +210,8 @@ def _chain(direction: Any, rate: Any, search: Any) -> optax.GradientTransformati
 
 
 def _iterate(
-    solver: QNState, objective: Objective, here: Point, updates: Array
-) -> tuple[QNState, Point]:
+    solver: DescentState, objective: Objective, here: Point, updates: Array
+) -> tuple[DescentState, Point]:
     def evaluate(x: Array) -> Point:
         return objective(x)._replace(output=None)
 
@@ -225,25 +227,27 @@ def _iterate(
     return _search(solver, here, evaluate)
 
 
-def _move_to(solver: QNState, point: Point) -> QNState:
+def _move_to(solver: DescentState, point: Point) -> DescentState:
     """The caller decides when to stop, so a stall only restarts H."""
-    stepper, bracket = cast(QuasiNewton, solver.setup.stepper), solver.search.bracket
-    solver, stalled = stepper.move(
+    algorithm, bracket = cast(QuasiNewton, solver.setup.algorithm), solver.search.bracket
+    solver, stalled = algorithm.move(
         solver, point, measure(solver, point), jnp.bool_(True), bracket.failed
     )
-    progress = solver.progress.after_stall(bracket.failed, bracket.hi.change)
-    return dataclasses.replace(solver, progress=select(stalled, progress, solver.progress))
+    stall = solver.stall.after_stall(bracket.failed, bracket.hi.change)
+    return dataclasses.replace(solver, stall=select(stalled, stall, solver.stall))
 
 
 def _search(
-    solver: QNState, here: Point, evaluate: Callable[[Array], Point]
-) -> tuple[QNState, Point]:
+    solver: DescentState, here: Point, evaluate: Callable[[Array], Point]
+) -> tuple[DescentState, Point]:
     """The solver when its search has ended, and the point that it found."""
-    stepper = cast(QuasiNewton, solver.setup.stepper)
+    algorithm = cast(QuasiNewton, solver.setup.algorithm)
 
-    def try_next(carry: tuple[QNState, Point]) -> tuple[QNState, Point]:
-        solver, trial = carry[0], evaluate(driver.ask(carry[0]))
-        return stepper.judge(solver, trial.f - solver.point.f, dot(trial.g, solver.search.d)), trial
+    def try_next(carry: tuple[DescentState, Point]) -> tuple[DescentState, Point]:
+        solver, trial = carry[0], evaluate(carry[0].trial(carry[0].search.step))
+        return algorithm.judge(
+            solver, trial.f - solver.point.f, dot(trial.g, solver.search.d)
+        ), trial
 
     searching = lambda carry: ~carry[0].search.bracket.ended
     solver, trial = lax.while_loop(searching, try_next, (solver, here))

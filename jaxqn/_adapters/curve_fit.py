@@ -1,17 +1,16 @@
 """`scipy.optimize.curve_fit`, on `least_squares`."""
 
 import contextlib
-import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.scipy.linalg
 import numpy as np
+import scipy.linalg
 from jax import Array
 
-from jaxqn._adapters import host_fit
 from jaxqn._adapters.callbacks import reporter
 from jaxqn._adapters.fit_inputs import (
     Data,
@@ -21,27 +20,22 @@ from jaxqn._adapters.fit_inputs import (
     start_and_bounds,
     targets,
 )  # fmt: skip
-from jaxqn._adapters.host_model import HostModel, Linearized
 from jaxqn._api import eager
-from jaxqn._api.launch import Job
-from jaxqn._api.messages import diverged
+from jaxqn._api.launch import Job, Plain
 from jaxqn._api.minimize import read_options
-from jaxqn._bounds import Unconstrained
-from jaxqn._core import programs, static
+from jaxqn._core import static
 from jaxqn._core.data import is_table
+from jaxqn._core.engine import on_numpy
 from jaxqn._core.precision import float64
 from jaxqn._core.status import Status
-from jaxqn._implicit import Implicit, covariance
+from jaxqn._implicit.options import Implicit
 from jaxqn._inputs.options import Reporting, read_loss
-from jaxqn._inputs.problem import current_argument, objective_of
 from jaxqn._inputs.variables import read_variables
-from jaxqn._least_squares import Scatter
-from jaxqn._runtime.cache import compiled
+from jaxqn._objectives.differenced import Differenced
 from jaxqn._runtime.callback import Iterate
 from jaxqn._runtime.executable import calls_host
 from jaxqn._runtime.settings import own_settings
-from jaxqn._solver.loss import Loss
-from jaxqn._solver.state import QNState
+from jaxqn._tracing import programs
 
 # The solver chooses these for itself, and goes on to rounding whatever the tolerances.
 _IGNORED = {
@@ -60,21 +54,6 @@ _FAILURES = {
         "for a jump, noise or NaN in the model."
     ),
 }
-
-
-class _Settings(NamedTuple):
-    p0: np.ndarray
-    loss: Loss
-    budget: int | None
-    absolute: bool
-    callback: Callable | None
-
-
-class _Fit(NamedTuple):
-    popt: np.ndarray
-    pcov: np.ndarray
-    nfev: int
-    linearized: Callable[[], Linearized]
 
 
 @own_settings
@@ -115,7 +94,7 @@ def curve_fit(
     data = read_data(xdata, ydata, sigma, check_finite, nan_policy)
     p0, box = start_and_bounds(f, p0, bounds)
     loss = read_loss(kwargs.get("loss", "linear"), kwargs.get("f_scale", 1.0))
-    budget, absolute = kwargs.get("max_nfev") or kwargs.get("maxfev") or None, bool(absolute_sigma)
+    budget = kwargs.get("max_nfev") or kwargs.get("maxfev") or None
     by_lm = method == "lm" or (method is None and not np.isfinite(box).any())
 
     with float64():
@@ -124,20 +103,67 @@ def curve_fit(
         shape = np.asarray(first).shape if shape is None else shape
         y = targets(data.y, shape, p0.size if by_lm else 0)
         errors, turn = error_factor(data.sigma, y.size), kwargs.get("col_deriv")
-        own_jac = lambda p: np.transpose(jac(x, *p)) if turn else jac(x, *p)
-        given = own_jac if callable(jac) else None
-        model = HostModel(lambda p: f(x, *p), given, y, errors, box, _first_step(kwargs))
-        check_gaps(data, lambda: model.residuals(p0))
-        settings = _Settings(p0, loss, budget, absolute, _watcher(kwargs.get("callback"), model))
-        if traceable:
-            fit = _fit_in_jax((f, x, y, errors), model, settings)
-        else:
-            model(p0, first)
-            fit = _fit_on_host(model, settings)
-        _warn_if_undetermined(fit.pcov)
+        model, given = _Residuals(lambda p: f(x, *p), y, errors), None
+        if callable(jac):
+            given = lambda p, _: model.columns(
+                np.transpose(jac(x, *p)) if turn else jac(x, *p), p.size
+            )
+        check_gaps(data, lambda: model(p0))
+        box = tuple(box) if np.isfinite(box).any() else None
+        options = read_options(p0, {"loss": loss, "max_evals": budget, "bounds": box})
+        # SciPy gives a parameter at a bound the error that it would have without the bound.
+        kind, watch = (
+            "absolute" if absolute_sigma else True,
+            _watcher(kwargs.get("callback"), model),
+        )
+        reporting = Reporting(0, False, Implicit(), kind, model.counted, ignores_bounds=True)
+        job = Job(_in_jax, (f, x, y, errors), reporting, watch, loss)
+        if not traceable:
+            job = job._replace(fun=model, args=(), plain=Plain(given, _first_step(kwargs)))
+        fit = eager.solve(job, read_variables(p0, None), options)
+        if not fit.success:
+            own = _FAILURES if job.plain or fit.status == Status.STOPPED else {}
+            reason = own.get(Status(int(fit.status))) or fit.message
+            raise RuntimeError(f"Optimal parameters not found: {reason}")
+        popt, pcov = np.array(fit.x), np.array(fit.covariance)
+        _warn_if_undetermined(pcov)
         if not full_output:
-            return fit.popt, fit.pcov
-        return fit.popt, fit.pcov, _information(fit, by_lm), Status.CONVERGED.message, 1
+            return popt, pcov
+        information = {"nfev": model.calls if job.plain else int(fit.nfev), "fvec": model(popt)}
+        if by_lm:
+            information |= _factors(model, popt, given)
+        return popt, pcov, information, Status.CONVERGED.message, 1
+
+
+class _Residuals:
+    """p ↦ r, in NumPy. `errors` are the points' own, or a Cholesky factor of their covariance."""
+
+    def __init__(self, model: Callable, y: np.ndarray, errors: np.ndarray | None) -> None:
+        self._model, self._y, self._errors, self.calls = model, y, errors, 0
+        # The share of the points that have any weight.
+        self.counted = 1.0 if errors is None else float(np.mean(np.isfinite(errors)))
+
+    def __call__(self, p: np.ndarray) -> np.ndarray:
+        self.calls += 1
+        values, y = np.asarray(self._model(p)), self._y
+        values = values.reshape(y.shape) if values.size == y.size else values
+        return self._weighted((values - y).ravel())
+
+    def columns(self, J: Any, n: int) -> np.ndarray:
+        """From the Jacobian of the model."""
+        if (J := np.array(J)).size != (m := self._y.size) * n or (n > 1 and J.shape[-1] != n):
+            raise ValueError(
+                f"jac must return a row for each of the {m} points, and a column for each of the "
+                f"{n} parameters, but returned shape {J.shape}."
+            )
+        columns = self._weighted(J.reshape(m, n).T)
+        parts = np.iscomplexobj(columns) or np.iscomplexobj(self._y)
+        return np.hstack([columns.real, columns.imag]) if parts else columns.astype(float)
+
+    def _weighted(self, rows: np.ndarray) -> np.ndarray:
+        if self._errors is None or self._errors.ndim == 1:
+            return rows if self._errors is None else rows / self._errors
+        return scipy.linalg.solve_triangular(self._errors, rows.T, lower=True, check_finite=False).T
 
 
 def _check_options(method: str | None, kwargs: dict[str, Any]) -> None:
@@ -154,7 +180,7 @@ def _first_step(kwargs: dict[str, Any]) -> Any:
     return max(kwargs.get("epsfcn") or 0, 0) ** 0.5 if step is None else np.asarray(step, float)
 
 
-def _watcher(callback: Callable | None, model: HostModel) -> Callable | None:
+def _watcher(callback: Callable | None, model: "_Residuals") -> Callable | None:
     """jaxqn's form of SciPy's callback."""
     if callback is None:
         return None
@@ -162,7 +188,7 @@ def _watcher(callback: Callable | None, model: HostModel) -> Callable | None:
 
     def watch(now: Iterate) -> None:
         with float64():
-            r = model.residuals(now.x)
+            r = model(now.x)
             report(OptimizeResult(x=now.x, fun=r, cost=float(now.fun), nit=now.nit, nfev=now.nfev))
 
     report = reporter(callback)
@@ -213,51 +239,12 @@ def _traced_shape(f: Callable, x: Any, p0: np.ndarray) -> tuple | None:
     return None
 
 
-def _fit_in_jax(args: tuple, model: HostModel, settings: _Settings) -> _Fit:
-    p0, loss, budget, absolute, callback = settings
-    bounds = tuple(model.bounds) if np.isfinite(model.bounds).any() else None
-    options = read_options(p0, {"loss": loss, "max_evals": budget, "bounds": bounds})
-    reporting = Reporting(0, False, Implicit(), "absolute" if absolute else True, model.counted)
-    fit = eager.solve(
-        Job(_residuals, args, reporting, callback, loss), read_variables(p0, None), options
-    )
-    if not fit.success:
-        reason = _FAILURES[Status.STOPPED] if fit.status == Status.STOPPED else fit.message
-        raise RuntimeError(f"Optimal parameters not found: {reason}")
-    popt, pcov = np.array(fit.x), fit.covariance
-    if fit.state and fit.active is not None and np.any(fit.active):
-        # SciPy gives a parameter at a bound the error that it would have without the bound.
-        R, scatter = compiled(_root, _residuals, args, current_argument(fit.state), fit.state)
-        unbounded = dataclasses.replace(fit.state, feasible=Unconstrained())
-        pcov = covariance.of_residuals(unbounded, R, scatter.plain(model.counted), absolute).matrix
-    return _Fit(popt, np.array(pcov), int(fit.nfev), lambda: model(popt))
-
-
-def _residuals(p: Array, f: Callable, x: Any, y: Array, errors: Array | None) -> Array:
+def _in_jax(p: Array, f: Callable, x: Any, y: Array, errors: Array | None) -> Array:
     r = (f(x, *p) - y).ravel()
     if errors is None:
         return r
     solve = jax.scipy.linalg.solve_triangular
     return solve(errors, r, lower=True) if errors.ndim == 2 else r / errors
-
-
-def _root(fun: Callable, state: QNState) -> tuple[Array, Scatter]:
-    objective: Any = objective_of(fun, state)
-    site = state.feasible.off_zero_bounds(state.point.x)
-    at = objective.factorize(site, in_hessian=True)
-    return at.matrix, at.scatter
-
-
-def _fit_on_host(model: HostModel, settings: _Settings) -> _Fit:
-    p0, loss, budget, absolute, callback = settings
-    fit = host_fit.fit(model, p0, loss, budget, callback)
-    if (status := Status(int(fit.state.status))) != Status.CONVERGED:
-        reason = _FAILURES.get(status, status.message)
-        if status == Status.DIVERGED:
-            reason = diverged(fit.state)
-        raise RuntimeError(f"Optimal parameters not found: {reason}")
-    pcov = np.array(fit.covariance(loss, absolute, model.counted))
-    return _Fit(np.array(fit.state.point.x), pcov, model.calls, lambda: fit.linearized)
 
 
 def _warn_if_undetermined(pcov: np.ndarray) -> None:
@@ -273,14 +260,10 @@ def _warn_if_undetermined(pcov: np.ndarray) -> None:
         )
 
 
-def _information(fit: _Fit, by_lm: bool) -> dict[str, Any]:
-    """For "lm", with the pivoted QR factorisation of J: R is the upper triangle of fjac.T."""
-    from scipy.linalg import qr  # slow to import
-
-    r, columns, *_ = fit.linearized()
-    information = {"nfev": fit.nfev, "fvec": r}
-    if by_lm:
-        Q, R, order = qr(columns.T, mode="economic", pivoting=True, check_finite=False)
-        fjac = np.pad(R.T, ((0, 0), (0, r.size - len(R))))
-        information |= {"fjac": fjac, "ipvt": order, "qtf": Q.conj().T @ r}
-    return information
+def _factors(model: _Residuals, p: np.ndarray, given: Any) -> dict[str, Any]:
+    """The pivoted QR factorisation of J: R is the upper triangle of fjac.T."""
+    with on_numpy(float):
+        endless = np.outer([-np.inf, np.inf], np.ones_like(p))
+        columns, (r, _) = Differenced(lambda p: (model(p), None), p, endless, given).derivative(p)
+    Q, R, order = scipy.linalg.qr(columns.T, mode="economic", pivoting=True, check_finite=False)
+    return {"fjac": np.pad(R.T, ((0, 0), (0, len(Q) - len(R)))), "ipvt": order, "qtf": Q.T @ r}

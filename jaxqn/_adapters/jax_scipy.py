@@ -14,7 +14,7 @@ from jaxqn._api.minimize import minimize as _minimize
 from jaxqn._core.status import Status
 from jaxqn._inputs import method_choice
 from jaxqn._line_search import Zoom
-from jaxqn._methods import LBFGS, DenseMethod, Pair
+from jaxqn._methods import LBFGS, Pair
 from jaxqn._runtime.settings import own_settings
 
 _EXPERIMENTAL = "l-bfgs-experimental-do-not-rely-on-this"
@@ -87,7 +87,7 @@ def minimize(
         codes |= {Status.MAX_EVALS: spent, Status.METHOD_STOPPED: 4}  # type: ignore[dict-item]
     cases = [result.success, *(result.status == status.value for status in codes)]
     status = jnp.select(cases, [0, *codes.values()], 5 if experimental else 3)
-    dense = result.state is not None and isinstance(result.state.setup.method, DenseMethod)
+    dense = result.state is not None and result.state.setup.algorithm.is_dense
     hess_inv = result.hess_inv() if dense else None
     return OptimizeResults(
         result.x, result.success, status, result.fun, result.grad, hess_inv,

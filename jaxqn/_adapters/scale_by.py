@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxqn._core import static
+from jaxqn._core import rounding, static
 from jaxqn._core.arithmetic import dot, two_norm
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.reduction import sums
@@ -21,7 +21,6 @@ from jaxqn._descent.update import (
 from jaxqn._inputs import method_choice
 from jaxqn._inputs.fixed import split_params
 from jaxqn._methods import Memory, Method, Pair
-from jaxqn._solver import rounding
 
 
 class ScaleByQuasiNewtonState(NamedTuple):

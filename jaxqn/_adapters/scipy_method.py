@@ -4,33 +4,24 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
-import jax
 import numpy as np
 
 from jaxqn._adapters.callbacks import reporter
-from jaxqn._adapters.differences import Differences
-from jaxqn._adapters.host_constraints import HostConstraints
-from jaxqn._api.messages import diverged
-from jaxqn._bounds import Box, Unconstrained
-from jaxqn._constrained import SQP, Evaluation, FactoredInverse
-from jaxqn._core.layout import Layout, Leaf
-from jaxqn._core.precision import float64
+from jaxqn._api import eager
+from jaxqn._api.launch import Job, Plain
+from jaxqn._api.minimize import read_options
+from jaxqn._core.engine import on_numpy
+from jaxqn._core.layout import Layout
 from jaxqn._core.status import Status
-from jaxqn._inputs import method_choice
+from jaxqn._implicit.options import Implicit
 from jaxqn._inputs.constraints import listed
-from jaxqn._inputs.options import read_criteria
-from jaxqn._methods import DenseMethod
-from jaxqn._runtime.host_solver import HostSolver
+from jaxqn._inputs.options import Reporting
+from jaxqn._objectives.rows import Duals
+from jaxqn._runtime.callback import Iterate
 from jaxqn._runtime.settings import own_settings
-from jaxqn._solver.driver import Start
-from jaxqn._solver.objective import Point
-from jaxqn._solver.state import QNState, Setup
-
-# With more relative noise than this, differences are too rough for the short probes of float64.
-_NOISY = 1e-12
+from jaxqn._solver.state import QNState
 
 # SciPy's codes, and words for where jaxqn's own would give advice about JAX.
 _FAILURES = {
@@ -97,59 +88,33 @@ def scipy_method(
 
     if unused := [*unknown, *(k for k, v in (("hess", hess), ("hessp", hessp)) if v is not None)]:
         warnings.warn(f"Unknown solver options: {', '.join(unused)}", OptimizeWarning, stacklevel=4)
-    criteria = read_criteria(tol if gtol is None else gtol, ftol, xtol, maxiter, None)
     x0 = np.array(x0, float).ravel()
-    box = _read_bounds(bounds, x0.size)
-    x0 = np.clip(x0, *box)
-    objective = _Objective(fun, jac, args if isinstance(args, tuple) else (args,), box)
-    report = None if callback is None else reporter(callback)
+    box, args = _read_bounds(bounds, x0.size), args if isinstance(args, tuple) else (args,)
+    objective, constraints = _Objective(fun, jac), listed(constraints)
+    given = {"gtol": tol if gtol is None else gtol, "ftol": ftol, "xtol": xtol, "norm": norm}
+    given |= {"bounds": tuple(box) if np.isfinite(box).any() else None, "max_iter": maxiter}
+    given |= {"has_grad": callable(jac) or jac is True, "constraints": constraints}
+    report = callback and reporter(callback)
 
-    constraints = listed(constraints)
-    rows = HostConstraints(constraints, x0, box, objective.args) if constraints else None
-    evaluate: Callable = lambda x: (*objective(x), *(rows(x) if rows else ()))
-    first = evaluate(x0)
-    if rows and not len(first[-1]):  # all the constraints are empty
-        rows, first = None, first[:2]
-    dtype, promising, status, seen = objective.dtype, objective.promising, None, 0
+    def watch(now: Iterate) -> None:
+        cast(Callable, report)(OptimizeResult(x=now.x, fun=float(now.fun), nit=now.nit))
 
-    def tell(f: float, g: np.ndarray, *linearised: Any) -> None:
-        kind: Any = Evaluation if linearised else Point
-        with float64():
-            solver.tell(kind(None, None, g, np.array(f, dtype), *linearised))
-
-    with float64():
-        start = _start(x0, box, criteria, norm, dtype, len(first[-1]) if rows else 0)
-        solver = HostSolver(start)
-    tell(*first)
-    while solver.running and status is None:
-        if maxfun is not None and objective.nfev >= maxfun:
-            status = Status.MAX_EVALS
-            break
-        tell(*evaluate(np.asarray(solver.site)))
-        if solver.report.nit > seen:
-            seen, promising = solver.report.nit, objective.promising
-            try:
-                if report:
-                    x, f, *_ = solver.state().point
-                    report(OptimizeResult(x=np.array(x), fun=float(f), nit=seen))
-            except StopIteration:
-                status = Status.STOPPED
-
-    status = status or Status(solver.report.status)
-    with float64():
-        state = solver.state().at_best()
-    if promising and not rows and status not in _FAILURES and criteria[:3] == (None, None, None):
-        status = Status.LINE_SEARCH_FAILED  # noise has passed for curvature in the check
+    reporting = Reporting(0, False, Implicit(), False)
+    job = Job.of(objective, constraints, args, reporting, report and watch, None)
+    plain = Plain(is_spent=lambda: maxfun is not None and objective.nfev >= maxfun)
+    result = eager.solve(job._replace(plain=plain), x0, read_options(x0, given))
+    status, state = Status(int(result.status)), cast(QNState, result.state)
     code, message = _FAILURES.get(status, (0, status.message))
-    if status == Status.DIVERGED and state.trail:
-        message = diverged(state)
+    message = result.message if status == Status.DIVERGED else message
     if disp:
         print(message)
-    of_rows = _of_rows(state, rows) if constraints else {}
+    of_rows = (
+        {"multipliers": _as_slsqp(state), "maxcv": float(result.violation)} if constraints else {}
+    )
     return OptimizeResult(
-        x=np.array(state.point.x), fun=float(state.point.f), jac=np.array(state.point.g),
+        x=np.array(result.x), fun=float(result.fun), jac=np.array(result.grad),
         hess_inv=_hess_inv(state), success=code == 0, status=code, message=message,
-        nit=solver.report.nit, nfev=objective.nfev, njev=objective.njev, **of_rows,
+        nit=int(result.nit), nfev=objective.nfev, njev=int(result.nfev), **of_rows,
     )  # fmt: skip
 
 
@@ -158,43 +123,25 @@ scipy_method.lower = lambda: "_custom"  # type: ignore[attr-defined]
 
 
 class _Objective:
-    """x ↦ (f, g), with the calls counted. The user's code gets copies, which it may change."""
+    """x ↦ f, or with a `jac` (f, g), with the calls counted."""
 
-    def __init__(self, fun: Callable, jac: Any, args: tuple, box: np.ndarray) -> None:
-        self.fun, self.jac, self.args, self.box = fun, jac, args, box
-        self.nfev = self.njev = 0
-        self.dtype: type = np.float64  # of f, or what its noise amounts to
-        self.promising = False
-        self.differences: Differences | None = None
+    def __init__(self, fun: Callable, jac: Any) -> None:
+        self._fun, self._jac, self.nfev = fun, jac, 0
 
-    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        f, g = self._call(x.copy())
-        if not math.isfinite(f):
-            return f, np.full(x.size, np.nan)
-        self.njev += 1
-        if callable(self.jac):
-            g = self.jac(x.copy(), *self.args)
-        elif self.jac is not True:
-            value, eps = lambda x: self._call(x)[0], float(np.finfo(self.dtype).eps)
-            self.differences = self.differences or Differences(value, x, self.box, eps)
-            g = self.differences.gradient(x, f)
-            self.promising = self.differences.promising
-            if self.differences.noise > _NOISY * abs(f):
-                self.dtype = np.float32
+    def __call__(self, x: np.ndarray, *args: Any) -> Any:
+        self.nfev += 1
+        returned = self._fun(x.copy(), *args)
+        f, g = returned if self._jac is True else (returned, None)
+        if (f := np.asarray(f)).size != 1 or f.dtype.kind not in "biuf":
+            raise ValueError(f"fun must return a real scalar, but returned {f!r:.60}.")
+        f = f.reshape(()).astype(np.float32 if f.dtype == np.float32 else float)
+        if callable(self._jac):
+            g = self._jac(x, *args) if np.isfinite(f) else x * np.nan
+        elif self._jac is not True:
+            return f
         if (g := np.asarray(g, float).ravel()).size != x.size:
             raise ValueError(f"The gradient must have {x.size} entries, as x0, but has {g.size}.")
         return f, g
-
-    def _call(self, x: np.ndarray) -> tuple[float, Any]:
-        self.nfev += 1
-        returned = self.fun(x, *self.args)
-        f, g = returned if self.jac is True else (returned, None)
-        if not isinstance(f, float):
-            if (f := np.asarray(f)).size != 1 or f.dtype.kind not in "biuf":
-                raise ValueError(f"fun must return a real scalar, but returned {f!r:.60}.")
-            self.dtype = np.float32 if f.dtype == np.float32 else self.dtype
-            f = f.item()
-        return float(f), g
 
 
 def _read_bounds(bounds: Any, n: int) -> np.ndarray:
@@ -220,43 +167,34 @@ def _read_bounds(bounds: Any, n: int) -> np.ndarray:
     return box
 
 
-def _start(
-    x0: np.ndarray, box: np.ndarray, criteria: Any, norm: float, dtype: type, m: int
-) -> Start:
-    layout = Layout(jax.tree.structure(0), (Leaf(x0.shape, x0.dtype, None),))
-    stepper = method_choice.default_stepper(layout)
-    setup = Setup(stepper, layout, float(np.finfo(dtype).eps), norm, has_grad=True)
-    criteria = criteria._make(
-        value if value is None else np.array(value, kind)
-        for value, kind in zip(criteria, [float] * 3 + [np.int32] * 2, strict=True)
-    )
-    feasible = Box(*box) if np.isfinite(box).any() else Unconstrained()
-    if m:
-        sqp = SQP(FactoredInverse(m, isinstance(feasible, Box), check=True), may_level=True)
-        setup = replace(setup, stepper=sqp, check=False, rows=Layout.of_vector(m, x0.dtype))
-    return Start(setup, criteria, feasible, x0, output=(np.array(np.inf, dtype), None))  # type: ignore[arg-type]
+def _as_slsqp(state: QNState) -> np.ndarray:
+    """The multipliers of the equalities, and then one of at least 0 for each finite limit.
 
-
-def _of_rows(state: QNState, constraints: HostConstraints | None) -> dict[str, Any]:
-    if not (state.duals and constraints):
-        return {"multipliers": np.zeros(0), "maxcv": 0.0}
-    rows, multipliers = jax.tree.map(np.array, (state.duals.rows, state.duals.multipliers))
-    violation = float(np.max(np.abs(rows.c - rows.c.clip(rows.lower, rows.upper))))
-    return {"multipliers": constraints.as_slsqp(rows, multipliers), "maxcv": violation}
+    A constraint's lower limits precede its upper ones, and go last if it has equalities too.
+    """
+    (_, *limits), multipliers, _ = cast(Duals, state.duals)
+    layout = cast(Layout, state.setup.rows)
+    ends = np.cumsum([part.num_leaves for part in layout.treedef.children()])
+    ends = np.cumsum([math.prod(leaf.shape) for leaf in layout.leaves])[ends[:-1] - 1]
+    equalities, inequalities, last = groups = [], [], []  # type: ignore[var-annotated]
+    for lower, upper, own in zip(*(np.split(a, ends) for a in (*limits, multipliers)), strict=True):
+        equal = lower == upper
+        below, above = (np.isfinite(side) & ~equal for side in (lower, upper))
+        equalities.append(own[equal])
+        (last if equal.any() else inequalities).append(np.r_[own[below], -own[above]].clip(0))
+    return np.concatenate([part for group in groups for part in group])
 
 
 def _hess_inv(state: QNState) -> Any:
     """A matrix if the method holds one, and otherwise an operator."""
-    from scipy.sparse.linalg import LinearOperator
+    from scipy.sparse.linalg import LinearOperator  # slow to import
 
-    method, memory, n = state.setup.method, state.memory, state.point.x.size
-    if isinstance(method, DenseMethod):
-        return np.array(memory)
-    # As NumPy's arrays, since a pickled float64 of JAX's would load as float32.
-    product = functools.partial(_product, method, jax.tree.map(np.array, memory))
+    product, n = functools.partial(_product, state), state.point.x.size
+    if state.setup.algorithm.is_dense:
+        return np.array([*map(product, np.eye(n))])
     return LinearOperator((n, n), product, product, dtype=float)
 
 
-def _product(method: Any, memory: Any, v: np.ndarray) -> np.ndarray:
-    with float64():
-        return np.array(method.apply(*jax.device_put((memory, np.array(v, float).ravel()))))
+def _product(state: QNState, v: np.ndarray) -> np.ndarray:
+    with on_numpy(float):
+        return state.setup.algorithm.inverse_hessian(state, np.array(v, float).ravel())

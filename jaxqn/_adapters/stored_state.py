@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import select
+from jaxqn._descent.state import DescentState, Phase
 from jaxqn._line_search import Bracket, Line, Sample
-from jaxqn._solver.objective import Point
-from jaxqn._solver.state import Phase, QNState
+from jaxqn._objectives.objective import Point
 
 # The leaves of the method's memory lie between these two parts.
 _HEAD = "gtol max_iter max_evals x f g".split()  # noqa: SIM905
@@ -28,14 +28,17 @@ _TAIL = """
 """.split()  # noqa: SIM905
 
 _LINE = _TAIL[_TAIL.index("slope") : _TAIL.index("alpha")]
-_PROGRESS = _TAIL[_TAIL.index("f_start") : _TAIL.index("last_alpha")]
+_PROGRESS = ["f_start", "x_norm_start", "typical", "grad_norm", "x_norm"]
+_STALL = _TAIL[_TAIL.index("f_improved") : _TAIL.index("grad_norm")]
 _COUNTS = _TAIL[_TAIL.index("status") :]
 
 
-def store(state: QNState) -> tuple[Array, ...]:
+def store(state: DescentState) -> tuple[Array, ...]:
     search, bracket, starting = state.search, state.search.bracket, state.is_in(Phase.START)
     entries = state.criteria._asdict() | state.point._asdict() | search._asdict()
-    entries |= search.line._asdict() | state.progress._asdict() | bracket._asdict()
+    entries |= (
+        search.line._asdict() | state.progress._asdict() | state.stall._asdict() | bracket._asdict()
+    )
     for end, sample in (("lo", bracket.lo), ("hi", bracket.hi)):
         entries |= {f"{end}_{name}": value for name, value in sample._asdict().items()}
     entries |= {name: getattr(state, name) for name in _COUNTS}
@@ -45,7 +48,7 @@ def store(state: QNState) -> tuple[Array, ...]:
     return *head, *jax.tree.leaves(state.memory), *tail
 
 
-def load(stored: Sequence[Array], like: QNState) -> QNState:
+def load(stored: Sequence[Array], like: DescentState) -> DescentState:
     """The state that was stored, with the structure of `like`."""
     head, memory, tail = (
         stored[: len(_HEAD)],
@@ -66,6 +69,7 @@ def load(stored: Sequence[Array], like: QNState) -> QNState:
         **some(["d", "relative", "restarting", "newton"]),
     )
     progress = like.progress._replace(alpha=e.last_alpha, **some(_PROGRESS))
+    stall = like.stall._replace(**some(_STALL))
     return replace(
         like,
         criteria=like.criteria._replace(**some(["gtol", "max_iter", "max_evals"])),
@@ -75,5 +79,6 @@ def load(stored: Sequence[Array], like: QNState) -> QNState:
         phase=jnp.where(e.starting, jnp.int32(Phase.START), Phase.DESCEND.value),
         search=search,
         progress=select(e.starting, progress.anew(), progress),
+        stall=select(e.starting, stall.anew(), stall),
         **some(_COUNTS),
     )

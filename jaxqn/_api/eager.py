@@ -1,216 +1,216 @@
-"""A solve outside jit: compile the user's function alone, and drive it from the host."""
+"""A solve outside jit: the Python loop, which runs the algorithm on NumPy.
+
+Only the user's model is compiled. A large or long solve goes to the compiled loop, by counts and
+never by the clock, so that the same call always gives the same answer.
+"""
 
 import contextlib
+import dataclasses
+import functools
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxqn._api import launch, slices
+from jaxqn._api import launch, models, slices
 from jaxqn._api.launch import Job
-from jaxqn._api.result import Result, as_result
-from jaxqn._api.watching import Watch
+from jaxqn._api.models import FirstCall, NeedsFloat64, NeedsJax
+from jaxqn._api.result import Result
+from jaxqn._api.watch import Watch
+from jaxqn._core import numpy_like, precision
+from jaxqn._core.engine import on_jax, on_numpy, to_numpy
 from jaxqn._core.layout import PyTree
-from jaxqn._core.precision import quick_on_cpu
 from jaxqn._core.sharding import mesh_of
-from jaxqn._core.static import Static
-from jaxqn._implicit import covariance
+from jaxqn._core.status import Status
+from jaxqn._implicit.covariance import Errors
 from jaxqn._inputs import problem
-from jaxqn._inputs.options import Options, Reporting
-from jaxqn._inputs.problem import Space
-from jaxqn._least_squares import Linearization, Scatter
+from jaxqn._inputs.function import Form
+from jaxqn._inputs.options import Options
+from jaxqn._objectives.objective import Objective
 from jaxqn._runtime import blas, tracing
-from jaxqn._runtime.cache import Examined
-from jaxqn._runtime.host_solver import HostSolver, bare
-from jaxqn._solver.driver import Origin, Reopening, Start
-from jaxqn._solver.objective import Objective, Point
-from jaxqn._solver.state import QNState, Setup, StoppingCriteria
+from jaxqn._runtime.cache import Examined, is_staged
+from jaxqn._solver import loop
+from jaxqn._solver.loop import History
+from jaxqn._solver.origin import resumed
+from jaxqn._solver.state import QNState, StoppingCriteria, replace
 
-# A solve this long goes on in one compiled loop. The host has then cost about 0.2 s, which
-# every repeat of the call pays again.
-_MOST_EVALUATIONS = 2000
+Output = TypeVar("Output")
 
-
-class _Sample(NamedTuple):
-    evaluation: Any
-    aux: PyTree
-    setup: Setup
-    may_level: Static
+# So many small steps take about a third of the time that compiling the loop does.
+_MOST_EVALUATIONS = 4000
+# A step takes twice as long on NumPy in the first number of variables. Above the second, or with a
+# Jacobian of so many entries, the compiled loop takes the whole solve.
+_DOUBLING, _MOST_VARIABLES, _MOST_ENTRIES = 2000, 10_000, 10**7
 
 
 def solve(job: Job, x0: PyTree, options: Options) -> Result:
-    """From the host, unless the call is under a transformation, on a mesh or being debugged."""
     argument = problem.first_argument(x0, options.fixed)
-    if function := _examine(job, argument, (x0, options)):
-        with contextlib.suppress(tracing.Changed):
-            space, start = _start(*tracing.with_copies((x0, options)))
-            job.reporting.check_room(start.x)
-            model = function.compile(_first_sample, (start.x, start.weight), (space,))
-            if model.outputs:
-                value = np.array(np.inf, model.outputs.evaluation.output.dtype)
-                setup, may_level = model.outputs.setup, np.bool_(model.outputs.may_level.value)
-                start = start._replace(setup=setup, output=(value, None), may_level=may_level)
-                return _drive(job, function, model, space, start)
-            if job.callback is None:
-                state = function.compile(_first_state, (), (x0, options)).run()
-                return _in_slices(job, function, state)
-    return launch.solve(job, x0, options)
+
+    def begin(x64: bool | None) -> tuple[QNState, Objective]:
+        start, own = tracing.with_copies((x0 if x64 is None else _widened(x0, options), options))
+        form, x = problem.form_of(start, own)
+        job.reporting.check_room(x)
+        first = FirstCall(
+            form, x, problem.box_of(own, form, x), problem.first_argument(start, own.fixed), x64
+        )
+        with on_numpy(x.dtype):
+            objective = models.objective_of(job, first, own.loss)
+            return problem.start_of(start, own, form, x, objective).state(), objective
+
+    def first_state(function: Examined) -> QNState:
+        return function.compile(_first_state, (), (x0, options)).run()
+
+    n = sum(map(np.size, jax.tree.leaves(x0)))
+    compiled = lambda: launch.solve(job, x0, options)
+    return _run(job, argument, (x0, options), n, begin, first_state, compiled)
 
 
-def resume(job: Job, state: QNState, more: StoppingCriteria, warm_start: bool) -> Result:
-    if function := _examine(job, problem.current_argument(state), (state, more)):
-        with contextlib.suppress(tracing.Changed):
-            setup, x = state.setup, state.point.x
-            job.reporting.check_room(x)
-            if setup.stepper.parts:
-                space = Space.of(state)
-                model = function.compile(_sample, (x, state.weight), (space, setup))
-                first = model.run(setup.stepper.site(state, x), state.weight)
-                here = Point(x, first.evaluation.output, first.evaluation.g, None)
-                rows = first.evaluation.rows if setup.rows else None
-                origin = Reopening(state, more, here, warm_start, rows)
-                return _drive(job, function, model, space, origin, first)
-            if job.callback is None:
-                reopened = function.compile(_reopened, (), (state, more, warm_start)).run()
-                return _in_slices(job, function, reopened)
-    return launch.resume(job, state, more, warm_start)
+def resume(job: Job, state: QNState, more: StoppingCriteria, warm: bool) -> Result:
+    def begin(x64: bool | None) -> tuple[QNState, Objective]:
+        job.reporting.check_room(state.point.x)
+        own, objective = reopened(job, state, x64)
+        with on_numpy(own.point.x.dtype):
+            return resumed(own, objective.weighted(own.weight), more, warm), objective
+
+    def first_state(function: Examined) -> QNState:
+        return function.compile(_resumed, (), (state, more, warm)).run()
+
+    compiled = lambda: launch.resume(job, state, more, warm)
+    argument, n = problem.current_argument(state), state.point.x.size
+    return _run(job, argument, (state, more), n, begin, first_state, compiled, state)
 
 
-def _examine(job: Job, argument: Callable, inputs: Any) -> Examined | None:
-    if mesh_of(inputs) or not jax.sharding.get_abstract_mesh().empty:
-        return None
-    call = tracing.Call.of(job.fun, job.args)
-    return Examined.of(call, job.fun, argument, inputs, job.order)
+def reopened(job: Job, state: QNState, x64: bool | None) -> tuple[QNState, Objective]:
+    """The state on NumPy, and its objective."""
+    fixed, aux = state.fixed, state.aux
+    state = to_numpy(
+        replace(state, point=state.point._replace(output=(state.point.output[0], None)))
+    )
+    fixed = jax.tree.map(
+        lambda a, b: a if getattr(a, "weak_type", False) else b, fixed, state.fixed
+    )
+    state = replace(
+        state, fixed=fixed, point=state.point._replace(output=(state.point.output[0], aux))
+    )
+    box = state.feasible.l1.bounds if state.feasible.l1 else state.feasible
+    first = FirstCall(Form.of(state), state.point.x, box, problem.current_argument(state), x64)
+    if x64 is not None and state.point.x.dtype != np.float64:
+        raise TypeError(
+            "JAX cannot trace this function, but the state is of a solve in float32. Solve anew from state.x."
+        )
+    with on_numpy(first.x.dtype):
+        return state, models.objective_of(job, first, state.loss)
 
 
-@jax.jit
-def _start(x0: PyTree, options: Options) -> tuple[Space, Start]:
-    space, x = problem.space_of(x0, options)
-    return space, problem.start_of(x0, options, space, x)
+def on_either_engine(
+    on_host: Callable[[bool | None], Output],
+    compiled: Callable[[], Output],
+    inputs: Any,
+    plain: bool,
+) -> Output:
+    """`on_host` is told the user's setting for x64 if it is run in float64, for differences."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs))
+    meshed = mesh_of(inputs) or not jax.sharding.get_abstract_mesh().empty
+    if plain or not (traced or meshed or is_staged()):
+        x64 = bool(jax.config.jax_enable_x64)
+        with contextlib.suppress(NeedsJax, tracing.Changed):
+            with contextlib.suppress(NeedsFloat64), on_numpy(jax.dtypes.canonicalize_dtype(float)):
+                if not plain:
+                    return on_host(None)
+            with precision.float64(), on_numpy(np.float64):
+                return on_host(x64)
+    return compiled()
 
 
-def _first_sample(fun: Callable, x: Array, weight: Array | None, space: Space) -> _Sample | None:
-    """None if the stepper cannot be driven from the host."""
-    setup, objective, _ = problem.pose(fun, space, x)
-    return _sampled(setup, objective.weighted(weight), x) if setup.stepper.parts else None
+def _run(
+    job: Job,
+    argument: Callable,
+    inputs: Any,
+    n: int,
+    begin: Callable[[bool | None], tuple[QNState, Objective]],
+    first_state: Callable[[Examined], QNState],
+    compiled: Callable[[], Result],
+    earlier: QNState | None = None,
+) -> Result:
+    @functools.cache
+    def whole() -> Examined | None:
+        """With any constraints, for the compiled loop."""
+        with on_jax():
+            return Examined.of(
+                tracing.Call.of(job.fun, job.args), job.fun, argument, inputs, job.order
+            )
+
+    def on_host(x64: bool | None) -> Result:
+        if x64 is None and n > _MOST_VARIABLES and (function := whole()):
+            with on_jax():
+                return _iterate(job, first_state(function), None, whole)
+        return _iterate(job, *begin(x64), whole)
+
+    plain = bool(job.plain) or (earlier is not None and earlier.noise is not None)
+    return on_either_engine(on_host, compiled, (inputs, job.args), plain)
 
 
-def _sample(fun: Callable, x: Array, weight: Array | None, space: Space, setup: Setup) -> _Sample:
-    return _sampled(setup, space.trace(fun, x)[0].weighted(weight), x)
+def _iterate(
+    job: Job, state: QNState, objective: Objective | None, whole: Callable[[], Examined | None]
+) -> Result:
+    dtype, errors = state.point.x.dtype, None
+    with contextlib.closing(Watch(job.reporting, job.callback, state)) as watch:
+        if objective is not None:
+            with on_numpy(dtype), threads(objective):
+                most = _evaluations_on_numpy(state, objective)
+                while not state.done and (state.nfev < most or not whole()):
+                    state = watch.look(loop.step(state, objective))
+                    if job.plain and job.plain.is_spent() and not state.done:
+                        state = replace(state, status=np.int32(Status.MAX_EVALS))
+                state = numpy_like.settled(state)
+                if state.done:
+                    state = loop.finished(state, objective := objective.weighted(state.weight))
+                    if job.reporting.covariance:
+                        errors = launch.covariance_of(state, objective, job.reporting)
+                    result = Result._of(state, watch.history(dtype), errors)
+                    return result if objective.is_differenced else result._on_device()
+        with on_jax():
+            state, errors = slices.run(cast(Examined, whole()), state, job.reporting, watch)
+            return _result(state, watch.history(dtype), errors)
 
 
-def _sampled(setup: Setup, objective: Objective, x: Array) -> _Sample:
-    evaluation = quick_on_cpu(lambda: setup.stepper.sample(objective, x), objective)
-    return _Sample(bare(evaluation), evaluation.output[1], setup, Static.of(objective.may_level))
+def _evaluations_on_numpy(state: QNState, objective: Objective) -> float:
+    n = state.point.x.size
+    if objective.is_differenced:
+        return np.inf
+    return (
+        _MOST_EVALUATIONS
+        / (1 + n / _DOUBLING)
+        * (objective.model.facts.layout.size * n <= _MOST_ENTRIES)
+    )
+
+
+def threads(objective: Objective) -> contextlib.AbstractContextManager:
+    """A plain function may want BLAS's threads for itself."""
+    return contextlib.nullcontext() if objective.is_differenced else blas.one_thread()
+
+
+def _widened(x0: PyTree, options: Options) -> PyTree:
+    leaves, structure = jax.tree.flatten(x0)
+    wide = lambda a: np.asarray(a, complex if np.iscomplexobj(a) else float)
+    whole = options.fixed.whole if options.fixed else ()
+    return structure.unflatten(a if i in whole else wide(a) for i, a in enumerate(leaves))
 
 
 def _first_state(fun: Callable, x0: PyTree, options: Options) -> QNState:
     return problem.prepare(fun, x0, options)[0].state()
 
 
-def _reopened(fun: Callable, state: QNState, more: StoppingCriteria, warm: Array) -> QNState:
-    return launch.reopened(state, problem.objective_of(fun, state), more, warm)
+def _resumed(fun: Callable, state: QNState, more: StoppingCriteria, warm: Any) -> QNState:
+    return resumed(state, problem.objective_of(fun, state), more, warm)
 
 
-def _in_slices(job: Job, function: Examined, state: QNState) -> Result:
-    inputs = Space.of(state), job.reporting
-    # Compiled first, since it may refuse.
-    errors = (
-        function.compile(_in_one_program, (state,), inputs) if job.reporting.covariance else None
-    )
-    state, history = slices.run(function, state, job.reporting)
-    return replace(as_result(state, errors.run(state) if errors else None), _history=history)
-
-
-def _drive(job: Job, function: Examined, model: Any, *rest: Any) -> Result:
-    if not isinstance(model.outputs.evaluation, Linearization):
-        return _iterate(job, function, model, *rest)
-    with blas.one_thread():
-        result = _iterate(job, function, model, *rest)
-        jax.block_until_ready((result.status, result._covariance))
-        return result
-
-
-def _iterate(
-    job: Job, function: Examined, model: Any, space: Space, origin: Origin, kept: Any = None
-) -> Result:
-    solver, setup = HostSolver(origin), model.outputs.setup
-
-    def named(state: QNState, aux: PyTree = None) -> QNState:
-        point = state.point._replace(output=(state.point.output[0], aux))
-        return replace(state, setup=setup, point=point, fixed=space.fixed, loss=space.loss)
-
-    with Watch(job.reporting, job.callback, solver, named) as watch:
-        while solver.running and not watch.stopped:
-            if solver.report.nfev >= _MOST_EVALUATIONS and not watch.is_live:
-                break
-            sample = model.run(solver.site, solver.weight)
-            solver.tell(sample.evaluation)
-            kept = sample if solver.has_moved else kept
-            watch.look()
-
-    flat = _on_device(watch.last_state(), like=solver.site)
-    if flat.best and (watch.stopped or not solver.running):
-        flat = flat.at_best()
-        kept = model.run(flat.point.x, flat.weight) if jax.tree.leaves(model.outputs.aux) else kept
-    state = named(flat, kept.aux if kept else jax.tree.map(jnp.zeros_like, model.outputs.aux))
-    if solver.running and not watch.stopped:
-        result = _in_slices(job, function, state)
-        return replace(result, _history=watch.history(result._history))
-    errors = _covariance(job, function, space, flat, kept)
-    return replace(as_result(state, errors), _history=watch.history())
-
-
-def _covariance(
-    job: Job, function: Examined, space: Space, state: QNState, kept: _Sample | None
-) -> covariance.Errors | None:
-    if not job.reporting.covariance:
-        return None
-    x = state.point.x
-    if state.duals or job.reporting.covariance == "sandwich":
-        return function.compile(_in_one_program, (state,), (space, job.reporting)).run(state)
-    if space.loss is None:
-        products = function.compile(_products, (x, np.eye(x.size, dtype=x.dtype)), (space,))
-        return covariance.of_likelihood(state, products.run)
-    if kept and isinstance(kept.evaluation, Linearization) and space.loss.name == "linear":
-        R, scatter = kept.evaluation.matrix, kept.evaluation.scatter
-    else:
-        site = state.feasible.off_zero_bounds(x)
-        R, scatter = function.compile(_root, (x, state.weight), (space,)).run(site, state.weight)
-    scatter = cast(Scatter, scatter).plain(job.reporting.counted)
-    return covariance.of_residuals(state, R, scatter, job.reporting.covariance == "absolute")
-
-
-def _in_one_program(
-    fun: Callable, state: QNState, space: Space, reporting: Reporting
-) -> covariance.Errors:
-    objective = space.trace(fun, state.point.x)[0].weighted(state.weight)
-    return launch.covariance_of(replace(state, loss=space.loss), objective, reporting)
-
-
-def _products(fun: Callable, x: Array, rows: Array, space: Space) -> Array:
-    return covariance.hessian_products(space.trace(fun, x)[0], x, rows)
-
-
-def _root(fun: Callable, x: Array, weight: Array | None, space: Space) -> tuple[Array, Scatter]:
-    objective: Any = space.trace(fun, x)[0].weighted(weight)
-    at = objective.factorize(x, in_hessian=True)
-    return at.matrix, at.scatter
-
-
-def _on_device(state: QNState, like: Array) -> QNState:
-    """One call of a program moves many small arrays far quicker than `device_put` does."""
-    leaves, structure = jax.tree.flatten(state)
-    with jax.default_device(like.device):
-        moved = iter(_same(*(leaf for leaf in leaves if isinstance(leaf, np.ndarray))))
-    leaves = [next(moved) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
-    return jax.tree.unflatten(structure, leaves)
+def _result(state: QNState, history: History | None, errors: Errors | None) -> Result:
+    """By one small program, which copies none of the algorithm's memory."""
+    return dataclasses.replace(_compiled_of(state, history, errors), state=state)
 
 
 @jax.jit
-def _same(*arrays: Any) -> tuple:
-    return arrays
+def _compiled_of(state: QNState, history: History | None, errors: Errors | None) -> Result:
+    return dataclasses.replace(Result._of(state, history, errors), state=None)

@@ -11,25 +11,35 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxqn._api.result import Result
-from jaxqn._bounds import Box
+from jaxqn._bounds import Box, Unconstrained
 from jaxqn._core import static
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import mesh_of, sharded_like
-from jaxqn._implicit import constrained, covariance, differentiable, roots
-from jaxqn._inputs.constraints import Joined
+from jaxqn._implicit.covariance import Errors
+from jaxqn._implicit.rule import differentiable
+from jaxqn._inputs.constraints import Joined, joined, listed
 from jaxqn._inputs.options import Options, Reporting
 from jaxqn._inputs.problem import current_argument, first_argument, objective_of, prepare
+from jaxqn._objectives.loss import Loss
+from jaxqn._objectives.objective import Objective
 from jaxqn._runtime import batching, capacity
 from jaxqn._runtime.cache import compiled
 from jaxqn._runtime.callback import Listener, listening
 from jaxqn._runtime.progress_bar import ProgressBar
 from jaxqn._solver import loop, weight
-from jaxqn._solver.driver import Reopening, Start
-from jaxqn._solver.loss import Loss
-from jaxqn._solver.objective import Objective
+from jaxqn._solver.algorithm import Request
+from jaxqn._solver.origin import Start, resumed
 from jaxqn._solver.state import QNState, StoppingCriteria
 
 Output = TypeVar("Output")
+
+
+class Plain(NamedTuple):
+    """What an adapter knows of a function that is not JAX's."""
+
+    jacobian: Callable | None = None  # of x and y, transposed
+    step: Any = 0.0  # the first of the differences, relative
+    is_spent: Callable[[], bool] = lambda: False  # its budget of calls
 
 
 class Job(NamedTuple):
@@ -40,6 +50,12 @@ class Job(NamedTuple):
     reporting: Reporting
     callback: Callable | None
     loss: Loss | None
+    constraints: Any = ()  # as they were given
+    plain: Plain | None = None  # if `fun` is not to be traced
+
+    @classmethod
+    def of(cls, fun: Callable, constraints: Any, *rest: Any) -> "Job":
+        return cls(joined(fun, constraints), *rest, constraints=listed(constraints))  # type: ignore[misc]
 
     @property
     def order(self) -> int:
@@ -58,7 +74,7 @@ def resume(job: Job, state: QNState, more: StoppingCriteria, warm_start: bool) -
 
 def launch(task: Callable[..., Output], job: Job, argument: Partial, *inputs: Any) -> Output:
     """Compile and run `task(fun, *inputs, reporting, listener)`."""
-    fun, args, reporting, callback, _ = job
+    fun, args, reporting, callback, *_ = job
     calls_host = callback is not None or reporting.progress_bar
     call = functools.partial(
         compiled,
@@ -95,14 +111,8 @@ def _resume(
     listener: Listener | None,
 ) -> Result:
     objective = objective_of(fun, state)
-    state = reopened(state, objective, more, warm_start)
+    state = resumed(state, objective, more, warm_start)
     return run(lambda state: state, state, objective, reporting, listener)
-
-
-def reopened(state: QNState, objective: Objective, more: StoppingCriteria, warm: Array) -> QNState:
-    constant, x = lax.stop_gradient((objective, state.point.x))
-    here = constant.penalised(lax.stop_gradient(state.feasible))(x)
-    return Reopening(state, more, here, warm, constant.rows(x)).state()
 
 
 def run(
@@ -123,7 +133,7 @@ def run(
     solve = batching.batchable(
         batching.as_one_kernel(alone, origin.setup.layout.size),
         functools.partial(iterate, None),
-        1 if listener else capacity.group_size(origin.setup),
+        1 if listener else capacity.group_size(origin),
         batch_reporter,
     )
     state, history = solve(*lax.stop_gradient((origin, objective)), listener)
@@ -149,14 +159,12 @@ def conclude(
         last = cast(Box, state.feasible).l1
         feasible = feasible.l1._replace(surcharge=last.surcharge).with_signs(last.signs)
         objective = objective.penalised(feasible)
-    rule = constrained.differentiable if state.duals else differentiable
-    rule = roots.differentiable if state.setup.equations else rule
-    return Result._of(rule(state, objective, feasible, reporting.implicit), history, errors)
+    return Result._of(
+        differentiable(state, objective, feasible, reporting.implicit), history, errors
+    )
 
 
-def covariance_of(
-    state: QNState, objective: Objective, reporting: Reporting, absolute: Any = False
-) -> covariance.Errors:
+def covariance_of(state: QNState, objective: Objective, reporting: Reporting) -> Errors:
     sandwich = reporting.covariance == "sandwich"
     if sandwich and not state.loss:
         raise ValueError('covariance="sandwich" needs the residuals. Use least_squares, or True.')
@@ -165,13 +173,8 @@ def covariance_of(
             "A solve with l1 has no covariance, since the penalty biases it. Leave one of them "
             "out, or solve again without l1 and with the zeros in fixed=."
         )
-    if state.setup.equations:
-        raise ValueError("A root has no covariance. Leave it out, or use least_squares.")
-    of = constrained.covariance if state.duals else covariance.of
-    return of(
-        state,
-        objective,
-        absolute | (reporting.covariance == "absolute"),
-        sandwich,
-        reporting.counted,
-    )
+    if reporting.ignores_bounds:
+        near = state.point._replace(x=state.feasible.off_zero_bounds(state.point.x))
+        state = replace(state, point=near, feasible=Unconstrained())
+    request = Request(reporting.covariance == "absolute", sandwich, reporting.counted)
+    return state.setup.algorithm.covariance(state, objective, request)

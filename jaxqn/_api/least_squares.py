@@ -10,9 +10,9 @@ from jaxqn._api.eager import solve
 from jaxqn._api.launch import Job
 from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
-from jaxqn._implicit import Implicit
+from jaxqn._implicit.options import Implicit
 from jaxqn._inputs import slips
-from jaxqn._inputs.constraints import joined, listed
+from jaxqn._inputs.constraints import listed
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options, Reporting, read_loss
 from jaxqn._inputs.variables import read_variables
@@ -87,5 +87,5 @@ def least_squares(
         constraints=constraints, l1=l1, loss=read_loss(loss, f_scale, covariance),
     )  # fmt: skip
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
-    fun = joined(residuals, constraints)
-    return solve(Job(fun, args, reporting, callback, options.loss), x0, options)._with(constraints)
+    job = Job.of(residuals, constraints, args, reporting, callback, options.loss)
+    return solve(job, x0, options)._with(constraints)

@@ -11,9 +11,9 @@ from jaxqn._api.eager import solve
 from jaxqn._api.launch import Job
 from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
-from jaxqn._implicit import Implicit
+from jaxqn._implicit.options import Implicit
 from jaxqn._inputs import slips
-from jaxqn._inputs.constraints import joined, listed
+from jaxqn._inputs.constraints import listed
 from jaxqn._inputs.equations import read_kind
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options, Reporting
@@ -119,7 +119,7 @@ def minimize(
         constraints=constraints, l1=l1,
     )  # fmt: skip
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
-    job = Job(joined(fun, constraints), args, reporting, callback, options.loss)
+    job = Job.of(fun, constraints, args, reporting, callback, options.loss)
     return solve(job, x0, options)._with(constraints)
 
 

@@ -20,14 +20,15 @@ from jaxqn._api.minimize import read_options
 from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import replicated
-from jaxqn._implicit import Implicit
-from jaxqn._inputs.constraints import joined, listed
+from jaxqn._implicit.options import Implicit
+from jaxqn._inputs.constraints import listed
 from jaxqn._inputs.fixed import Mask
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.labels import labels_of, with_labels
 from jaxqn._inputs.options import Options, Reporting, read_count, read_loss
 from jaxqn._inputs.problem import first_argument, prepare
 from jaxqn._inputs.variables import read_variables
+from jaxqn._objectives.objective import Objective
 from jaxqn._runtime import batching, best_run, capacity, chunks, tracing
 from jaxqn._runtime.cache import Examined
 from jaxqn._runtime.callback import Iterate, Listener
@@ -35,8 +36,7 @@ from jaxqn._runtime.devices import Spread, choose_spread, free_for, over_devices
 from jaxqn._runtime.progress_bar import ProgressBar, counting
 from jaxqn._runtime.settings import own_settings
 from jaxqn._solver import loop
-from jaxqn._solver.driver import Start
-from jaxqn._solver.objective import Objective
+from jaxqn._solver.origin import Start
 from jaxqn._solver.state import QNState
 
 
@@ -124,7 +124,7 @@ def multistart(
     options["loss"] = None if loss is None else read_loss(loss, f_scale, covariance)
     options["constraints"] = constraints = listed(options.get("constraints")) or None
     read, plan = read_options(one, options | {"solver": solver}), _Plan(1, None)
-    job = Job(joined(fun, constraints), args, reporting, callback, read.loss)
+    job = Job.of(fun, constraints, args, reporting, callback, read.loss)
     found, argument = None, Partial(_first_start, starts, read.fixed)
     if callback is None:
         plan = _Plan(batch_size, choose_spread(starts, args, devices))
@@ -152,7 +152,9 @@ def _on_all_cores(
         return None
     n = sum(leaf.size for leaf in jax.tree.leaves(one))
     _, group = batching.even_groups(count, plan.batch_size or batching.group_size(n, 1))
-    row_bytes = chunks.size_in_bytes([one] * 3 + function.outputs) + 24 * reporting.history_length
+    row_bytes = (
+        capacity.size_in_bytes([one] * 3 + function.trace.outputs) + 24 * reporting.history_length
+    )
     inputs = options, _Plan(group, None), replace(reporting, progress_bar=False), None
     leaders: list[tuple[tuple, Result]] = []
 
@@ -194,7 +196,7 @@ def _multistart(
         return start._replace(x=start.setup.layout.flatten(one)), objective
 
     shared = blank()
-    size = plan.batch_size or capacity.group_size(shared[0].setup)
+    size = plan.batch_size or capacity.group_size(shared[0])
     count, devices = len(jax.tree.leaves(starts)[0]), plan.spread.size if plan.spread else 1
     lanes = devices * math.prod(batching.even_groups(-(-count // devices), size))
     bar = ProgressBar(count, lanes) if reporting.progress_bar else None
@@ -216,8 +218,8 @@ def _multistart(
         return conclude(state, history, objective, start, reporting)
 
     def run_result(one: PyTree, kept: dict[str, Any], history: loop.History | None) -> Result:
-        state = replace(leader, memory=None, check=None, **kept)
-        return result(one, state, history, replace(reporting, covariance=False))
+        run = result(one, replace(leader, **kept), history, replace(reporting, covariance=False))
+        return replace(run, state=None)  # the rest of which is the leader's
 
     index = best_run.best_index(kept, in_use)
     winner = options.fixed and jax.tree.map(lambda leaf: replicated(leaf)[index], starts)

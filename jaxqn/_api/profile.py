@@ -6,26 +6,33 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxqn._api.profiling import Profile, all_ends
+from jaxqn._api import eager
+from jaxqn._api.launch import Job
+from jaxqn._api.models import NeedsJax
+from jaxqn._api.profiling import Profile, all_ends, traced_ends
 from jaxqn._api.result import Result
 from jaxqn._api.resume import check_state
 from jaxqn._core import static
+from jaxqn._core.engine import on_numpy
 from jaxqn._core.layout import PyTree
 from jaxqn._core.status import succeeded
-from jaxqn._implicit import without_derivative
+from jaxqn._implicit.nan_tangents import without_derivative
+from jaxqn._implicit.options import Implicit
 from jaxqn._inputs import problem
-from jaxqn._inputs.constraints import joined, listed
+from jaxqn._inputs.constraints import listed
 from jaxqn._inputs.function import check_function
+from jaxqn._inputs.options import Reporting
 from jaxqn._runtime import capacity
 from jaxqn._runtime.cache import compiled
 from jaxqn._runtime.settings import own_settings
 from jaxqn._solver.state import QNState
 
+# In more variables the thousands of solves repay compiling them.
+_MOST_ON_NUMPY = 40
 _OTHER = "fun and args do not give result.fun at result.x. Pass those of the solve."
 _FAILED = "The solve did not succeed, so its intervals are NaN. See result.message."
 _LOWER = (
@@ -70,7 +77,7 @@ def profile(
     check_function(fun, result)
     if not isinstance(result, Result) or not (state := result.state):
         raise TypeError("result must be the Result of minimize or least_squares, with its state.")
-    if state.setup.equations or state.feasible.l1:
+    if state.setup.returns.is_system or state.feasible.l1:
         raise ValueError("A root, or a solve with l1, has no likelihood to profile.")
     if result.status.ndim:
         raise ValueError("result holds a batch. Call profile under jax.vmap, or for one solve.")
@@ -82,15 +89,32 @@ def profile(
     # It keeps a point for each end, and two such sets at a time.
     capacity.check_matrix("profile", state.point.x, "Fix most of the variables.", count=2)
 
-    absolute = bool(state.loss and state.loss.absolute)
-    inputs = lax.stop_gradient((state, sigmas, absolute))
-    whole, order = joined(fun, constraints), 2 if state.loss and state.duals else 1
-    found = compiled(all_ends, whole, args, problem.current_argument(state), *inputs, order=order)
+    job = Job.of(fun, constraints, args, Reporting(0, False, Implicit(), False), None, state.loss)
+
+    def on_host(x64: bool | None) -> tuple[Profile, PyTree]:
+        if state.point.x.size > _MOST_ON_NUMPY and state.noise is None:
+            raise NeedsJax
+        own, objective = eager.reopened(job, state, x64)
+        with on_numpy(own.point.x.dtype), eager.threads(objective):
+            found = all_ends(objective, own, sigmas)
+            ends = _as_trees(own, found.ends)
+        return found, ends if objective.is_differenced else jax.device_put(ends)
+
+    def in_one_program() -> tuple[Profile, PyTree]:
+        inputs = problem.current_argument(state), *lax.stop_gradient((state, sigmas))
+        order = 2 if state.loss and state.duals else 1
+        found = compiled(traced_ends, job.fun, args, *inputs, order=order)
+        return found, _as_trees(state, without_derivative(found.ends, result.fun + sigmas))
+
+    inputs = state, sigmas, args
+    found, ends = eager.on_either_engine(on_host, in_one_program, inputs, state.noise is not None)
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((found, inputs))):
         _warn(found, state)
-    ends = without_derivative(found.ends, result.fun + sigmas)
-    lower, upper = (state.fixed.merge(state.setup.layout.unflatten(end)) for end in ends)
-    return static.reveal(lower), static.reveal(upper)
+    return static.reveal(ends)
+
+
+def _as_trees(state: QNState, ends: Array) -> tuple[PyTree, ...]:
+    return tuple(state.fixed.merge(state.setup.layout.unflatten(end)) for end in ends)
 
 
 def _warn(found: Profile, state: QNState) -> None:
@@ -102,5 +126,5 @@ def _warn(found: Profile, state: QNState) -> None:
         warnings.warn(_ROUNDED, RuntimeWarning, stacklevel=4)
     elif found.lowest < math.inf:
         warnings.warn(_LOWER.format(found.lowest, state.point.f), RuntimeWarning, stacklevel=4)
-    elif jnp.isnan(found.ends).any():
+    elif np.isnan(found.ends).any():
         warnings.warn(_LOST, RuntimeWarning, stacklevel=4)

@@ -1,28 +1,35 @@
 """What a solve returns."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxqn._api.messages import message
-from jaxqn._api.printout import describe
+from jaxqn._api import printout
 from jaxqn._bounds import Box
-from jaxqn._core import static
+from jaxqn._core import precision, static
+from jaxqn._core.arithmetic import stop_gradient
+from jaxqn._core.control import at_once
+from jaxqn._core.engine import engine_of, on_numpy, to_numpy, xp
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import replicated
-from jaxqn._core.status import succeeded
-from jaxqn._implicit import without_derivative
+from jaxqn._core.status import Status, succeeded
 from jaxqn._implicit.covariance import Errors, Scale
+from jaxqn._implicit.nan_tangents import without_derivative
 from jaxqn._inputs import slips
 from jaxqn._inputs.constraints import NoRows
 from jaxqn._runtime import capacity
+from jaxqn._solver.algorithm import Outcome
 from jaxqn._solver.loop import History
-from jaxqn._solver.state import QNState
+from jaxqn._solver.state import QNState, replace
+
+# The fields of a state from which its public attributes come.
+_SHOWN = "point", "loss", "status", "nit", "nfev", "nskip", "nrestart"
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -71,25 +78,29 @@ class Result:
     _stderr: PyTree = None
     _multipliers: list | None = None  # with constraints
     _violations: list | None = None
-    _residuals: PyTree = None  # of equations
     _scale: Scale | None = None  # of a fit with a covariance
     _constraints: Any = ()  # for `profile`. They are no part of the pytree.
     _structure: Any = None  # of x, if it has leaves that JAX cannot trace
+    _setup: Any = None
 
     def tree_flatten_with_keys(self) -> tuple[list, Any]:
         """Those leaves are hidden, so that any result can pass through jit and vmap."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         del fields["_constraints"]
-        if structure := fields.pop("_structure"):
+        structure, setup = fields.pop("_structure"), fields.pop("_setup")
+        if structure:
             fields["x"] = static.hide_like(self.x, structure)
-        return [
-            (jax.tree_util.GetAttrKey(name), value) for name, value in fields.items()
-        ], structure
+        return [(jax.tree_util.GetAttrKey(name), value) for name, value in fields.items()], (
+            structure,
+            setup,
+        )
 
     @classmethod
-    def tree_unflatten(cls, structure: Any, children: Any) -> "Result":
-        x, *others = children
-        return cls(static.reveal(x) if structure else x, *others, _structure=structure)  # type: ignore[misc]
+    def tree_unflatten(cls, hidden: Any, children: Any) -> "Result":
+        (structure, setup), (x, *others) = hidden, children
+        return cls(
+            static.reveal(x) if structure else x, *others, _structure=structure, _setup=setup
+        )  # type: ignore[misc]
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_constraints": ()}  # whose functions may not pickle
@@ -99,16 +110,17 @@ class Result:
 
     @classmethod
     def _of(cls, state: QNState, history: History | None, errors: Errors | None) -> "Result":
-        tree = lambda vector: state.fixed.pad(state.setup.layout.unflatten(vector))
         active = binding = None
         if isinstance(box := state.feasible, Box):
-            x, g = state.point.x, state.point.g
-            flags = lambda vector: jax.tree.map(lambda a: a.astype(jnp.int8), tree(vector))
-            own, binding = box.l1.bounds if box.l1 else box, flags(box.binding(x, g))
+            x, _, g, _ = state.point
+            flags = lambda vector: jax.tree.map(lambda a: a.astype(np.int8), state.like_x(vector))
+            own, binding = (
+                box.l1.bounds if box.l1 else box,
+                flags(box.binding(x, g).astype(x.dtype)),
+            )
             active = flags(own.active(x)) if isinstance(own, Box) else None
         covariance, stderr, scale = errors or (None, None, None)
         counts = state.nit, state.nfev, state.nskip, state.nrestart
-        kept = None if state.memory is None else state
         return cls(
             state.x,
             state.fun,
@@ -117,17 +129,26 @@ class Result:
             state.status,
             *counts,
             active,
-            kept,
+            state,
             history,
             binding,
             covariance,
-            None if stderr is None else tree(stderr),
+            None if stderr is None else state.like_x(stderr),
             *_per_constraint(state),
-            state.grad if state.setup.equations else None,
             scale,
             (),
             state.structure if static.hides_any(static.model_of(state.structure)) else None,
+            state.setup,
         )
+
+    def _on_device(self) -> "Result":
+        """With JAX's arrays in all that users see."""
+        state = cast(QNState, self.state)
+        shown = {name: getattr(state, name) for name in _SHOWN}
+        public = dataclasses.replace(self, state=None, _binding=None, _scale=None)
+        public, shown = jax.device_put((public, shown))
+        state = replace(state, **shown)
+        return dataclasses.replace(public, state=state, _binding=self._binding, _scale=self._scale)
 
     @property
     def success(self) -> Array:
@@ -139,7 +160,30 @@ class Result:
             raise TypeError(
                 "A message is not known under jit or vmap. Read it outside, or use status."
             )
-        return message(self)
+        status = np.asarray(self.status)
+        _, first, index = np.unique(status, return_index=True, return_inverse=True)
+        host = self._on_host()
+        text = lambda lane: host._message(np.unravel_index(lane, status.shape))
+        texts = np.array([*map(text, first)], object)[index.ravel()]
+        for lane in np.flatnonzero(~succeeded(status)):  # only a failure has anything to blame
+            texts[lane] = text(lane)
+        return texts.reshape(status.shape).tolist()
+
+    def _on_host(self) -> "Result":
+        state = self.state
+        if state is not None:
+            state = replace(state, point=state.point._replace(output=(state.point.output[0], None)))
+        return to_numpy(dataclasses.replace(self, aux=None, state=state, _history=None))
+
+    def _message(self, lane: tuple) -> str:
+        outcome = jax.tree.map(lambda a: a[lane], self)._outcome()
+        with on_numpy(self._setup.layout.dtype):
+            return self._setup.algorithm.message(outcome)
+
+    def _outcome(self) -> Outcome:
+        x = static.hide_like(self.x, self._structure) if self._structure else self.x
+        rest = self.fun, self.grad, self._binding, self._violations, self.state
+        return Outcome(Status(int(self.status)), x, *rest)
 
     @property
     def multipliers(self) -> list:
@@ -147,14 +191,15 @@ class Result:
 
     @property
     def violation(self) -> Array:
-        if self._residuals is not None:
+        if self._setup.returns.is_system:
             return self.fun
         lanes = self.status.shape
         sizes = [a.reshape(*lanes, -1) for a in jax.tree.leaves(self._violations) if a.size]
-        if not sizes:
-            return jnp.zeros_like(self.fun)
-        worst = jnp.concatenate(sizes, -1).max(-1)
-        return jnp.where(self.success, worst, without_derivative(worst, self.fun))
+        with engine_of(self.fun):
+            if not sizes:
+                return xp.zeros_like(self.fun)
+            worst = xp.concatenate(sizes, -1).max(-1)
+            return xp.where(self.success, worst, without_derivative(worst, self.fun))
 
     @property
     def history(self) -> History | None:
@@ -180,10 +225,9 @@ class Result:
         def matrix(state: QNState) -> Array:
             x = state.point.x
             capacity.check_matrix("hess_inv()", x, "Use hess_inv_product.", self.status.size)
-            identity = jnp.eye(x.size, dtype=x.dtype).reshape(x.size, *x.shape)
-            return replicated(jax.vmap(functools.partial(_apply, state))(identity)).reshape(
-                x.size, x.size
-            )
+            identity = xp.eye(x.size, dtype=x.dtype).reshape(x.size, *x.shape)
+            rows = at_once(functools.partial(_apply, state), identity)
+            return replicated(rows).reshape(x.size, x.size)
 
         return self._for_each_lane(matrix)
 
@@ -193,7 +237,7 @@ class Result:
         def product(state: QNState, v: PyTree) -> PyTree:
             layout = state.setup.layout
             v = layout.flatten(state.fixed.variables(static.hide_like(v, state.structure)))
-            return state.fixed.pad(layout.unflatten(_apply(state, v)))
+            return state.like_x(_apply(state, v))
 
         return self._for_each_lane(product, v)
 
@@ -204,7 +248,15 @@ class Result:
             )
         for _ in range(self.status.ndim):
             function = jax.vmap(function)
-        return function(self.state, *inputs)
+        wide = precision.x64(True) if isinstance(self.fun, np.generic) else contextlib.nullcontext()
+        with wide, engine_of(self.fun):
+            wide = (
+                precision.x64(True)
+                if isinstance(self.fun, np.generic)
+                else contextlib.nullcontext()
+            )
+        with wide, engine_of(self.fun):
+            return function(self.state, *inputs)
 
     if not TYPE_CHECKING:  # which would take any name for an attribute
 
@@ -212,38 +264,41 @@ class Result:
             slips.no_attribute(name)
 
     def __repr__(self) -> str:
-        return describe(self)
+        status = self.status
+        if (
+            isinstance(status, jax.core.Tracer)
+            or getattr(status, "dtype", None) != np.int32
+            or not hasattr(status, "tolist")
+        ):
+            return f"Result(x={self.x}, fun={self.fun}, status={status})"
+        if status.ndim:
+            return printout.of_batch(status)
+        host = self._on_host()
+        errors = host._covariance, host._stderr, host._scale
+        shown = printout.Shown(
+            host._outcome(),
+            host._setup,
+            self.message,
+            host.nit,
+            host.nfev,
+            host.active is not None,
+            *errors,
+        )
+        with on_numpy(self._setup.layout.dtype):
+            return printout.of_solve(shown)
 
 
 def _per_constraint(state: QNState) -> tuple[list | None, list | None]:
     """The multipliers and the violations."""
     if not (state.duals and state.setup.rows):
         return None, None
-    layout, violations = state.setup.rows, jnp.abs(state.duals.rows.excess)
+    layout, violations = state.setup.rows, abs(state.duals.rows.excess)
     trees = lambda v: [c.own if isinstance(c, NoRows) else c for c in layout.unflatten(v)]
-    return trees(state.unweighted(state.duals.multipliers)), trees(lax.stop_gradient(violations))
-
-
-def as_result(state: QNState, errors: Errors | None) -> Result:
-    """`Result._of` outside jit, by one small program that knows nothing of the function."""
-    none: Any = None
-    point = state.point._replace(output=(state.point.output[0], None))
-    rest = dict.fromkeys(
-        ("criteria", "memory", "search", "progress", "check", "trail", "loss"), none
-    )
-    result = _compiled_of(dataclasses.replace(state, point=point, **rest), None, errors)
-    return dataclasses.replace(result, aux=state.aux, state=state)
-
-
-_compiled_of = jax.jit(Result._of)
+    return trees(state.unweighted(state.duals.multipliers)), trees(stop_gradient(violations))
 
 
 def _apply(state: QNState, v: Array) -> Array:
-    memory, held = (
-        without_derivative(state.memory, state.point.f),
-        state.fixed.entries(state.setup.layout),
-    )
+    state, held = without_derivative(state, state.point.f), state.fixed.entries(state.setup.layout)
     weight = 1 if state.weight is None else state.weight
-    return weight * jnp.where(
-        held, 0, state.setup.method.apply(memory, weight * jnp.where(held, 0, v))
-    )
+    product = state.setup.algorithm.inverse_hessian(state, weight * xp.where(held, 0, v))
+    return weight * xp.where(held, 0, product)

@@ -9,10 +9,9 @@ from jax.typing import ArrayLike
 from jaxqn._api import eager
 from jaxqn._api.launch import Job
 from jaxqn._api.result import Result
-from jaxqn._constrained import AugmentedLagrangian
-from jaxqn._implicit import Implicit
+from jaxqn._implicit.options import Implicit
 from jaxqn._inputs import slips
-from jaxqn._inputs.constraints import joined, listed
+from jaxqn._inputs.constraints import listed
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Reporting, read_criteria
 from jaxqn._runtime.callback import Iterate
@@ -56,16 +55,15 @@ def resume(
     """
     check_function(fun, state)
     check_state(state, constraints := listed(constraints))
-    if state.setup.equations:
+    if state.setup.returns.is_system:
         gtol = gtol if tol is None else tol
     elif tol is not None:
         slips.check_keywords(["tol"], ())
-    penalised = isinstance(state.setup.stepper, AugmentedLagrangian)
-    criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals, penalised)
+    criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals)
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
     if state.loss and covariance:
         state = replace(state, loss=replace(state.loss, absolute=covariance == "absolute"))
-    job = Job(joined(fun, constraints), args, reporting, callback, state.loss)
+    job = Job.of(fun, constraints, args, reporting, callback, state.loss)
     return eager.resume(job, state, criteria, bool(warm_start))._with(constraints)
 
 

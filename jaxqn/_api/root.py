@@ -10,7 +10,7 @@ from jaxqn._api.launch import Job
 from jaxqn._api.minimize import read_options
 from jaxqn._api.result import Result
 from jaxqn._core.layout import PyTree
-from jaxqn._implicit import Implicit
+from jaxqn._implicit.options import Implicit
 from jaxqn._inputs import slips
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Reporting

@@ -13,10 +13,10 @@ from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options
 from jaxqn._inputs.problem import current_argument, first_argument, objective_of, prepare
 from jaxqn._inputs.variables import read_variables
+from jaxqn._objectives.objective import Objective
 from jaxqn._runtime.cache import compiled
 from jaxqn._runtime.settings import own_settings
 from jaxqn._solver import loop
-from jaxqn._solver.objective import Objective
 from jaxqn._solver.state import QNState
 
 
@@ -68,4 +68,4 @@ def _step(fun: Callable, state: QNState) -> QNState:
 
 
 def _unless_done(state: QNState, objective: Objective) -> QNState:
-    return lax.cond(state.done, lambda state, _: state, loop.evaluate_once, state, objective)
+    return lax.cond(state.done, lambda state, _: state, loop.step, state, objective)

@@ -8,10 +8,10 @@ the line search runs along the straight segment to that point, on which φ is sm
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqn._core.arithmetic import divide, dot, epsilon
+from jaxqn._core.arithmetic import divide, dot, epsilon, stop_gradient
+from jaxqn._core.engine import xp
 
 # The projected step must keep this share of the descent of a step cut short at the first bound.
 _KEPT_DESCENT = 0.1
@@ -23,28 +23,26 @@ class Box(NamedTuple):
     l1: Any = None  # the penalty, if this is one of its orthants
 
     def is_empty(self) -> Array:
-        return ~jnp.all(
-            (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
-        )
+        return ~xp.all((self.lower <= self.upper) & (self.lower < xp.inf) & (self.upper > -xp.inf))
 
     def project(self, x: Array) -> Array:
-        return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
+        return xp.where(x < self.lower, self.lower, xp.where(x > self.upper, self.upper, x))
 
     def projected_gradient(self, x: Array, g: Array) -> Array:
         """x − P(x − g), without the cancellation."""
-        return jnp.clip(g, x - self.upper, x - self.lower)
+        return xp.clip(g, x - self.upper, x - self.lower)
 
     def active(self, x: Array) -> Array:
         """−1 at a lower bound, 1 at an upper bound, else 0."""
-        return jnp.where(x <= self.lower, -1, jnp.where(x >= self.upper, 1, jnp.zeros_like(x)))
+        return xp.where(x <= self.lower, -1, xp.where(x >= self.upper, 1, xp.zeros_like(x)))
 
     def nearer_side(self, x: Array) -> Array:
         """1 where the upper bound is the nearer, else −1."""
-        return jnp.where(self.upper - x < x - self.lower, 1, -1)
+        return xp.where(self.upper - x < x - self.lower, 1, -1)
 
     def inward(self, x: Array, d: Array) -> Array:
         """d, pointing out of no bound that x is at."""
-        return jnp.where(self.binding(x, -d), 0, d)
+        return xp.where(self.binding(x, -d), 0, d)
 
     def binding(self, x: Array, g: Array) -> Array:
         """The variables at a bound that the gradient g does not pull inwards."""
@@ -52,8 +50,8 @@ class Box(NamedTuple):
 
     def finite_gradient(self, x: Array, g: Array, before: Array | float = 0.0) -> Array:
         """g, with any infinite push against a bound replaced by the push `before`, or by 0."""
-        stand_in = jnp.where(self.binding(x, jnp.asarray(before)), before, 0)
-        return jnp.where(jnp.isinf(g) & self.binding(x, g), stand_in, g)
+        stand_in = xp.where(self.binding(x, xp.asarray(before)), before, 0)
+        return xp.where(xp.isinf(g) & self.binding(x, g), stand_in, g)
 
     def blocks(self, x: Array, step: Array) -> Array:
         """The variables that this step would take past a bound."""
@@ -61,43 +59,43 @@ class Box(NamedTuple):
 
     def off_infinite_slopes(self, x: Array, g: Array) -> Array:
         """x, moved a hair inwards where g is infinite, so that second derivatives are finite."""
-        hair = jnp.maximum(epsilon(x) * jnp.abs(x), float(jnp.finfo(x.dtype).tiny) ** 0.5)
-        return x + lax.stop_gradient(jnp.where(jnp.isinf(g), jnp.sign(g) * hair, 0))
+        hair = xp.maximum(epsilon(x) * xp.abs(x), float(xp.finfo(x.dtype).tiny) ** 0.5)
+        return x + stop_gradient(xp.where(xp.isinf(g), xp.sign(g) * hair, 0))
 
     def off_zero_bounds(self, x: Array) -> Array:
         """x, moved inwards from any bound at 0 by almost the least number that there is."""
-        hair = float(jnp.finfo(x.dtype).tiny) / epsilon(x)
+        hair = float(xp.finfo(x.dtype).tiny) / epsilon(x)
         return self.project(x - hair * self.active(x))
 
     def binding_bound(self, side: Array, g: Array) -> Array:
         """For each variable, the bound on its `side` (as from `active`)."""
-        return jnp.where((side > 0) | (g < 0), self.upper, self.lower)
+        return xp.where((side > 0) | (g < 0), self.upper, self.lower)
 
     def reduced_gradient(self, x: Array, x_next: Array, g: Array) -> Array:
         """g without the variables that stayed at a bound during the step."""
-        return jnp.where((x == x_next) & (self.active(x) != 0), 0, g)
+        return xp.where((x == x_next) & (self.active(x) != 0), 0, g)
 
     def direction(self, x: Array, g: Array, formula: Callable[[Array], Array]) -> Array:
         """The formula's direction on the free variables, pointing out of no bound that x is at."""
         binding = self.binding(x, g)
-        return jnp.where(binding, 0, self.inward(x, formula(jnp.where(binding, 0, g))))
+        return xp.where(binding, 0, self.inward(x, formula(xp.where(binding, 0, g))))
 
     def feasible_step(
         self, x: Array, g: Array, d: Array, alpha: Array
     ) -> tuple[Array, Array, Array]:
         """The direction to search, its first trial, and the α at which it leaves the box."""
         limit = self.max_alpha(x, d)
-        projected = jnp.clip(alpha * d, self.lower - x, self.upper - x)
+        projected = xp.clip(alpha * d, self.lower - x, self.upper - x)
         bend = (alpha > limit) & (
-            dot(g, projected) < _KEPT_DESCENT * jnp.minimum(alpha, limit) * dot(g, d)
+            dot(g, projected) < _KEPT_DESCENT * xp.minimum(alpha, limit) * dot(g, d)
         )
-        d = jnp.where(bend, projected, d)
+        d = xp.where(bend, projected, d)
         # A shade too far, so that `project` lands exactly on the bound despite rounding.
         over = 1 + 4 * epsilon(x)
-        return d, jnp.where(bend, over, alpha), over * self.max_alpha(x, d)
+        return d, xp.where(bend, over, alpha), over * self.max_alpha(x, d)
 
     def max_alpha(self, x: Array, d: Array) -> Array:
         """The α at which x + αd leaves the box."""
-        room = jnp.where(d < 0, x - self.lower, self.upper - x)
-        blocks = (d != 0) & (room < jnp.inf)
-        return jnp.min(jnp.where(blocks, divide(jnp.where(blocks, room, 0), jnp.abs(d)), jnp.inf))
+        room = xp.where(d < 0, x - self.lower, self.upper - x)
+        blocks = (d != 0) & (room < xp.inf)
+        return xp.min(xp.where(blocks, divide(xp.where(blocks, room, 0), xp.abs(d)), xp.inf))

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._bounds.box import Box
 from jaxqn._bounds.unconstrained import Unconstrained
+from jaxqn._core.engine import xp
 
 
 class L1(NamedTuple):
@@ -28,18 +28,18 @@ class L1(NamedTuple):
 
     def whole(self) -> Box:
         """The box of all orthants. It is empty if a weight is negative or not finite."""
-        endless = jnp.where((self.weights >= 0) & (self.weights < jnp.inf), jnp.inf, jnp.nan)
+        endless = xp.where((self.weights >= 0) & (self.weights < xp.inf), xp.inf, xp.nan)
         lower, upper = self.bounds[:2] or (-endless, endless)
-        return Box(jnp.where(endless > 0, lower, jnp.nan), upper, self)
+        return Box(xp.where(endless > 0, lower, xp.nan), upper, self)
 
     def orthant(self, x: Array, g: Array) -> Box:
         """That of x. A variable at 0 faces against the gradient g, if the bounds let it."""
         lower, upper, _ = self.whole()
         negative = (x < 0) | ((x == 0) & (lower < 0) & ((g > 0) | (upper <= 0)))
-        return self.with_signs(jnp.where(negative, -1, jnp.ones_like(x)))
+        return self.with_signs(xp.where(negative, -1, xp.ones_like(x)))
 
     def with_signs(self, signs: Array) -> Box:
         (lower, upper, _), kinked = self.whole(), self.weights > 0
-        lower = jnp.where(kinked & (signs > 0) & (lower < 0), 0, lower)
-        upper = jnp.where(kinked & (signs < 0) & (upper > 0), 0, upper)
+        lower = xp.where(kinked & (signs > 0) & (lower < 0), 0, lower)
+        upper = xp.where(kinked & (signs < 0) & (upper > 0), 0, upper)
         return Box(lower, upper, self._replace(signs=signs))

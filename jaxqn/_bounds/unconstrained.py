@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
+
+from jaxqn._core.engine import xp
 
 
 class Unconstrained(NamedTuple):
@@ -22,22 +23,22 @@ class Unconstrained(NamedTuple):
         return g
 
     def active(self, x: Array) -> Array:
-        return jnp.zeros_like(x)
+        return xp.zeros_like(x)
 
     def nearer_side(self, x: Array) -> Array:
-        return jnp.zeros_like(x)
+        return xp.zeros_like(x)
 
     def inward(self, x: Array, d: Array) -> Array:
         return d
 
     def binding(self, x: Array, g: Array) -> Array:
-        return jnp.zeros_like(x, bool)
+        return xp.zeros_like(x, bool)
 
     def finite_gradient(self, x: Array, g: Array, before: Array | float = 0.0) -> Array:
         return g
 
     def blocks(self, x: Array, step: Array) -> Array:
-        return jnp.zeros_like(x, bool)
+        return xp.zeros_like(x, bool)
 
     def off_infinite_slopes(self, x: Array, g: Array) -> Array:
         return x
@@ -46,10 +47,10 @@ class Unconstrained(NamedTuple):
         return x
 
     def max_alpha(self, x: Array, d: Array) -> float:
-        return jnp.inf
+        return xp.inf
 
     def binding_bound(self, side: Array, g: Array) -> Array:
-        return jnp.zeros_like(g)
+        return xp.zeros_like(g)
 
     def reduced_gradient(self, x: Array, x_next: Array, g: Array) -> Array:
         return g
@@ -60,4 +61,4 @@ class Unconstrained(NamedTuple):
     def feasible_step(
         self, x: Array, g: Array, d: Array, alpha: Array
     ) -> tuple[Array, Array, float]:
-        return d, alpha, jnp.inf
+        return d, alpha, xp.inf

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._check.probe import CLEARANCE, Base, Probe
 from jaxqn._core.arithmetic import barrier, divide
+from jaxqn._core.engine import xp
 
 # Past a smooth minimum the slope keeps growing. Past a kink it never reaches this multiple.
 _OVERSHOOT = 16.0
@@ -49,30 +49,28 @@ class Calibration(NamedTuple):
 
     @classmethod
     def start(cls, like: Array) -> "Calibration":
-        return cls(
-            jnp.zeros_like(like), jnp.full_like(like, jnp.inf), jnp.int32(1), jnp.bool_(False)
-        )
+        return cls(xp.zeros_like(like), xp.full_like(like, xp.inf), xp.int32(1), xp.bool_(False))
 
     def judge(self, base: Base, probe: Probe, reading: Reading) -> tuple["Calibration", Assessment]:
         """A probe must be long enough to beat rounding, and short enough that f is quadratic."""
         eps, rounding = base.eps, base.eps * base.magnitude
-        size, slope, energy = jnp.abs(reading.curvature), jnp.abs(reading.slope), jnp.abs(probe.sy)
+        size, slope, energy = xp.abs(reading.curvature), xp.abs(reading.slope), xp.abs(probe.sy)
         tolerance = base.tolerance(reading.x_rounding)
-        finite, grown = jnp.isfinite(probe.misfit), self.short > 0
-        slope_noise = jnp.sqrt(eps * rounding) * jnp.sqrt(reading.uncoupled)
+        finite, grown = xp.isfinite(probe.misfit), self.short > 0
+        slope_noise = xp.sqrt(eps * rounding) * xp.sqrt(reading.uncoupled)
         least = rounding + 4 * base.noise + CLEARANCE * (slope_noise + 3 * reading.x_rounding)
 
         # Only a probe that overshoots the minimum by far may say that there is little to gain.
         twice_gain, limit = slope * divide(slope, size), 2 * base.lenient(reading.x_rounding)
-        overshooting = _OVERSHOOT**2 * jnp.minimum(twice_gain, limit)
-        enough = jnp.maximum(least, jnp.where(twice_gain <= limit, overshooting, 0))
+        overshooting = _OVERSHOOT**2 * xp.minimum(twice_gain, limit)
+        enough = xp.maximum(least, xp.where(twice_gain <= limit, overshooting, 0))
         # Zero slope and no change of f mean a plateau or a minimum. A longer probe tells which.
-        level = grown & (jnp.abs(reading.slope + reading.curvature) <= slope / 8)
-        level &= jnp.abs(probe.change) <= tolerance
-        enough = jnp.where(level, jnp.maximum(enough, 2 * energy), enough)
+        level = grown & (xp.abs(reading.slope + reading.curvature) <= slope / 8)
+        level &= xp.abs(probe.change) <= tolerance
+        enough = xp.where(level, xp.maximum(enough, 2 * energy), enough)
         least, enough, overshooting = barrier((least, enough, overshooting))
-        quadratic = jnp.abs(probe.misfit) <= energy / 50 + 4 * rounding + base.noise
-        plenty = 64 * jnp.maximum(enough, jnp.where(grown, overshooting, 0))
+        quadratic = xp.abs(probe.misfit) <= energy / 50 + 4 * rounding + base.noise
+        plenty = 64 * xp.maximum(enough, xp.where(grown, overshooting, 0))
         too_long = ~finite | ~(quadratic | (energy <= plenty) | reading.shortest)
         too_short = ~too_long & (size < enough)
 
@@ -80,10 +78,10 @@ class Calibration(NamedTuple):
         # Rounding x adds as much to the slope at any length, so a longer probe sees past that.
         weak = eps * reading.uncoupled
         unresolved = (size <= weak) & (
-            slope <= 2 * jnp.sqrt(weak) * jnp.sqrt(rounding + eps * reading.x_rounding)
+            slope <= 2 * xp.sqrt(weak) * xp.sqrt(rounding + eps * reading.x_rounding)
         )
         # A gradient that is a long sum rounds by more. Then f does not follow its slope.
-        unfounded = (slope <= _LONG_SUM * jnp.sqrt(weak) * jnp.sqrt(rounding)) & (size <= weak)
+        unfounded = (slope <= _LONG_SUM * xp.sqrt(weak) * xp.sqrt(rounding)) & (size <= weak)
         unfounded &= (slope > 2 * (tolerance + size)) & (probe.misfit / reading.slope < -0.75)
         unresolved |= unfounded
         flat = finite & (unresolved | (level & self.level))
@@ -92,25 +90,25 @@ class Calibration(NamedTuple):
         too_long, too_short, settled, flat = barrier((too_long, too_short, settled, flat))
 
         # Aim at |sᵀy| = 8·enough, as if f were quadratic; once bracketed, bisect.
-        short = jnp.where(too_short & jnp.logical_not(reading.impure), 1, self.short)
-        long = jnp.where(too_long, 1, self.long)
+        short = xp.where(too_short & xp.logical_not(reading.impure), 1, self.short)
+        long = xp.where(too_long, 1, self.long)
         boldest = eps**-0.4
-        aimed = jnp.sqrt(jnp.clip(8 * enough / energy, boldest**-2, boldest**2))
-        aimed = jnp.where(finite, jnp.where(energy > 0, aimed, boldest), 1 / boldest)
-        factor = jnp.where((short > 0) & (long < jnp.inf), jnp.sqrt(short * long), aimed)
-        factor = barrier(jnp.where(too_long | (too_short & (energy < enough)), factor, 1))
+        aimed = xp.sqrt(xp.clip(8 * enough / energy, boldest**-2, boldest**2))
+        aimed = xp.where(finite, xp.where(energy > 0, aimed, boldest), 1 / boldest)
+        factor = xp.where((short > 0) & (long < xp.inf), xp.sqrt(short * long), aimed)
+        factor = barrier(xp.where(too_long | (too_short & (energy < enough)), factor, 1))
         again = Calibration(
-            jnp.where(settled, 0, short / factor),
-            jnp.where(settled, jnp.inf, long / factor),
-            jnp.where(settled, 1, self.tries + 1),
+            xp.where(settled, 0, short / factor),
+            xp.where(settled, xp.inf, long / factor),
+            xp.where(settled, 1, self.tries + 1),
             level & ~settled,
         )
         # If f was not finite, try the opposite direction.
-        factor = jnp.where(finite, factor, -factor)
-        negative = finite & ~flat & (jnp.maximum(reading.curvature, probe.sy) < -least)
+        factor = xp.where(finite, factor, -factor)
+        negative = finite & ~flat & (xp.maximum(reading.curvature, probe.sy) < -least)
         doubtful = settled & ~unresolved & (flat | ~clear)
         # f falls ever more steeply towards x, as it does towards a pole: x is no minimum.
         pole = settled & (probe.sg > 16 * rounding) & (probe.sy < -probe.sg / 2)
         lost = pole | (settled & ~finite)
-        flat, size = flat | lost | ~finite, jnp.maximum(size, least)
+        flat, size = flat | lost | ~finite, xp.maximum(size, least)
         return again, Assessment(settled, flat, lost, doubtful, size, negative, factor)

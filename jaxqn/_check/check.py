@@ -3,7 +3,6 @@
 import enum
 from typing import NamedTuple, cast
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._check.corner import Corner, CornerSearch
@@ -12,7 +11,8 @@ from jaxqn._check.matrix_free import MatrixFreeModel
 from jaxqn._check.noise import NoiseMeter
 from jaxqn._check.probe import Base, Probe
 from jaxqn._core.arithmetic import divide, largest
-from jaxqn._core.lockstep import branch
+from jaxqn._core.control import branch
+from jaxqn._core.engine import xp
 from jaxqn._core.reduction import sums
 
 # A dense model misses nothing, but takes n evaluations or more, and n² numbers.
@@ -60,10 +60,10 @@ class Check(NamedTuple):
     @classmethod
     def unused(cls, x: Array, flat: bool, bounded: bool = False) -> "Check":
         model = (DenseModel if flat and x.size <= _DENSE_UP_TO else MatrixFreeModel).blank(x)
-        zero, stage = jnp.zeros((), x.dtype), jnp.int32(Stage.UNUSED)
-        meter, no = NoiseMeter.start(zero), jnp.bool_(False)
+        zero, stage = xp.zeros((), x.dtype), xp.int32(Stage.UNUSED)
+        meter, no = NoiseMeter.start(zero), xp.bool_(False)
         corner = CornerSearch.blank(x, isinstance(model, DenseModel)) if bounded else None
-        return cls(stage, model, meter, corner, jnp.int32(0), zero, zero, no, no)
+        return cls(stage, model, meter, corner, xp.int32(0), zero, zero, no, no)
 
     def advance(self, base: Base, probe: Probe) -> tuple["Check", Array]:
         """The check after this probe, and the next probe. With no check under way, one begins."""
@@ -80,8 +80,8 @@ class Check(NamedTuple):
             search, first = cast(CornerSearch, self.corner).start(corner)
             due = check.measured & check._verdict(base)[1] & (corner.limits >= 2)
             due &= ~check.model.negative | search.is_exact(corner)
-            stage = jnp.where(due, Stage.CORNER.value, check.stage)
-            return check._replace(stage=stage, corner=search), jnp.where(due, first, s)
+            stage = xp.where(due, Stage.CORNER.value, check.stage)
+            return check._replace(stage=stage, corner=search), xp.where(due, first, s)
 
         return branch(self.stage == Stage.CORNER.value, search, measure)
 
@@ -93,7 +93,7 @@ class Check(NamedTuple):
         check = branch(measuring, lambda: self, lambda: self._prepare(base, probe))
         base = check._completed(base)
         model, s = check.model.advance(base, probe, fresh=~measuring)
-        s = jnp.where(check.stage == Stage.NOISE.value, check.meter.probe(base.resolution), s)
+        s = xp.where(check.stage == Stage.NOISE.value, check.meter.probe(base.resolution), s)
         return check._replace(model=model), s
 
     @property
@@ -110,9 +110,9 @@ class Check(NamedTuple):
     def conclude(self, base: Base) -> tuple["Check", Array]:
         """The check with its verdict, and the step to try: Newton's, or the way off a saddle."""
         tolerance, passed = self._verdict(base)
-        check = self._replace(stage=jnp.int32(Stage.FINISHED), tolerance=tolerance, passed=passed)
+        check = self._replace(stage=xp.int32(Stage.FINISHED), tolerance=tolerance, passed=passed)
         s = self.model.proposal(passed)
-        return check, jnp.where(self.corner.negative, self.corner.v, s) if self.corner else s
+        return check, xp.where(self.corner.negative, self.corner.v, s) if self.corner else s
 
     def _verdict(self, base: Base) -> tuple[Array, Array]:
         """The tolerance, and whether the gain is within what is allowed."""
@@ -120,21 +120,21 @@ class Check(NamedTuple):
         x_rounding = self.model.x_rounding(base)
         tolerance, lenient = base.tolerance(x_rounding), base.lenient(x_rounding)
         # Rounding x explains a gain only if the step that achieves it is a few roundings too.
-        roundings = jnp.where(base.repeated, _ROUGHEST / base.eps, base.eps**-0.25)
+        roundings = xp.where(base.repeated, _ROUGHEST / base.eps, base.eps**-0.25)
         (length,) = sums((self.model.root_diagonal * self.model.step / roundings) ** 2)
         # Nor does it explain a gain beside negative curvature that a search could not follow.
         explained = (length <= x_rounding) & ~(self.model.negative & base.repeated)
-        x_rounding = jnp.where(explained, x_rounding, 0)
-        allowed = jnp.where(base.repeated, base.lenient(x_rounding), base.tolerance(x_rounding))
+        x_rounding = xp.where(explained, x_rounding, 0)
+        allowed = xp.where(base.repeated, base.lenient(x_rounding), base.tolerance(x_rounding))
         gain = self.model.gain  # if clearly negative, f is not quadratic, as at a kink
-        small = (gain <= allowed) & (gain >= -_LOSS * jnp.where(base.repeated, lenient, tolerance))
+        small = (gain <= allowed) & (gain >= -_LOSS * xp.where(base.repeated, lenient, tolerance))
         # If f has fallen to 0 within the tolerance, a gain that no line search achieved is noise.
-        noise = base.repeated & ((base.zero > 0) | base.vanished) & (jnp.abs(base.f) <= tolerance)
-        return tolerance, (small | noise) & (allowed < jnp.inf)
+        noise = base.repeated & ((base.zero > 0) | base.vanished) & (xp.abs(base.f) <= tolerance)
+        return tolerance, (small | noise) & (allowed < xp.inf)
 
     def _prepare(self, base: Base, probe: Probe) -> "Check":
         def begin() -> tuple[Check, Array]:
-            repeats = jnp.where(self.stands(base.f), self.repeats + 1, 0)
+            repeats = xp.where(self.stands(base.f), self.repeats + 1, 0)
             check = self._replace(meter=NoiseMeter.start(base.f), repeats=repeats, f=base.f)
             return check, self.made & ~self.passed
 
@@ -143,10 +143,11 @@ class Check(NamedTuple):
             return self._replace(meter=meter), meter.running
 
         check, noisy = branch(self.stage == Stage.NOISE.value, sample_noise, begin)
-        return check._replace(stage=jnp.where(noisy, jnp.int32(Stage.NOISE), Stage.CURVATURE.value))
+        return check._replace(stage=xp.where(noisy, xp.int32(Stage.NOISE), Stage.CURVATURE.value))
 
     def _completed(self, base: Base) -> Base:
-        return base._replace(noise=self.meter.noise, repeated=self.repeats > 0)
+        noise = self.meter.noise if base.noise is None else xp.maximum(self.meter.noise, base.noise)
+        return base._replace(noise=noise, repeated=self.repeats > 0)
 
     def promises_little(self, base: Base) -> Array:
         """Whether a Newton step would gain no more than a repeated check allows."""
@@ -160,7 +161,7 @@ class Check(NamedTuple):
         return self._replace(model=model._replace(vouched=solved))
 
     def forgotten(self) -> "Check":
-        return self._replace(stage=jnp.int32(Stage.UNUSED))
+        return self._replace(stage=xp.int32(Stage.UNUSED))
 
     @property
     def is_dense(self) -> bool:
@@ -172,7 +173,7 @@ class Check(NamedTuple):
 
     def stands(self, f: Array) -> Array:
         """Whether f is still, to rounding, where the check was made."""
-        slack = jnp.where(self.negative, 1 / _POLISH, jnp.where(self.passed, _POLISH, 1))
+        slack = xp.where(self.negative, 1 / _POLISH, xp.where(self.passed, _POLISH, 1))
         return self.made & ~(self.f - f > slack * self.tolerance)
 
     def is_final(self, f: Array) -> Array:
@@ -182,11 +183,11 @@ class Check(NamedTuple):
     def noise(self, f: Array) -> Array:
         """The noise in f, as far as it has been measured."""
         noise = self.meter.noise
-        return jnp.where(self.made & (self.f - f <= _NOISE_RANGE * noise), noise, 0)
+        return xp.where(self.made & (self.f - f <= _NOISE_RANGE * noise), noise, 0)
 
     def inverse_hessian(self) -> tuple[Array, Array | None]:
         """The diagonal 1/Aᵢᵢ, and at small n a matrix F with FᵀF = A⁻¹."""
         known = self.model.root_diagonal
         # A variable with no measured curvature gets the largest Aᵢᵢ of the others.
-        scales = divide(1.0, jnp.where(known > 0, known, largest(known)))
+        scales = divide(1.0, xp.where(known > 0, known, largest(known)))
         return scales**2, self.model.factor(scales)

@@ -7,18 +7,16 @@ numbers of nearly 1/eps² are resolved, where a Hessian by columns loses all bey
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._check.calibration import Calibration, Reading
 from jaxqn._check.probe import Base, Probe
-from jaxqn._core.arithmetic import divide, epsilon, matmul, select, total
-from jaxqn._core.lockstep import branch
+from jaxqn._core.arithmetic import divide, epsilon, indices, select, total
+from jaxqn._core.control import branch
+from jaxqn._core.engine import xp
 from jaxqn._core.reduction import sums, sums_and_max_norms
 from jaxqn._core.sharding import tables
-
-# A fused sum over more than this squared would break up the one kernel of a small solve.
-_FUSED_UP_TO = 63
+from jaxqn._linalg.matrices import combination, is_fused, times
 
 # A change this many times smaller than another's is slight, and this many variables are few.
 _SLIGHT, _FEW = 50.0, 3
@@ -41,15 +39,15 @@ class DenseModel(NamedTuple):
 
     @classmethod
     def blank(cls, x: Array) -> "DenseModel":
-        v, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
-        rows = jnp.asarray(tables().eye(x.size, dtype=x.dtype))
-        none, before, no = jnp.zeros(x.shape, bool), jnp.int32(-1), jnp.bool_(False)
+        v, zero = xp.zeros_like(x), xp.zeros((), x.dtype)
+        rows = xp.asarray(tables().eye(x.size, dtype=x.dtype))
+        none, before, no = xp.zeros(x.shape, bool), xp.int32(-1), xp.bool_(False)
         rest = zero, zero, zero, zero, Calibration.start(zero)
         return cls(rows, v, none, before, no, v, v, v, *rest)
 
     @property
     def current(self) -> Array:
-        return lax.iota(jnp.int32, self.done.size) == self.variable
+        return indices(self.done.size) == self.variable
 
     @property
     def finished(self) -> Array:
@@ -67,89 +65,89 @@ class DenseModel(NamedTuple):
         """
         eps, squares = epsilon(self.rows), (self.rows * self.root_diagonal[None]) ** 2
         terms = self.rows * g[None]
-        slope, size, separate = _row_sums(terms, jnp.abs(terms), squares)
-        sloped = jnp.abs(slope) > eps**0.25 * size
+        slope, size, separate = _row_sums(terms, xp.abs(terms), squares)
+        sloped = xp.abs(slope) > eps**0.25 * size
         flat = sloped & self.done & (self.signs == 0)
-        measured = jnp.where(sloped, jnp.abs(self.signs), 0)
-        weights = jnp.where(flat, divide(1 / eps, separate), measured)
-        return flat | (_combination(weights, squares) > min(eps ** (-2 / 3), 1e9))
+        measured = xp.where(sloped, xp.abs(self.signs), 0)
+        weights = xp.where(flat, divide(1 / eps, separate), measured)
+        return flat | (combination(weights, squares) > min(eps ** (-2 / 3), 1e9))
 
     def compensated(self, sizes: Array, f: Array) -> Array:
         """Any variable that can change by its size while a few others change slightly, and f not.
 
         A curved valley that is level to rounding shows a curvature of about √eps.
         """
-        eps, variances = epsilon(self.rows), _combination(jnp.abs(self.signs), self.rows**2)
+        eps, variances = epsilon(self.rows), combination(xp.abs(self.signs), self.rows**2)
         weak = variances * self.root_diagonal**2 > eps**-0.3
         freedom = variances / sizes / sizes
         count, of_all = sums(weak.astype(f.dtype), freedom)
         alone = freedom > _SLIGHT**2 * (of_all - freedom)
-        return weak & alone & (count <= _FEW) & (10 * eps**0.5 * jnp.abs(f) * freedom > 1)
+        return weak & alone & (count <= _FEW) & (10 * eps**0.5 * xp.abs(f) * freedom > 1)
 
     def proposal(self, passed: Array) -> Array:
-        return jnp.where(passed & self.negative, self.escape, self.step)
+        return xp.where(passed & self.negative, self.escape, self.step)
 
     def x_rounding(self, base: Base) -> Array:
         return total((self.root_diagonal * base.resolution) ** 2)
 
     def factor(self, scales: Array) -> Array:
         """F with FᵀF = A⁻¹. Directions that were flat or held by a bound keep their `scales`."""
-        return jnp.where(self.signs[:, None] == 0, jnp.diag(scales), self.rows)
+        return xp.where(self.signs[:, None] == 0, xp.diag(scales), self.rows)
 
     def advance(self, base: Base, probe: Probe, fresh: Array) -> tuple["DenseModel", Array]:
         """The model after this probe, or a `fresh` one, and the next probe."""
 
         def begin() -> tuple[DenseModel, Array, Array]:
-            length = jnp.full_like(base.f, base.first_length)
+            length = xp.full_like(base.f, base.first_length)
             return self.blank(base.x)._replace(length=length), base.x, fresh
 
         model, retry, settled = branch(fresh, begin, lambda: self._observe(base, probe))
         model = model._replace(
-            variable=jnp.where(settled, model._next_variable(base), model.variable)
+            variable=xp.where(settled, model._next_variable(base), model.variable)
         )
-        v = jnp.where(settled, _combination(model.current, model.rows), retry)
+        v = xp.where(settled, combination(model.current.astype(retry.dtype), model.rows), retry)
         return model, model._multiple(base, v, settled) * v
 
     def _next_variable(self, base: Base) -> Array:
         """A variable at a bound comes last, and only if its row's slope lets it leave the bound."""
         if not base.room:
             return self.variable + 1
-        slopes, (below, above) = _products(self.rows, base.g), (room > 0 for room in base.room)
+        slopes, (below, above) = times(self.rows, base.g), (room > 0 for room in base.room)
         may_leave = (below & (slopes >= 0)) | (above & (slopes <= 0))
-        rank = jnp.where(self.done, 0, jnp.where(below & above, 2, jnp.where(may_leave, 1, 0)))
-        return jnp.where(jnp.any(rank > 0), jnp.argmax(rank).astype(jnp.int32), rank.size)
+        rank = xp.where(self.done, 0, xp.where(below & above, 2, xp.where(may_leave, 1, 0)))
+        return xp.where(xp.any(rank > 0), xp.argmax(rank).astype(xp.int32), rank.size)
 
     def _multiple(self, base: Base, v: Array, new_row: Array) -> Array:
         """The factor on v for a probe well above rounding. A new row is also turned downhill."""
-        picked = (jnp.where(self.current, a, 0) for a in (v, base.shortest, *(base.room or ())))
+        picked = (xp.where(self.current, a, 0) for a in (v, base.shortest, *(base.room or ())))
         (slope, own, shortest, *room), (length,) = sums_and_max_norms(
             (v * base.g, *picked), (v / base.size,)
         )
-        multiple = jnp.where(new_row, divide(self.length, length), 1)
-        multiple = jnp.maximum(multiple, divide(shortest, jnp.abs(own)))
-        multiple = jnp.where(new_row & (slope > 0), -multiple, multiple)
+        multiple = xp.where(new_row, divide(self.length, length), 1)
+        multiple = xp.maximum(multiple, divide(shortest, xp.abs(own)))
+        multiple = xp.where(new_row & (slope > 0), -multiple, multiple)
         if not room:
             return multiple
         ahead, behind = select(multiple * own > 0, room[::-1], room)
-        return jnp.where((ahead < jnp.abs(multiple * own)) & (behind > ahead), -multiple, multiple)
+        return xp.where((ahead < xp.abs(multiple * own)) & (behind > ahead), -multiple, multiple)
 
     def _observe(self, base: Base, probe: Probe) -> tuple["DenseModel", Array, Array]:
         """The model, the probe to try if this one did not settle its row, and whether it did."""
         # Rounding and bounds alter a probe, so make it conjugate to the earlier rows again.
-        current, products = self.current, _products(self.rows, probe.y)
-        shared = jnp.where(self.alone | (self.signs < 0), 0, self.signs * products)
-        p = probe.s - _combination(shared, self.rows)
+        current, products = self.current, times(self.rows, probe.y)
+        shared = xp.where(self.alone | (self.signs < 0), 0, self.signs * products)
+        p = probe.s - combination(shared, self.rows)
         totals, (length,) = sums_and_max_norms(
             (
                 shared * products,
                 shared**2,
                 p * base.g,
-                jnp.where(current, self.root_diagonal * probe.s, 0) ** 2,
+                xp.where(current, self.root_diagonal * probe.s, 0) ** 2,
                 (self.root_diagonal * base.resolution) ** 2,
-                jnp.abs(probe.y) * base.size * base.first_length,
-                jnp.where(current, jnp.abs(probe.s) - 2 * base.shortest, 0),
-                jnp.where(current, jnp.abs(base.x) - base.first_length * base.size, 0),
-                jnp.abs(self.signs),
+                xp.abs(probe.y) * base.size * base.first_length,
+                xp.where(current, xp.abs(probe.s) - 2 * base.shortest, 0),
+                xp.where(current, xp.abs(base.x) - base.first_length * base.size, 0),
+                xp.abs(self.signs),
                 (self.root_diagonal * probe.s) ** 2,
                 probe.y * (0 if base.chord is None else base.chord),
             ),
@@ -159,12 +157,12 @@ class DenseModel(NamedTuple):
         offset, learnt, separate, on_chord = rest
         # With no curvature of its own, a variable at 0 may still form a saddle with another.
         # A probe lengthened until curvature shows would skew the step off the saddle.
-        inert = jnp.abs(probe.sy) <= base.eps * coupling
-        inert &= (jnp.abs(probe.sg) <= base.eps**0.5 * coupling) & (offset < 0)
+        inert = xp.abs(probe.sy) <= base.eps * coupling
+        inert &= (xp.abs(probe.sg) <= base.eps**0.5 * coupling) & (offset < 0)
         inert |= (probe.sy == 0) & (probe.sg == 0)
-        stand_in = coupling * jnp.maximum(length / base.first_length, 1)
-        curvature = jnp.where(inert, stand_in, probe.sy - overlap)
-        impure = impurity > jnp.abs(curvature)
+        stand_in = coupling * xp.maximum(length / base.first_length, 1)
+        curvature = xp.where(inert, stand_in, probe.sy - overlap)
+        impure = impurity > xp.abs(curvature)
         reading = Reading(curvature, slope, uncoupled, x_rounding, impure, shortest=clearance < 0)
         calibration, found = self.calibration.judge(base, probe, reading)
 
@@ -173,51 +171,42 @@ class DenseModel(NamedTuple):
         settled, learns = found.settled & ~again, found.settled & ~found.flat
 
         def learn() -> DenseModel:
-            scale = divide(1.0, jnp.sqrt(found.curvature))
+            scale = divide(1.0, xp.sqrt(found.curvature))
             row, descent = scale * p, -scale * slope
             share = -probe.sy / (separate - probe.sy)
-            concavity = jnp.where(found.negative, jnp.sqrt(share) * divide(1.0, scale * length), 0)
+            concavity = xp.where(found.negative, xp.sqrt(share) * divide(1.0, scale * length), 0)
             # A probe that lay mostly along earlier rows is too inexact to build later rows on.
-            sign = jnp.where(impure | self.alone, 0, jnp.where(found.negative, -1, 1))
+            sign = xp.where(impure | self.alone, 0, xp.where(found.negative, -1, 1))
             weight = sign.astype(p.dtype) * scale
             # Nor is negative curvature used for that: if weak, it would hide all the others.
-            later = jnp.where(self.done | found.negative, 0, weight * products)
+            later = xp.where(self.done | found.negative, 0, weight * products)
             escape = base.escape(probe, x_rounding) * probe.s
             return self._replace(
-                rows=jnp.where(current[:, None], row[None], self.rows - jnp.outer(later, row)),
-                signs=jnp.where(current, sign.astype(p.dtype), self.signs),
-                root_diagonal=jnp.hypot(self.root_diagonal, weight * probe.y),
+                rows=xp.where(current[:, None], row[None], self.rows - xp.outer(later, row)),
+                signs=xp.where(current, sign.astype(p.dtype), self.signs),
+                root_diagonal=xp.hypot(self.root_diagonal, weight * probe.y),
                 step=self.step + descent * row,
-                escape=jnp.where(concavity > self.concavity, escape, self.escape),
+                escape=xp.where(concavity > self.concavity, escape, self.escape),
                 gain=self.gain + descent**2 / 2,
-                concavity=jnp.maximum(self.concavity, concavity),
+                concavity=xp.maximum(self.concavity, concavity),
                 on_chord=self.on_chord + (weight * on_chord) ** 2,
-                length=jnp.clip(length, base.first_length, base.first_length**0.5),
+                length=xp.clip(length, base.first_length, base.first_length**0.5),
             )
 
-        skip = lambda: self._replace(gain=jnp.where(found.lost & settled, jnp.inf, self.gain))
+        skip = lambda: self._replace(gain=xp.where(found.lost & settled, xp.inf, self.gain))
         model = branch(learns, learn, skip)._replace(
             done=self.done | (current & settled),
             alone=again | (self.alone & ~settled),
             calibration=calibration,
         )
-        own = jnp.where(base.g > 0, -base.first_length, base.first_length) * base.size
-        retry = found.factor * jnp.where(found.factor < 1, probe.s, p)
-        return model, jnp.where(again, jnp.where(current, own, 0), retry), settled
-
-
-def _products(rows: Array, v: Array) -> Array:
-    return total(rows * v[None], axis=1) if v.size <= _FUSED_UP_TO else matmul(rows, v)
+        own = xp.where(base.g > 0, -base.first_length, base.first_length) * base.size
+        retry = found.factor * xp.where(found.factor < 1, probe.s, p)
+        return model, xp.where(again, xp.where(current, own, 0), retry), settled
 
 
 def _row_sums(*matrices: Array) -> list[Array]:
     """In one sum, if they are small enough."""
-    stacked, ones = jnp.concatenate(matrices), jnp.ones_like(matrices[0][0])
-    if stacked.size <= _FUSED_UP_TO**2:
-        return jnp.split(total(stacked, axis=1), len(matrices))
-    return [_products(matrix, ones) for matrix in matrices]
-
-
-def _combination(weights: Array, rows: Array) -> Array:
-    w = weights.astype(rows.dtype)
-    return total(w[:, None] * rows) if w.size <= _FUSED_UP_TO else matmul(w, rows)
+    stacked, ones = xp.concatenate(matrices), xp.ones_like(matrices[0][0])
+    if is_fused(stacked.size):
+        return xp.split(total(stacked, axis=1), len(matrices))
+    return [times(matrix, ones) for matrix in matrices]

@@ -6,11 +6,12 @@ its boundary. So any one of them will do, with the right sign.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqn._core.arithmetic import divide, epsilon, largest, total
-from jaxqn._core.sharding import on_mesh, tables
+from jaxqn._core.arithmetic import divide, epsilon, first_largest, largest, total
+from jaxqn._core.control import while_loop
+from jaxqn._core.engine import xp
+from jaxqn._core.sharding import tables
 
 
 class _Node(NamedTuple):
@@ -28,21 +29,21 @@ def negative_direction(A: Array, walls: Array) -> tuple[Array, Array]:
         depths = node.depths
         v, negative = _on_face(A, walls, depths > 0, noise)
         slacks = total(walls * v[None], axis=1)
-        sign = jnp.where(total(slacks) < 0, -1, 1).astype(v.dtype)
-        slacks = jnp.where(jnp.abs(slacks) > noise * largest(jnp.abs(v)), sign * slacks, 0)
-        found, untried = negative & jnp.all(slacks >= 0), (depths == 0) & (slacks != 0)
+        sign = xp.where(total(slacks) < 0, -1, 1).astype(v.dtype)
+        slacks = xp.where(xp.abs(slacks) > noise * largest(xp.abs(v)), sign * slacks, 0)
+        found, untried = negative & xp.all(slacks >= 0), (depths == 0) & (slacks != 0)
 
-        worst = _first_largest(jnp.where(untried, -slacks, -jnp.inf))
-        deeper = jnp.where(worst, largest(jnp.abs(depths)) + 1, depths)
+        worst = first_largest(xp.where(untried, -slacks, -xp.inf))
+        deeper = xp.where(worst, largest(xp.abs(depths)) + 1, depths)
         last = largest(depths)
-        back = jnp.where(jnp.abs(depths) > last, 0, jnp.where(depths == last, -last, depths))
-        descends = negative & jnp.any(untried)
+        back = xp.where(xp.abs(depths) > last, 0, xp.where(depths == last, -last, depths))
+        descends = negative & xp.any(untried)
         done = found | (~descends & (last <= 0))
-        return _Node(jnp.where(descends, deeper, back), sign * v, found, done)
+        return _Node(xp.where(descends, deeper, back), sign * v, found, done)
 
-    no = jnp.bool_(False)
-    root = _Node(jnp.zeros(len(walls), jnp.int32), jnp.zeros_like(A[0]), no, no)
-    _, v, found, _ = lax.while_loop(lambda node: ~node.done, visit, on_mesh(root))
+    no = xp.bool_(False)
+    root = _Node(xp.zeros(len(walls), xp.int32), xp.zeros_like(A[0]), no, no)
+    _, v, found, _ = while_loop(lambda node: ~node.done, visit, root)
     return v, found
 
 
@@ -57,30 +58,25 @@ def _on_face(A: Array, walls: Array, held: Array, noise: float) -> tuple[Array, 
 
     def eliminate(carry: tuple) -> tuple:
         B, BA, left = carry
-        wall, highest = _first_largest(left.astype(A.dtype)), _first_largest(curvatures(B, BA))
+        wall, highest = first_largest(left.astype(A.dtype)), first_largest(curvatures(B, BA))
         along = total(B * _row(walls, wall)[None], axis=1)
-        along = jnp.where(jnp.abs(along) > noise, along, 0)
-        a = jnp.where(jnp.any(left), along, total(BA * _row(B, highest)[None], axis=1))
-        pivot = jnp.where(jnp.any(left), _first_largest(jnp.abs(a)), highest)
-        shares = divide(a, total(jnp.where(pivot, a, 0)))
-        gone = (pivot & (a != 0))[:, None] | (pivot & ~jnp.any(left))[:, None]
-        B, BA = (jnp.where(gone, 0, M - jnp.outer(shares, _row(M, pivot))) for M in (B, BA))
+        along = xp.where(xp.abs(along) > noise, along, 0)
+        a = xp.where(xp.any(left), along, total(BA * _row(B, highest)[None], axis=1))
+        pivot = xp.where(xp.any(left), first_largest(xp.abs(a)), highest)
+        shares = divide(a, total(xp.where(pivot, a, 0)))
+        gone = (pivot & (a != 0))[:, None] | (pivot & ~xp.any(left))[:, None]
+        B, BA = (xp.where(gone, 0, M - xp.outer(shares, _row(M, pivot))) for M in (B, BA))
         return B, BA, left & ~wall
 
     def unfinished(carry: tuple) -> Array:
         found = curvatures(*carry[:2])
-        return jnp.any(carry[2]) | (jnp.all(found >= 0) & jnp.any(found > 0))
+        return xp.any(carry[2]) | (xp.all(found >= 0) & xp.any(found > 0))
 
-    identity = jnp.asarray(tables().eye(len(A), dtype=A.dtype))
-    B, BA, _ = lax.while_loop(unfinished, eliminate, on_mesh((identity, A, held)))
+    identity = xp.asarray(tables().eye(len(A), dtype=A.dtype))
+    B, BA, _ = while_loop(unfinished, eliminate, (identity, A, held))
     falls = divide(-curvatures(B, BA), curvatures(B, B))
-    return _row(B, _first_largest(falls)), largest(falls) > 0
+    return _row(B, first_largest(falls)), largest(falls) > 0
 
 
 def _row(matrix: Array, which: Array) -> Array:
-    return total(jnp.where(which[:, None], matrix, 0))
-
-
-def _first_largest(v: Array) -> Array:
-    """As a mask."""
-    return lax.iota(jnp.int32, v.size) == jnp.argmax(v).astype(jnp.int32)
+    return total(xp.where(which[:, None], matrix, 0))

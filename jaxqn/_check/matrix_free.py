@@ -8,18 +8,18 @@ they meet negative curvature even where g is zero.
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._check.calibration import Assessment, Calibration, Reading
 from jaxqn._check.probe import Base, Probe
 from jaxqn._core.arbitrary import arbitrary
-from jaxqn._core.arithmetic import divide, sqrt
-from jaxqn._core.lockstep import branch, switch
+from jaxqn._core.arithmetic import divide, finite, sqrt
+from jaxqn._core.control import branch, switch
+from jaxqn._core.engine import xp
 from jaxqn._core.reduction import sums, sums_and_max_norms
-from jaxqn._hessian.equilibration import ROUNDS, SAMPLES, is_balanced, with_sample
+from jaxqn._linalg.equilibration import ROUNDS, SAMPLES, is_balanced, with_sample
 
-# With 30, low curvature in two of 200 variables is often missed. See `benchmarks.disguised`.
+# With 30, low curvature in two of 200 variables is often missed. See `benchmarks.audits.disguised`.
 _ITERATIONS = 200
 
 # A check that would pass goes on until it has resolved x to this share, in any dtype. Conjugate
@@ -47,15 +47,15 @@ class MatrixFreeModel(NamedTuple):
 
     @classmethod
     def blank(cls, x: Array) -> "MatrixFreeModel":
-        zeros, zero, no = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.bool_(False)
-        rest = jnp.int32(0), zero, zero, Calibration.start(zero), no
+        zeros, zero, no = xp.zeros_like(x), xp.zeros((), x.dtype), xp.bool_(False)
+        rest = xp.int32(0), zero, zero, Calibration.start(zero), no
         return cls(zeros, zeros, zeros, zero, no, no, ~no, *rest)
 
     def x_rounding(self, base: Base) -> Array:
         return self.rounding
 
     def proposal(self, passed: Array) -> Array:
-        return jnp.where((self.gain > 0) | self.negative, self.step, 0)
+        return xp.where((self.gain > 0) | self.negative, self.step, 0)
 
     def factor(self, scales: Array) -> None:
         return None
@@ -63,22 +63,22 @@ class MatrixFreeModel(NamedTuple):
     def advance(self, base: Base, probe: Probe, fresh: Array) -> tuple["MatrixFreeModel", Array]:
         """The model after this probe, or a `fresh` one, and the next probe."""
         along = sums(-self.residual * probe.s, (self.root_diagonal * probe.s) ** 2)
-        slope, uncoupled = (jnp.where(self.scaling, 0, total) for total in along)
+        slope, uncoupled = (xp.where(self.scaling, 0, total) for total in along)
         reading = Reading(probe.sy, slope, uncoupled, self.rounding)
         calibration, assessment = self.calibration.judge(base, probe, reading)
         model = self._replace(calibration=calibration)
 
         def begin() -> tuple[MatrixFreeModel, Array]:
-            length = jnp.full_like(base.f, base.first_length)
-            alike = jnp.ones_like(base.x) / jnp.mean(base.size)
+            length = xp.full_like(base.f, base.first_length)
+            alike = xp.ones_like(base.x) / xp.mean(base.size)
             model = self.blank(base.x)._replace(root_diagonal=alike, length=length)
             model = model._replace(vouched=self.vouched)
             return model, model._random_probe(base)
 
         def leave() -> tuple[MatrixFreeModel, Array]:
-            tolerance, yes = base.tolerance(self.rounding), jnp.bool_(True)
-            unseen = jnp.full_like(self.gain, jnp.inf)  # so that only a repeated check can pass
-            step = jnp.where(
+            tolerance, yes = base.tolerance(self.rounding), xp.bool_(True)
+            unseen = xp.full_like(self.gain, xp.inf)  # so that only a repeated check can pass
+            step = xp.where(
                 self.gain > tolerance, self.step, base.escape(probe, self.rounding) * probe.s
             )
             return model._replace(step=step, gain=unseen, negative=yes, finished=yes), probe.s
@@ -90,26 +90,26 @@ class MatrixFreeModel(NamedTuple):
             lambda: model._sample(base, probe),
             lambda: model._solve(base, probe, assessment, reading),
         )
-        saddle = assessment.negative & jnp.logical_not(base.repeated)
-        stage = jnp.where(saddle, 2, jnp.where(self.scaling, 3, 4))
-        stage = jnp.where(fresh, 0, jnp.where(assessment.settled, stage, 1))
+        saddle = assessment.negative & xp.logical_not(base.repeated)
+        stage = xp.where(saddle, 2, xp.where(self.scaling, 3, 4))
+        stage = xp.where(fresh, 0, xp.where(assessment.settled, stage, 1))
         return switch(stage, *stages)
 
     def _random_probe(self, base: Base) -> Array:
-        s = jnp.maximum(self.length / self.root_diagonal, base.shortest)
+        s = xp.maximum(self.length / self.root_diagonal, base.shortest)
         signs = arbitrary(s, self.probes)
         if base.room:
             below, above = base.room
-            signs = jnp.where(
-                jnp.minimum(below, above) < s, jnp.sign(above - below) * abs(signs), signs
+            signs = xp.where(
+                xp.minimum(below, above) < s, xp.sign(above - below) * abs(signs), signs
             )
-            pressed = jnp.where(base.g > 0, below, above) == 0
-            signs = jnp.where(pressed & (base.g != 0), 0, signs)
+            pressed = xp.where(base.g > 0, below, above) == 0
+            signs = xp.where(pressed & (base.g != 0), 0, signs)
         return signs * s
 
     def _sample(self, base: Base, probe: Probe) -> tuple["MatrixFreeModel", Array]:
         scaled = self.root_diagonal * probe.s
-        sample = divide(_finite(probe.y) / self.root_diagonal, scaled)
+        sample = divide(finite(probe.y) / self.root_diagonal, scaled)
         rows = with_sample(self.residual, sample, self.probes)
         weighted, square = sums(rows * scaled**2, scaled**2)
         length, probes = sqrt(square / rows.size), self.probes + 1
@@ -117,7 +117,7 @@ class MatrixFreeModel(NamedTuple):
         model, balanced = branch(
             probes % SAMPLES == 0,
             lambda: model._rescaled(base, probe, mean=divide(weighted, square)),
-            lambda: (model, jnp.bool_(False)),
+            lambda: (model, xp.bool_(False)),
         )
         return branch(
             balanced | (probes >= SAMPLES * ROUNDS),
@@ -129,18 +129,18 @@ class MatrixFreeModel(NamedTuple):
         """The model after a round of samples, and whether its rows were alike already."""
         rows, n = self.residual, self.residual.size
         # An entry of g that did not change may have a curvature too small for this probe.
-        unfelt = jnp.where((base.g == 0) | (probe.s == 0), 1, 1e-4)
-        ratio = jnp.where(rows > 0, divide(rows, mean), unfelt)
-        unit = jnp.sqrt(jnp.where(mean > 0, mean, 1))
-        root_diagonal, error = self.root_diagonal * unit * jnp.sqrt(ratio), jnp.log(ratio)
-        error_of_x = root_diagonal * base.resolution + base.eps * jnp.abs(base.g) / root_diagonal
+        unfelt = xp.where((base.g == 0) | (probe.s == 0), 1, 1e-4)
+        ratio = xp.where(rows > 0, divide(rows, mean), unfelt)
+        unit = xp.sqrt(xp.where(mean > 0, mean, 1))
+        root_diagonal, error = self.root_diagonal * unit * xp.sqrt(ratio), xp.log(ratio)
+        error_of_x = root_diagonal * base.resolution + base.eps * xp.abs(base.g) / root_diagonal
         (bias, square, rounding), (worst,) = sums_and_max_norms(
-            (error / n, error**2 / n, jnp.where(rows > 0, error_of_x, 0) ** 2), (error,)
+            (error / n, error**2 / n, xp.where(rows > 0, error_of_x, 0) ** 2), (error,)
         )
         balanced = is_balanced(square - bias**2, worst, n)
         # Where x, f and g are all 0, only the probe sets a scale. It may be far too long for one.
-        scaled = base.eps * (base.eps * jnp.abs(base.f) + rounding) > jnp.finfo(rows.dtype).tiny
-        rounding += jnp.where(scaled, 0, base.eps**2 * jnp.abs(probe.sy))
+        scaled = base.eps * (base.eps * xp.abs(base.f) + rounding) > xp.finfo(rows.dtype).tiny
+        rounding += xp.where(scaled, 0, base.eps**2 * xp.abs(probe.sy))
         model = self._replace(
             root_diagonal=root_diagonal, length=unit * self.length, rounding=rounding
         )
@@ -149,27 +149,27 @@ class MatrixFreeModel(NamedTuple):
     def _start_solving(self, base: Base, probe: Probe) -> tuple["MatrixFreeModel", Array]:
         """The last random probe, cut to the size of the tolerance, is the first z."""
         (square,) = sums((self.root_diagonal * probe.s) ** 2)
-        share = jnp.sqrt(divide(base.tolerance(self.rounding), square))
+        share = xp.sqrt(divide(base.tolerance(self.rounding), square))
         model = self._replace(
-            step=jnp.where(self.residual > 0, share * probe.s, 0),
-            residual=-base.g - share * _finite(probe.y),
-            scaling=jnp.bool_(False),
-            probes=jnp.int32(0),
+            step=xp.where(self.residual > 0, share * probe.s, 0),
+            residual=-base.g - share * finite(probe.y),
+            scaling=xp.bool_(False),
+            probes=xp.int32(0),
         )
         return model._go_on(base, probe, 0 * square, math.sqrt(base.x.size) * self.length)
 
     def _solve(
         self, base: Base, probe: Probe, assessment: Assessment, reading: Reading
     ) -> tuple["MatrixFreeModel", Array]:
-        inverse = jnp.where(assessment.flat, 0, divide(1.0, assessment.curvature))
+        inverse = xp.where(assessment.flat, 0, divide(1.0, assessment.curvature))
         alpha = -reading.slope * inverse
         model, s = self._replace(
             step=self.step + alpha * probe.s,
-            residual=self.residual - alpha * _finite(probe.y),
+            residual=self.residual - alpha * finite(probe.y),
             finished=assessment.flat,
             probes=self.probes + 1,
         )._go_on(base, probe, inverse, sqrt(reading.uncoupled))
-        return model._replace(gain=jnp.where(assessment.lost, jnp.inf, model.gain)), s
+        return model._replace(gain=xp.where(assessment.lost, xp.inf, model.gain)), s
 
     def _go_on(
         self, base: Base, last: Probe, inverse: Array, length: Array
@@ -178,29 +178,29 @@ class MatrixFreeModel(NamedTuple):
 
         `inverse` is 1 / sᵀAs for the last, or 0 to begin afresh.
         """
-        z, r, free = self.step, self.residual, jnp.bool_(True)
+        z, r, free = self.step, self.residual, xp.bool_(True)
         if base.room:  # a variable whose probes a bound would cut is moved on its own
-            free = jnp.minimum(*base.room) * self.root_diagonal > self.length
+            free = xp.minimum(*base.room) * self.root_diagonal > self.length
         u, v = (
-            jnp.where(free, r / self.root_diagonal, 0),
-            jnp.where(free, self.root_diagonal * last.s, 0),
+            xp.where(free, r / self.root_diagonal, 0),
+            xp.where(free, self.root_diagonal * last.s, 0),
         )
         uu, uv, vv, uy, descent, rz = sums(
-            u * u, u * v, v * v, u * _finite(last.y) / self.root_diagonal, -base.g * z, r * z
+            u * u, u * v, v * v, u * finite(last.y) / self.root_diagonal, -base.g * z, r * z
         )
         beta = -uy * inverse
         norm = sqrt(uu + beta * (2 * uv + beta * vv))
         small = uu <= self._small_residual(base, self.gain)
-        gain = jnp.minimum(descent, (descent + rz) / 2)
+        gain = xp.minimum(descent, (descent + rz) / 2)
         coarse = base.lenient(self.rounding * (_SEVEN_DIGITS / base.eps) ** 2)
         decided = self.vouched | (uu <= _WEAKEST * coarse) | (gain > base.lenient(self.rounding))
         finished = self.finished | small | (decided & (self.probes >= _ITERATIONS))
         spent = ~finished & (self.probes >= _most_iterations(z.size))
-        finished, gain = finished | spent, jnp.where(spent, jnp.inf, gain)
+        finished, gain = finished | spent, xp.where(spent, xp.inf, gain)
         if base.room:
             below, above = base.room
-            alone = jnp.clip(z + r / self.root_diagonal / self.root_diagonal, -below, above) - z
-            alone = jnp.where(finished & ~free, alone, 0)
+            alone = xp.clip(z + r / self.root_diagonal / self.root_diagonal, -below, above) - z
+            alone = xp.where(finished & ~free, alone, 0)
             z, gain = z + alone, gain + sums(r * alone)[0] / 2
         model = self._replace(step=z, gain=gain, finished=finished)
         return model, (u + beta * v) * divide(length, norm) / self.root_diagonal
@@ -208,12 +208,8 @@ class MatrixFreeModel(NamedTuple):
     def _small_residual(self, base: Base, gain: Array) -> Array:
         """A scaled ‖r‖² so small that even a very weak direction cannot hide a gain in it."""
         weakest = min(_WEAKEST, base.eps**0.5 / 10)
-        return weakest * jnp.maximum(base.tolerance(self.rounding), gain)
+        return weakest * xp.maximum(base.tolerance(self.rounding), gain)
 
 
 def _most_iterations(n: int) -> int:
     return min(max(_PER_VARIABLE * n, _ITERATIONS), _MOST_ITERATIONS)
-
-
-def _finite(v: Array) -> Array:
-    return jnp.where(jnp.isfinite(v), v, 0)

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._check.probe import Probe
 from jaxqn._core.arbitrary import arbitrary
+from jaxqn._core.engine import xp
 
 _PROBES = 4
 
@@ -24,8 +24,8 @@ class NoiseMeter(NamedTuple):
 
     @classmethod
     def start(cls, like: Array) -> "NoiseMeter":
-        zero = jnp.zeros_like(like)
-        return cls(jnp.int32(_PROBES), zero, zero, zero)
+        zero = xp.zeros_like(like)
+        return cls(xp.int32(_PROBES), zero, zero, zero)
 
     @property
     def running(self) -> Array:
@@ -41,10 +41,10 @@ class NoiseMeter(NamedTuple):
         return distance * resolution * arbitrary(resolution, 0)
 
     def observe(self, probe: Probe) -> "NoiseMeter":
-        misfit = jnp.where(jnp.isfinite(probe.misfit), probe.misfit, self.misfit)
+        misfit = xp.where(xp.isfinite(probe.misfit), probe.misfit, self.misfit)
         # Any f whose slope is monotone along the probe has a misfit of up to |sᵀy|/2, as at a pole.
-        jump = jnp.fmax(jnp.abs(misfit - self.misfit) - jnp.abs(probe.sy) / 2, 0)
-        second_largest = jnp.clip(jump, self.second_largest, self.largest)
+        jump = xp.fmax(xp.abs(misfit - self.misfit) - xp.abs(probe.sy) / 2, 0)
+        second_largest = xp.clip(jump, self.second_largest, self.largest)
         return NoiseMeter(
-            self.remaining - 1, misfit, jnp.maximum(jump, self.largest), second_largest
+            self.remaining - 1, misfit, xp.maximum(jump, self.largest), second_largest
         )

@@ -1,15 +1,13 @@
 """The point whose curvature is wanted, and one probe from it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import divide
+from jaxqn._core.engine import xp
 from jaxqn._core.reduction import sums
-
-# A gain of up to this many roundings of f is not worth having.
-_ROUNDINGS = 16.0
+from jaxqn._core.rounding import ROUNDINGS
 
 # A probe is this many times as long as anything that rounding can do.
 CLEARANCE = 30.0
@@ -29,7 +27,7 @@ class Base(NamedTuple):
     zero: Array  # rounding is taken to act on components of at least this size
     precisions: Array | float  # the rounding unit of each variable
     eps: float
-    noise: Array | float = 0.0  # in f, if it has been measured
+    noise: Any = None  # in f, if it has been measured
     repeated: Array | bool = False  # the last check was made here too, and led nowhere
     terms: Array | None = None  # the size of any that are known to cancel in f
     normals: Array | None = None  # inward, of all limits that x is at, if some are no bounds
@@ -39,18 +37,18 @@ class Base(NamedTuple):
     @property
     def magnitude(self) -> Array:
         """Rounding changes f by eps times this."""
-        return jnp.abs(self.f) if self.terms is None else jnp.abs(self.f) + self.terms
+        return xp.abs(self.f) if self.terms is None else xp.abs(self.f) + self.terms
 
     # Computed where used, so that XLA need not store them.
     @property
     def size(self) -> Array:
         """A guess at each variable's unit, which only a first probe relies on."""
-        return jnp.abs(self.x) + self.typical
+        return xp.abs(self.x) + self.typical
 
     @property
     def resolution(self) -> Array:
         """The least change of each variable that counts."""
-        return self.precisions * (jnp.abs(self.x) + self.zero)
+        return self.precisions * (xp.abs(self.x) + self.zero)
 
     @property
     def room(self) -> tuple[Array, Array] | None:
@@ -65,20 +63,22 @@ class Base(NamedTuple):
     @property
     def shortest(self) -> Array:
         """The least probe of each variable. In half precision, CLEARANCE would make it too long."""
-        return jnp.minimum(CLEARANCE * self.resolution, 2 * self.resolution + self.size / 100)
+        return xp.minimum(CLEARANCE * self.resolution, 2 * self.resolution + self.size / 100)
 
     def escape(self, probe: "Probe", x_rounding: Array) -> Array:
         """The multiple of a probe of negative curvature that should gain two tolerances."""
-        far = 2 * jnp.sqrt(divide(self.tolerance(x_rounding), jnp.abs(probe.sy)))
-        return jnp.where(probe.sg > 0, -1, 1) * jnp.maximum(far, 1)
+        far = 2 * xp.sqrt(divide(self.tolerance(x_rounding), xp.abs(probe.sy)))
+        return xp.where(probe.sg > 0, -1, 1) * xp.maximum(far, 1)
 
     def tolerance(self, x_rounding: Array) -> Array:
         """The gain that rounding explains, if rounding x costs f `x_rounding`."""
-        return _ROUNDINGS * (self.eps * self.magnitude + x_rounding) + 2 * self.noise
+        return ROUNDINGS * (self.eps * self.magnitude + x_rounding) + 2 * (
+            0 if self.noise is None else self.noise
+        )
 
     def lenient(self, x_rounding: Array) -> Array:
         """The larger tolerance that holds once line searches have failed to achieve the gain."""
-        return jnp.maximum(self.tolerance(4 * x_rounding), _CONSISTENCY * jnp.abs(self.f))
+        return xp.maximum(self.tolerance(4 * x_rounding), _CONSISTENCY * xp.abs(self.f))
 
 
 class Probe(NamedTuple):

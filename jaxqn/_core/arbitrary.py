@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn._core.engine import xp
 from jaxqn._core.sharding import mesh_of
 
 # Up to this many numbers from a known seed are a constant of the program. On a mesh a constant
@@ -19,11 +19,11 @@ def arbitrary(like: Array, seed: Array | int) -> Array:
     A hash of each index compiles far faster than `jax.random` does.
     """
     known = isinstance(seed, int) and like.size <= _TABULATED and not mesh_of(like)
-    xp: Any = np if known else jnp
-    bits = xp.arange(like.size, dtype=xp.uint32)
-    bits += (xp.reshape(xp.asarray(seed), 1).astype(xp.uint32) + 1) * np.uint32(0x9E3779B9)
+    on: Any = np if known else xp
+    bits = on.arange(like.size, dtype=np.uint32)
+    bits += (on.reshape(on.asarray(seed), 1).astype(np.uint32) + 1) * np.uint32(0x9E3779B9)
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # MurmurHash3's
         bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
     size = 0.7 + 0.6 / 2**16 * ((bits >> 15) % 2**16).astype(like.dtype)
-    signed = xp.where(bits >> 31 == 0, size, -size).reshape(like.shape)
-    return jnp.ones_like(like) * signed  # to shard it alike
+    signed = on.where(bits >> 31 == 0, size, -size).reshape(like.shape)
+    return xp.ones_like(like) * signed  # to shard it alike

@@ -8,11 +8,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core import static
+from jaxqn._core.engine import xp
 from jaxqn._core.layout import Layout, PyTree
+from jaxqn._core.numpy_like import is_key
 
 
 @jax.tree_util.register_dataclass
@@ -50,21 +51,20 @@ class Fixed:
     def entries(self, layout: Layout) -> Array:
         """Which entries of the solver's vector are fixed."""
         if not self.masks:
-            return jnp.bool_(False)
-        ones = layout.unflatten(jnp.ones(layout.size, layout.dtype))
+            return xp.bool_(False)
+        ones = layout.unflatten(xp.ones(layout.size, layout.dtype))
         return layout.flatten({i: self._masked(i, 0, leaf) for i, leaf in ones.items()}) == 0
 
     def l1_norm(self, weights: Sequence[Any]) -> Any:
         """Of the fixed floats, with these weights for the leaves."""
-        floats = {i: a for i, a in self.values.items() if jnp.issubdtype(a.dtype, jnp.inexact)}
+        floats = {i: a for i, a in self.values.items() if xp.issubdtype(a.dtype, xp.inexact)}
         terms = (
-            weights[i] * jnp.abs(jnp.where(self.masks.get(i, True), a, 0))
-            for i, a in floats.items()
+            weights[i] * xp.abs(xp.where(self.masks.get(i, True), a, 0)) for i, a in floats.items()
         )
-        return sum(map(jnp.sum, terms))
+        return sum(map(xp.sum, terms))
 
     def _masked(self, i: int, fixed: Any, leaf: Array) -> Array:
-        return jnp.where(self.masks[i], fixed, leaf) if i in self.masks else leaf
+        return xp.where(self.masks[i], fixed, leaf) if i in self.masks else leaf
 
     def _tree(self, leaves: dict[int, Array]) -> PyTree:
         return self.treedef.unflatten([leaves[i] for i in sorted(leaves)])
@@ -86,7 +86,7 @@ class NothingFixed(NamedTuple):
         return static.blank(variables)
 
     def entries(self, layout: Layout) -> Array:
-        return jnp.bool_(False)
+        return xp.bool_(False)
 
     def l1_norm(self, weights: Sequence[Any]) -> Any:
         return 0
@@ -96,5 +96,4 @@ Held = Fixed | NothingFixed
 
 
 def _zeros_like(leaf: Array) -> Array:
-    is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return jnp.zeros(leaf.shape, bool) if is_key else jnp.zeros_like(leaf)
+    return xp.zeros(leaf.shape, bool) if is_key(leaf) else xp.zeros_like(leaf)

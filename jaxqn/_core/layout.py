@@ -1,16 +1,18 @@
 """The map between the user's pytree and the one real vector that the solver works on."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding
 
+from jaxqn._core.arithmetic import barrier
+from jaxqn._core.engine import engine, xp
 from jaxqn._core.sharding import explicit_sharding, replicated, with_spec
 
 PyTree = Any
@@ -35,88 +37,86 @@ class Layout:
         leaves, treedef = jax.tree.flatten(tree)
         return cls(treedef, tuple(Leaf(a.shape, a.dtype, explicit_sharding(a)) for a in leaves))
 
-    @classmethod
-    def of_vector(cls, size: int, dtype: np.dtype) -> "Layout":
-        return cls(jax.tree.structure({0: 0}), (Leaf((size,), dtype, None),))
-
     def left_intact(self) -> "Layout":
         """The layout that does not ravel a lone real array, since that would undo its sharding."""
         return dataclasses.replace(self, intact=len(self.leaves) == 1 and not self.has_complex)
 
-    @property
+    @functools.cached_property
     def dtype(self) -> np.dtype:
         """The widest real dtype among the leaves, and at least float32."""
-        wide = any(jnp.finfo(leaf.dtype).bits > 32 for leaf in self.leaves)
+        wide = any(xp.finfo(leaf.dtype).bits > 32 for leaf in self.leaves)
         return np.dtype(np.float64 if wide else np.float32)
 
-    @property
+    @functools.cached_property
     def eps(self) -> float:
         """The rounding unit of the coarsest leaf."""
-        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self.leaves)
+        return max(float(xp.finfo(leaf.dtype).eps) for leaf in self.leaves)
 
     @property
     def precisions(self) -> Array | float:
         """The rounding unit of each entry of the vector."""
-        units = [float(jnp.finfo(leaf.dtype).eps) for leaf in self.leaves]
+        units = [float(xp.finfo(leaf.dtype).eps) for leaf in self.leaves]
         if len(set(units)) == 1:
             return units[0]
         sizes = map(_real_size, self.leaves)
-        return jnp.concatenate(
-            [jnp.full(*pair, self.dtype) for pair in zip(sizes, units, strict=True)]
+        return xp.concatenate(
+            [xp.full(*pair, self.dtype) for pair in zip(sizes, units, strict=True)]
         )
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(map(_real_size, self.leaves))
 
-    @property
+    @functools.cached_property
     def has_complex(self) -> bool:
         return any(map(_is_complex, self.leaves))
 
     def flatten(self, tree: PyTree) -> Array:
         leaves = self.treedef.flatten_up_to(tree)
         if self.intact:
-            return jnp.asarray(leaves[0]).astype(self.dtype)
+            return xp.asarray(leaves[0]).astype(self.dtype)
         parts = []
         for leaf, like in zip(map(replicated, leaves), self.leaves, strict=True):
-            parts += [jnp.real(leaf), jnp.imag(leaf)] if _is_complex(like) else [leaf]
-        return jnp.concatenate([jnp.ravel(part).astype(self.dtype) for part in parts])
+            parts += [xp.real(leaf), xp.imag(leaf)] if _is_complex(like) else [leaf]
+        return xp.concatenate([xp.ravel(part).astype(self.dtype) for part in parts])
 
     def unflatten(self, vector: Array) -> PyTree:
         """The pytree in `vector`. Leading batch axes are kept."""
         if self.intact:
             return self.treedef.unflatten([vector.astype(self.leaves[0].dtype)])
-        ends = list(itertools.accumulate(map(_real_size, self.leaves)))
-        leaves = []
-        for part, like in zip(jnp.split(vector, ends[:-1], axis=-1), self.leaves, strict=True):
-            if _is_complex(like):
-                part = lax.complex(*jnp.split(part, 2, axis=-1))
-            batch = vector.shape[:-1]
-            sharding = like.sharding and with_spec(
-                like.sharding, *[None] * len(batch), *like.sharding.spec
-            )
-            leaves.append(
-                jnp.reshape(part, batch + like.shape, out_sharding=sharding).astype(like.dtype)
-            )
-        return self.treedef.unflatten(leaves)
+        ends = list(itertools.accumulate(map(_real_size, self.leaves)))[:-1]
+        parts = xp.split(vector, ends, axis=-1) if ends else [vector]
+        return self.treedef.unflatten(map(_as_leaf, parts, self.leaves))
 
     def flatten_gradient(self, gradient: PyTree) -> Array:
         # JAX's gradient in a complex leaf is the conjugate of the direction of steepest ascent.
-        return self.flatten(jax.tree.map(jnp.conj, gradient))
+        return self.flatten(jax.tree.map(xp.conj, gradient))
 
     def unflatten_gradient(self, vector: Array) -> PyTree:
-        return jax.tree.map(jnp.conj, self.unflatten(vector))
+        return jax.tree.map(xp.conj, self.unflatten(vector))
 
     def round(self, vector: Array) -> Array:
         """The nearest vector that the leaves' dtypes can hold."""
-        if self.eps == jnp.finfo(self.dtype).eps:
+        if self.eps == xp.finfo(self.dtype).eps:
             return vector
         # Without the barrier XLA may drop a conversion that is undone at once.
-        return self.flatten(lax.optimization_barrier(self.unflatten(vector)))
+        return self.flatten(barrier(self.unflatten(vector)))
+
+
+def _as_leaf(part: Array, like: Leaf) -> Array:
+    """On NumPy it is a copy, which the user's function may change."""
+    batch = part.shape[:-1]
+    if _is_complex(like):
+        real, imaginary = xp.split(part, 2, axis=-1)
+        part = real + 1j * imaginary if engine.is_numpy else lax.complex(real, imaginary)
+    if like.sharding is None:
+        return part.reshape(batch + like.shape).astype(like.dtype)[()]
+    sharding = with_spec(like.sharding, *[None] * len(batch), *like.sharding.spec)
+    return xp.reshape(part, batch + like.shape, out_sharding=sharding).astype(like.dtype)
 
 
 def _is_complex(leaf: Leaf) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.complexfloating)
+    return leaf.dtype.kind == "c"
 
 
 def _real_size(leaf: Leaf) -> int:

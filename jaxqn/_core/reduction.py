@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn._core.arithmetic import barrier, is_tiny, matmul
+from jaxqn._core.engine import engine
 from jaxqn._core.sharding import mesh_of
 
 Arrays = tuple[Array, ...]
@@ -27,12 +28,18 @@ _MOST_UNROLLED = 32
 _MOST_SUMS = 10
 
 
-@jax.custom_jvp
 def sums_and_max_norms(summed: Arrays, bounded: Arrays) -> tuple[Arrays, Arrays]:
     """The sum of each of `summed`, and the largest magnitude in each of `bounded`.
 
     XLA on a CPU gives each reduction a pass of its own. The norms carry no derivative.
     """
+    if not engine.is_numpy:
+        return _in_one_pass(summed, bounded)
+    return (*map(np.add.reduce, summed),), (*map(np.maximum.reduce, map(abs, bounded)),)
+
+
+@jax.custom_jvp
+def _in_one_pass(summed: Arrays, bounded: Arrays) -> tuple[Arrays, Arrays]:
     # XLA vectorises a loop with one sum and integer maxima. Magnitudes are ordered as their bits.
     dtype = summed[0].dtype
     vectorised = len(summed) == 1 and not is_tiny(summed[0])
@@ -63,9 +70,9 @@ def _reduce(summed: Arrays, magnitudes: Arrays) -> tuple[Arrays, Arrays]:
     return tuple(map(jnp.sum, vectors[:count])), tuple(map(jnp.max, vectors[count:]))
 
 
-@sums_and_max_norms.defjvp
+@_in_one_pass.defjvp
 def _(primals: tuple[Arrays, Arrays], tangents: tuple[Arrays, Arrays]) -> tuple[tuple, tuple]:
-    sums, norms = sums_and_max_norms(*primals)
+    sums, norms = _in_one_pass(*primals)
     return (sums, norms), (tuple(map(jnp.sum, tangents[0])), tuple(map(jnp.zeros_like, norms)))
 
 
@@ -102,6 +109,8 @@ def row_products(rows: Array, *vectors: Array) -> Arrays:
 
 def row_combination(weights: Array, rows: Array) -> Array:
     """The weighted sum of the rows."""
+    if engine.is_numpy:
+        return weights @ rows
     if unrolls(len(rows), math.prod(rows.shape[1:])):
         terms = (w * row.astype(w.dtype) for w, row in zip(weights, rows, strict=True))
         return functools.reduce(jnp.add, terms)

@@ -10,18 +10,22 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
+from jaxqn._core.engine import engine, xp
+
 
 def mesh_of(tree: Any) -> AbstractMesh | None:
     """The mesh over which some leaf may be spread. Inside `shard_map` there is none."""
-    for leaf in jax.tree.leaves(tree):
-        mesh = jax.typeof(leaf).sharding.mesh
-        if mesh.size > 1 and not mesh.manual_axes:
+    for leaf in () if engine.is_numpy else jax.tree.leaves(tree):
+        mesh = isinstance(leaf, Array) and jax.typeof(leaf).sharding.mesh
+        if mesh and mesh.size > 1 and not mesh.manual_axes:
             return mesh
     return None
 
 
 def explicit_sharding(array: Array) -> NamedSharding | None:
     """The array's sharding, if it is split over an explicit axis."""
+    if engine.is_numpy:
+        return None
     sharding = jax.typeof(array).sharding
     return sharding if axes_of(sharding.spec) else None
 
@@ -59,11 +63,11 @@ def on_mesh(tree: Any) -> Any:
 
     JAX cannot `vmap` a loop over an explicit axis while any of its inputs is on no mesh.
     """
-    if not jax.sharding.get_abstract_mesh().explicit_axes:
+    if engine.is_numpy or not jax.sharding.get_abstract_mesh().explicit_axes:
         return tree
     return jax.tree.map(lambda a: jax.sharding.reshard(a, jax.typeof(a).sharding.spec), tree)
 
 
 def tables() -> ModuleType:
     """What makes index tables. NumPy's need no kernel, but are inputs that lie on no mesh."""
-    return jnp if jax.sharding.get_abstract_mesh().explicit_axes else np
+    return xp if jax.sharding.get_abstract_mesh().explicit_axes else np

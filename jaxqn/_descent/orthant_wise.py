@@ -8,22 +8,20 @@ data equally well. Only `tell` sees the larger penalty: the state holds f and g 
 """
 
 import dataclasses
-from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqn._core.arithmetic import divide, dot, max_norm, select
+from jaxqn._core.arithmetic import divide, dot, in_norm, max_norm, select, stop_gradient
+from jaxqn._core.engine import xp
 from jaxqn._core.status import Status
-from jaxqn._descent.stepper import QuasiNewton
-from jaxqn._solver.assessment import Step
-from jaxqn._solver.line_stepper import gradient
-from jaxqn._solver.measures import in_norm
-from jaxqn._solver.objective import Objective, Point
-from jaxqn._solver.progress import Progress
-from jaxqn._solver.search import Search
-from jaxqn._solver.state import Phase, QNState, Teller
+from jaxqn._descent.assessment import Move
+from jaxqn._descent.quasi_newton import QuasiNewton
+from jaxqn._descent.search import Search
+from jaxqn._descent.stall import StallDetector
+from jaxqn._descent.state import DescentState, Phase
+from jaxqn._objectives.objective import Objective, Point
+from jaxqn._solver.state import replace
 
 # The first penalty is at least this share of the gradient, and each is this share of the last.
 _FIRST, _NEXT = 1e-2, 0.25
@@ -37,25 +35,21 @@ _SOLVED = 0.01
 class OrthantWise(QuasiNewton):
     convex: bool = False  # or else a larger penalty could push x into another basin
 
-    @property
-    def parts(self) -> tuple[Teller, ...]:
-        return ()  # an evaluation depends on the orthant, so no host can drive it
-
-    def evaluate(self, state: QNState, objective: Objective, x: Array) -> Point:
+    def evaluate(self, state: DescentState, objective: Objective, x: Array) -> Point:
         return super().evaluate(state, objective.penalised(state.feasible), x)
 
-    def tell(self, state: QNState, trial: Any) -> tuple[QNState, Array]:
+    def tell(self, state: DescentState, trial: Any) -> tuple[DescentState, Array]:
         own: Any = state.feasible.l1
-        surcharge = jnp.where(state.nfev == 1, self._first_surcharge(state, trial), own.surcharge)
+        surcharge = xp.where(state.nfev == 1, self._first_surcharge(state, trial), own.surcharge)
         raised = _charged(state, surcharge, own.weights + surcharge)
         raised, stalled = super().tell(raised, _charged_point(trial, surcharge * own.signs))
 
         x, _, g, _ = raised.point
-        left = max_norm(divide(jnp.where(raised.feasible.binding(x, g), 0, g), surcharge))
+        left = max_norm(divide(xp.where(raised.feasible.binding(x, g), 0, g), surcharge))
         solved = stalled | (raised.status == Status.CONVERGED.value) | (left <= _SOLVED)
         early = max_norm(surcharge) > 0
         state = _charged(raised, -surcharge, own.weights)
-        kept = _Stage(surcharge, state.phase, state.search, state.progress, state.status)
+        kept = _Continuation(surcharge, state.phase, state.search, state.stall, state.status)
         stage = select(early & solved, _next_stage(state, surcharge), kept)
         box: Any = state.feasible
         state = replace(
@@ -63,52 +57,51 @@ class OrthantWise(QuasiNewton):
             feasible=box._replace(l1=box.l1._replace(surcharge=stage.surcharge)),
             phase=stage.phase,
             search=stage.search,
-            progress=stage.progress,
+            stall=stage.stall,
             status=stage.status,
             next_check=state.next_check + early.astype(state.next_check.dtype),
         )
         return state, stalled & ~early
 
-    def _first_surcharge(self, state: QNState, trial: Point) -> Array:
+    def _first_surcharge(self, state: DescentState, trial: Point) -> Array:
         l1: Any = state.feasible.l1
-        weights = jnp.where(self.convex | (trial.x == 0), l1.weights, 0)
+        weights = xp.where(self.convex | (trial.x == 0), l1.weights, 0)
         g = state.feasible.finite_gradient(trial.x, trial.g)
-        factor = jnp.minimum(_FIRST * max_norm(divide(g, weights)), 1 / state.setup.eps)
-        return lax.stop_gradient(jnp.where(factor * _NEXT > 1, factor * weights, 0))
+        factor = xp.minimum(_FIRST * max_norm(divide(g, weights)), 1 / state.setup.eps)
+        return stop_gradient(xp.where(factor * _NEXT > 1, factor * weights, 0))
 
     def propose(
-        self, state: QNState, trial: Point, step: Step, updated: Array
-    ) -> tuple[QNState, Array]:
+        self, state: DescentState, trial: Point, step: Move, updated: Array
+    ) -> tuple[DescentState, Array]:
         old: Any = state.feasible
         x, _, g, _ = state.point
         box = old.l1.orthant(x, smooth := g - old.l1.slopes)
-        g = jnp.where(box.l1.signs == old.l1.signs, g, smooth + box.l1.slopes)
+        g = xp.where(box.l1.signs == old.l1.signs, g, smooth + box.l1.slopes)
         state = replace(state, feasible=box, point=state.point._replace(g=g))
-        projected = box.projected_gradient(x, gradient(state))
+        projected = box.projected_gradient(x, state.gradient)
         size = in_norm(projected, max_norm(projected), state.setup.norm)
         state = replace(state, progress=state.progress._replace(grad_norm=size))
         return super().propose(state, trial, step, updated)
 
 
-class _Stage(NamedTuple):
+class _Continuation(NamedTuple):
     surcharge: Array
     phase: Array
     search: Search
-    progress: Progress
+    stall: StallDetector
     status: Array
 
 
-def _next_stage(state: QNState, surcharge: Array) -> _Stage:
+def _next_stage(state: DescentState, surcharge: Array) -> _Continuation:
     """It starts at x, with H as it is."""
     l1: Any = state.feasible.l1
-    lower = jnp.where(_NEXT * surcharge > l1.weights, _NEXT * surcharge, 0)
-    progress = state.progress.anew()._replace(f_start=state.progress.f_start)
+    lower = xp.where(_NEXT * surcharge > l1.weights, _NEXT * surcharge, 0)
     search = Search.at_point(state.point.x, restarting=state.search.restarting)
-    status = jnp.where(state.status == Status.CONVERGED.value, Status.RUNNING.value, state.status)
-    return _Stage(lower, jnp.int32(Phase.START), search, progress, status)
+    status = xp.where(state.status == Status.CONVERGED.value, Status.RUNNING.value, state.status)
+    return _Continuation(lower, xp.int32(Phase.START), search, state.stall.anew(), status)
 
 
-def _charged(state: QNState, change: Array, weights: Array) -> QNState:
+def _charged(state: DescentState, change: Array, weights: Array) -> DescentState:
     """With these weights, which differ from its own by `change`."""
     box: Any = state.feasible
     point = _charged_point(state.point, change * box.l1.signs)

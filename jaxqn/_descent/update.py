@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._core.arithmetic import divide, dot, max_norm
-from jaxqn._core.sharding import on_mesh
+from jaxqn._core.control import branch
+from jaxqn._core.engine import xp
 from jaxqn._methods import Memory, Method, Pair
 
 
@@ -22,12 +22,10 @@ def update_hessian(
 
     An unreliable pair changes nothing. If `restarting`, the memory first goes through `restart`.
     """
-    memory = lax.cond(pair_is_reliable & restarting, restart, lambda m: m, memory)
+    memory = branch(pair_is_reliable & restarting, lambda: restart(memory), lambda: memory)
     usable = pair_is_reliable & method.usable(memory, pair)
-    memory, updated = lax.cond(
-        usable, lambda m: (method.update(m, pair), True), lambda m: (m, False), memory
-    )
-    return memory, on_mesh(updated)
+    updated = lambda: (method.update(memory, pair), xp.bool_(True))
+    return branch(usable, updated, lambda: (memory, xp.bool_(False)))
 
 
 def restart_from_identity(
@@ -35,8 +33,8 @@ def restart_from_identity(
 ) -> Memory:
     """The identity is that of the variables x / sizes."""
     gamma = initial_scale(pair, sizes) if method.scale_initial else 1
-    diagonal = jnp.where(gamma > 0, gamma, 1) * sizes * sizes
-    return method.restart(memory, diagonal * jnp.ones_like(pair.x))
+    diagonal = xp.where(gamma > 0, gamma, 1) * sizes * sizes
+    return method.restart(memory, diagonal * xp.ones_like(pair.x))
 
 
 def has_scale(method: Method, pair: Pair, pair_is_reliable: Array, updated: Array) -> Array:
@@ -52,7 +50,7 @@ def must_restart(
     That is so while H has been `unscaled` since the last restart; if the method asks
     for it after a step where it `may_ask`; and if the `slope` of its direction is no descent.
     """
-    descends = (slope < 0) & (slope > -jnp.inf)
+    descends = (slope < 0) & (slope > -xp.inf)
     return unscaled | (may_ask & method.wants_restart(pair)) | ~descends
 
 

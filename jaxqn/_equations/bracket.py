@@ -8,12 +8,11 @@ a root may lie just inside it.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._core.arithmetic import select
-from jaxqn._core.lockstep import branch
-from jaxqn._core.sharding import on_mesh
+from jaxqn._core.control import branch, while_loop
+from jaxqn._core.engine import xp
 
 # The k-th point is 2^(k/2 − 4 + (k/20)⁴) sizes away: close together near the start, and beyond the
 # range of float64 by the last.
@@ -29,23 +28,23 @@ def search(
     sample: Callable[[Array], Sample], is_root: Callable[[Sample], Array], x0: Array, budget: Array
 ) -> tuple[Array, Array, Array]:
     """A point, whether it is a root, and the evaluations. `sample` keeps x within the bounds."""
-    size, most = jnp.where(x0 == 0, 1, jnp.abs(x0)), jnp.finfo(x0.dtype).max
+    size, most = xp.where(x0 == 0, 1, xp.abs(x0)), xp.finfo(x0.dtype).max
 
     def widen(carry: tuple) -> tuple:
         inner, other, turn, _, _, count = carry
         k = (turn // 2).astype(x0.dtype)
-        distance = jnp.exp2(jnp.log2(size) + k / 2 - 4 + (k / 20) ** 4)
-        outer = sample(jnp.clip(x0 + jnp.where(turn % 2 == 0, distance, -distance), -most, most))
+        distance = xp.exp2(xp.log2(size) + k / 2 - 4 + (k / 20) ** 4)
+        outer = sample(xp.clip(x0 + xp.where(turn % 2 == 0, distance, -distance), -most, most))
 
         def narrow() -> tuple[Array, Array, Array]:
-            ends = select(jnp.isnan(inner.r), (outer, inner), (inner, outer))
+            ends = select(xp.isnan(inner.r), (outer, inner), (inner, outer))
             best, crossed, spent = _bisect(sample, *ends, budget - count - 1)
             # Beside a pole rounding explains r too, but there it has grown.
-            fallen = jnp.abs(best.r) <= jnp.fmax(jnp.abs(inner.r), jnp.abs(outer.r))
-            return best.x, crossed & fallen & jnp.isfinite(best.r) & is_root(best), spent
+            fallen = xp.abs(best.r) <= xp.fmax(xp.abs(inner.r), xp.abs(outer.r))
+            return best.x, crossed & fallen & xp.isfinite(best.r) & is_root(best), spent
 
-        differs = _opposite(inner.r, outer.r) | (jnp.isnan(inner.r) != jnp.isnan(outer.r))
-        x, found, spent = branch(differs, narrow, lambda: (x0, jnp.bool_(False), jnp.int32(0)))
+        differs = _opposite(inner.r, outer.r) | (xp.isnan(inner.r) != xp.isnan(outer.r))
+        x, found, spent = branch(differs, narrow, lambda: (x0, xp.bool_(False), xp.int32(0)))
         onward = select(outer.r == 0, inner, outer)  # a 0 may be a tail that has underflowed
         return other, onward, turn + 1, x, found, count + spent + (outer.x != inner.x)
 
@@ -54,8 +53,8 @@ def search(
         return ~found & (turn < 2 * _POINTS) & (count < budget)
 
     start = sample(x0)
-    first = start, start, jnp.int32(0), x0, jnp.bool_(False), jnp.int32(1)
-    return lax.while_loop(goes_on, widen, on_mesh(first))[-3:]
+    first = start, start, xp.int32(0), x0, xp.bool_(False), xp.int32(1)
+    return while_loop(goes_on, widen, first)[-3:]
 
 
 def _bisect(
@@ -68,22 +67,22 @@ def _bisect(
         middle = sample(_middle(a.x, b.x))
         ended = (middle.x == a.x) | (middle.x == b.x)
         crossed |= _opposite(a.r, middle.r)
-        a, b = select(jnp.sign(middle.r) == jnp.sign(a.r), (middle, b), (a, middle))
+        a, b = select(xp.sign(middle.r) == xp.sign(a.r), (middle, b), (a, middle))
         return a, b, crossed, ended | (crossed & (middle.r == 0)), count + 1
 
-    first = a, b, _opposite(a.r, b.r), jnp.bool_(False), jnp.int32(0)
+    first = a, b, _opposite(a.r, b.r), xp.bool_(False), xp.int32(0)
     goes_on = lambda carry: ~carry[3] & (carry[4] < budget)
-    a, b, crossed, _, count = lax.while_loop(goes_on, halve, on_mesh(first))
-    return select(jnp.abs(b.r) < jnp.abs(a.r), b, a), crossed, count
+    a, b, crossed, _, count = while_loop(goes_on, halve, first)
+    return select(xp.abs(b.r) < xp.abs(a.r), b, a), crossed, count
 
 
 def _opposite(r: Array, s: Array) -> Array:
-    return jnp.sign(r) * jnp.sign(s) < 0
+    return xp.sign(r) * xp.sign(s) < 0
 
 
 def _middle(a: Array, b: Array) -> Array:
     """The float with as many others on each side, so that each halving finds one bit."""
-    integer = jnp.dtype(f"int{8 * a.dtype.itemsize}")
-    i, j = (lax.bitcast_convert_type(jnp.abs(v), integer) for v in (a, b))
-    size = lax.bitcast_convert_type(i + (j - i) // 2, a.dtype)
-    return jnp.where(_opposite(a, b), 0, jnp.where((a < 0) | (b < 0), -size, size))
+    integer = xp.dtype(f"int{8 * a.dtype.itemsize}")
+    i, j = (xp.abs(v).view(integer) for v in (a, b))
+    size = (i + (j - i) // 2).view(a.dtype)
+    return xp.where(_opposite(a, b), 0, xp.where((a < 0) | (b < 0), -size, size))

@@ -7,10 +7,10 @@ next correction is shorter, which is Deuflhard's natural monotonicity test.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import divide, two_norm
+from jaxqn._core.engine import xp
 
 # A correction of up to this many roundings of x is not worth an evaluation.
 NEGLIGIBLE = 16.0
@@ -59,7 +59,7 @@ class Correction(NamedTuple):
     @property
     def is_vague(self) -> Array:
         """The samples may overrate the noise. A negligible d shows that, unless r is just 0."""
-        return self.vague & ~(self.is_negligible & jnp.any(self.d != 0))
+        return self.vague & ~(self.is_negligible & xp.any(self.d != 0))
 
     def is_arbitrary(self, x: Array) -> Array:
         """Whether J is singular to rounding, and d is as long as x.
@@ -78,4 +78,4 @@ class Correction(NamedTuple):
         now, before = self.length(self.d), self.length(step)
         sharply = self.resolved & (now > 0) & (now < _SHARP_CONTRACTION * before)
         closer = self.is_known & (now < _CONTRACTION * before)
-        return jnp.where(was_noise & (before > LONG * self.length(x)), sharply, closer)
+        return xp.where(was_noise & (before > LONG * self.length(x)), sharply, closer)

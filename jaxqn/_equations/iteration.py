@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._core.arithmetic import divide, norm, select, two_norm
-from jaxqn._core.sharding import on_mesh
+from jaxqn._core.control import while_loop
+from jaxqn._core.engine import xp
 
 Advance = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -26,15 +26,13 @@ def while_quick(
         size = norm(unit * now[1])
         best, least = select(size < least, (now, size), (best, least))
         halved = size < record / 2
-        record, idle = jnp.where(halved, size, record), jnp.where(halved, 0, idle + 1)
+        record, idle = xp.where(halved, size, record), xp.where(halved, 0, idle + 1)
         return now, best, least, record, idle, count + 1
 
     def quick(carry: tuple) -> Array:
         *_, least, _, idle, count = carry
         return (least > unit * target) & (idle < PATIENCE) & (count < budget) & (unit > 0)
 
-    one, zero = jnp.ones_like(unit), jnp.int32(0)
-    _, best, *_, count = lax.while_loop(
-        quick, improve, on_mesh(((x, r), (x, r), one, one, zero, zero))
-    )
+    one, zero = xp.ones_like(unit), xp.int32(0)
+    _, best, *_, count = while_loop(quick, improve, ((x, r), (x, r), one, one, zero, zero))
     return *best, count

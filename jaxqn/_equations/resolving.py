@@ -6,16 +6,15 @@ for it may end before it meets them. An arbitrary vector has, and a solve for on
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._core.arbitrary import arbitrary
-from jaxqn._core.arithmetic import divide, norm, select, two_norm
-from jaxqn._core.sharding import on_mesh
+from jaxqn._core.arithmetic import divide, indices, norm, select, two_norm, with_rows
+from jaxqn._core.control import at_once, scan
+from jaxqn._core.engine import xp
 from jaxqn._equations.correction import EXPLAINED, LONG, NEGLIGIBLE, in_roundings
-from jaxqn._hessian import Map, gmres
-from jaxqn._hessian.gmres import Cycle, Progress, Recycled
+from jaxqn._linalg import Map, gmres
+from jaxqn._linalg.gmres import Cycle, Progress, Recycled
 
 # An arbitrary vector has a share of about 1/√n along any direction, and seldom this part of that.
 LEAST_SHARE = 1e-3
@@ -67,25 +66,25 @@ def corrections(
         size, probing = two_norm(side), k == _PROBE
 
         def target(so_far: Cycle) -> Array:
-            known = jnp.maximum(last.amplification, so_far.amplification)
+            known = xp.maximum(last.amplification, so_far.amplification)
             measured = (last.amplification > 0) | (eps * known >= 1)
-            error = jnp.maximum(NEGLIGIBLE, _ACCURACY * in_roundings(size * so_far.z, rounding))
-            left = root_n * error / (_UNDERRATED * known * jnp.mean(divide(size, rounding)))
-            return jnp.where(probing, jnp.where(measured, jnp.inf, LEAST_SHARE / root_n), left)
+            error = xp.maximum(NEGLIGIBLE, _ACCURACY * in_roundings(size * so_far.z, rounding))
+            left = root_n * error / (_UNDERRATED * known * xp.mean(divide(size, rounding)))
+            return xp.where(probing, xp.where(measured, xp.inf, LEAST_SHARE / root_n), left)
 
-        budget = jnp.where(settled, 0, jnp.minimum(effort.each, effort.room - last.products))
+        budget = xp.where(settled, 0, xp.minimum(effort.each, effort.room - last.products))
         found, recycled = gmres.restarted(A, divide(side, size), recycled, target, budget, progress)
         resolved = norm(found.residual) <= target(found)
-        least = jnp.where(probing & ~resolved, 1 / eps, last.amplification)
+        least = xp.where(probing & ~resolved, 1 / eps, last.amplification)
         z, left = size * found.z, size * norm(found.residual)
-        slot = jnp.int32(k > _RESIDUAL)
+        slot = xp.int32(k > _RESIDUAL)
         larger = ~probing & (two_norm(z) > two_norm(last.z[slot]))
         now = last._replace(
-            z=select(larger, last.z.at[slot].set(z), last.z),
-            left=last.left.at[slot].max(jnp.where(probing, 0, left)),
-            resolved=jnp.where(k == _RESIDUAL, resolved, last.resolved),
+            z=select(larger, with_rows(last.z, slot, z[None]), last.z),
+            left=xp.maximum(last.left, xp.where(~probing & (indices(2) == slot), left, 0)),
+            resolved=xp.where(k == _RESIDUAL, resolved, last.resolved),
             cut=~resolved & (found.products >= budget),
-            amplification=jnp.fmax(least, found.amplification),
+            amplification=xp.fmax(least, found.amplification),
             products=last.products + found.products,
         )
         now, doubtful = _judged(now, rounding, typical, eps)
@@ -93,25 +92,25 @@ def corrections(
         enough = now.cut | negligible | ((k > _RESIDUAL) & ~doubtful)
         return (select(settled, last, now), recycled, settled | enough), None
 
-    no, zeros = jnp.bool_(False), jnp.zeros_like(errors[:2])
-    none = Corrections(zeros, zeros[:, 0], no, no, no, no, effort.amplification, jnp.int32(0))
-    sides = jnp.vstack([arbitrary(b, 0), b, errors])
-    tasks = on_mesh(jnp.arange(len(sides), dtype=jnp.int32)), sides
-    return lax.scan(solve, on_mesh((none, effort.recycled, no)), tasks)[0][0]
+    no, zeros = xp.bool_(False), xp.zeros_like(errors[:2])
+    none = Corrections(zeros, zeros[:, 0], no, no, no, no, effort.amplification, xp.int32(0))
+    sides = xp.vstack([arbitrary(b, 0), b, errors])
+    tasks = xp.arange(len(sides), dtype=xp.int32), sides
+    return scan(solve, (none, effort.recycled, no), tasks)[0][0]
 
 
 def _judged(
     found: Corrections, rounding: Array, typical: Array, eps: float
 ) -> tuple[Corrections, Array]:
     """With its verdict, and whether another sample of the noise could well change that."""
-    lengths = jax.vmap(two_norm)(found.z)
+    lengths = at_once(two_norm, found.z)
     d, stray = (in_roundings(z, rounding) for z in found.z)
     weak = ~found.resolved | (eps * found.amplification >= _SINGULAR) | (eps * stray > LONG)
     # A share along the null space is either left over, or amplified by rounding.
     share, of_noise = found.left + divide(lengths, found.amplification)
-    effects = jnp.array([EXPLAINED * stray, EXPLAINED * of_noise, found.left[1] + eps * lengths[1]])
-    needed = jnp.array([d, share, typical / _CHANCE])
+    effects = xp.array([EXPLAINED * stray, EXPLAINED * of_noise, found.left[1] + eps * lengths[1]])
+    needed = xp.array([d, share, typical / _CHANCE])
     _, explained, vague = effects >= needed
     near = (effects < needed) & (_CHANCE * effects > needed)
-    doubtful = jnp.where(weak, near[1] | near[2], near[0])
+    doubtful = xp.where(weak, near[1] | near[2], near[0])
     return found._replace(singular=weak & explained, vague=weak & vague & (typical > 0)), doubtful

@@ -1,11 +1,11 @@
 """Whether the residuals are 0 to rounding. Each is judged by its own error, whatever its units."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import divide, max_norm, select, two_norm
-from jaxqn._equations.course import Course
-from jaxqn._solver.state import QNState
+from jaxqn._core.engine import xp
+from jaxqn._equations.search import RootSearch
+from jaxqn._equations.state import RootState
 
 # A residual counts as 0 up to this many times its noise, which is only an estimate.
 ZERO = 8.0
@@ -29,50 +29,50 @@ def tiny(eps: float) -> float:
     return min(eps, 1e-20 / eps)
 
 
-def floor(state: QNState, x: Array, stalled: Array | bool) -> Array:
+def floor(state: RootState, x: Array, stalled: Array | bool) -> Array:
     """The least size of a variable. One that tends to 0 has no relative precision."""
     typical = state.progress.typical
-    least = jnp.where(x == 0, 0, tiny(state.setup.eps) * typical)
-    return jnp.where(stalled, jnp.maximum(least, jnp.minimum(typical, max_norm(x))), least)
+    least = xp.where(x == 0, 0, tiny(state.setup.eps) * typical)
+    return xp.where(stalled, xp.maximum(least, xp.minimum(typical, max_norm(x))), least)
 
 
 def holds(r: Array, noise: Array, polishing: Array, stalled: Array | bool = False) -> Array:
     """While steps are `polishing` r, it must be as small as rounding allows."""
-    least = jnp.mean(divide(r, noise) ** 2) <= BEST**2
-    within = jnp.all(jnp.abs(r) <= jnp.where(stalled, _AT_A_STALL, ZERO) * noise)
+    least = xp.mean(divide(r, noise) ** 2) <= BEST**2
+    within = xp.all(xp.abs(r) <= xp.where(stalled, _AT_A_STALL, ZERO) * noise)
     return within & (least | ~polishing)
 
 
-def after_step(course: Course, x: Array, s: Array, eps: float) -> Course:
+def after_step(search: RootSearch, x: Array, s: Array, eps: float) -> RootSearch:
     """With the count of outward steps, after a step s to x. Near any root, steps shrink."""
-    change = jnp.where((s * x > 0) & (jnp.abs(s) > eps**0.5 * jnp.abs(x)), s, 0)
-    stride = jnp.where(course.step.damped | (course.step.gain < 0.5), 0, max_norm(change))
-    goes_on = (stride > course.stride / 2) & (course.stride > 0)
-    return course._replace(
-        stride=jnp.where(goes_on, course.stride, stride),
-        strides=jnp.where(goes_on, course.strides + 1, 0),
+    change = xp.where((s * x > 0) & (xp.abs(s) > eps**0.5 * xp.abs(x)), s, 0)
+    stride = xp.where(search.step.damped | (search.step.gain < 0.5), 0, max_norm(change))
+    goes_on = (stride > search.stride / 2) & (search.stride > 0)
+    return search._replace(
+        stride=xp.where(goes_on, search.stride, stride),
+        strides=xp.where(goes_on, search.strides + 1, 0),
     )
 
 
-def after_growth(course: Course, old: Array, x: Array) -> Course:
+def after_growth(search: RootSearch, old: Array, x: Array) -> RootSearch:
     half = max_norm(x) / 2
-    smaller = jnp.where(max_norm(old) < half, old, course.mark)
-    return select(max_norm(course.mark) < half, course._replace(mark=x, smaller=smaller), course)
+    smaller = xp.where(max_norm(old) < half, old, search.mark)
+    return select(max_norm(search.mark) < half, search._replace(mark=x, smaller=smaller), search)
 
 
-def is_swamped(course: Course, x: Array, r: Array, r_smaller: Array, eps: float) -> Array:
+def is_swamped(search: RootSearch, x: Array, r: Array, r_smaller: Array, eps: float) -> Array:
     """Whether x has grown until its rounding hides residuals that it has not removed.
 
     This is asked where J is singular. If the equations disagree, x runs off along the null space:
     the residuals hardly fall as it doubles, or the terms grow far beyond those at the start.
     """
-    size = lambda v: two_norm(course.weights * v)
-    noise = size(course.noise)
-    hardly = size(r_smaller) <= ZERO * jnp.maximum(size(r), noise)
-    hardly &= max_norm(x) > max_norm(course.smaller)
-    at_first = eps * size(course.first_r) + noise * divide(max_norm(course.first), max_norm(x))
-    return jnp.any(course.smaller != course.mark) & (hardly | (noise > _GROWTH * at_first))
+    size = lambda v: two_norm(search.weights * v)
+    noise = size(search.noise)
+    hardly = size(r_smaller) <= ZERO * xp.maximum(size(r), noise)
+    hardly &= max_norm(x) > max_norm(search.smaller)
+    at_first = eps * size(search.first_r) + noise * divide(max_norm(search.first), max_norm(x))
+    return xp.any(search.smaller != search.mark) & (hardly | (noise > _GROWTH * at_first))
 
 
-def has_run_off(course: Course) -> Array:
-    return course.strides >= _STRIDES
+def has_run_off(search: RootSearch) -> Array:
+    return search.strides >= _STRIDES

@@ -1,4 +1,4 @@
-"""How a problem changes under a derivative. Both rules read their tangents so."""
+"""How a problem changes under a derivative."""
 
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ NO_SECOND = (
 
 
 class Change(NamedTuple):
-    """Only the objective's constants that vary are differentiated."""
+    """Only the objective's leaves that vary are differentiated."""
 
     varying: list[int]
     theta: list[Array]
@@ -34,7 +34,7 @@ class Change(NamedTuple):
     @classmethod
     def of(cls, primals: tuple, tangents: tuple, x: Array) -> "Change":
         """From (objective, bounds) and their tangents."""
-        constants, bounds = tangents[0].constants, tangents[1]
+        constants, bounds = jax.tree.leaves(tangents[0]), tangents[1]
         varying = [i for i, t in enumerate(constants) if _is_nonzero(t)]
         pairs = zip(jax.tree.leaves(primals), jax.tree.leaves(tangents), strict=True)
         return cls(

@@ -2,27 +2,36 @@
 
 Variables that are fixed or at a bound get 0. One that the data do not determine gets an infinite
 variance, and the others get what they would have if it were left out of the model.
-
-The stages that do not call the objective are programs of their own, which all eager solves of one
-size share.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqn._core.arithmetic import barrier, diagonal, divide, matmul, max_norm, two_norm
+from jaxqn._core.arithmetic import (
+    barrier,
+    diagonal,
+    divide,
+    matmul,
+    max_norm,
+    rsqrt,
+    stop_gradient,
+    two_norm,
+)
+from jaxqn._core.control import at_once
+from jaxqn._core.engine import xp
 from jaxqn._core.status import succeeded
-from jaxqn._hessian import Spectrum, weak_curvature
 from jaxqn._implicit import regularity
-from jaxqn._implicit.modes import NoDerivative, mode_for
-from jaxqn._least_squares import Sandwich, Scatter, SumOfSquares
-from jaxqn._solver.objective import Objective
+from jaxqn._linalg import Spectrum, weak_curvature
+from jaxqn._objectives.model import Model
+from jaxqn._objectives.objective import Objective
+from jaxqn._objectives.scatter import Sandwich, Scatter
+from jaxqn._objectives.squares import SumOfSquares
+from jaxqn._solver.algorithm import Request
 from jaxqn._solver.state import QNState
+from jaxqn._tracing.modes import NoDerivative
 
 NO_SECOND = (
     "covariance=True needs the second derivative of fun, which JAX cannot take ({}). Give fun's "
@@ -40,6 +49,8 @@ _CORRECTIONS = 2
 
 # A variable is undetermined if weak directions would add this share to its variance.
 _HIDDEN = 0.05
+# One differenced column with a larger error must not make every variable pass for undetermined.
+_ROUGHEST = 1e-4
 
 
 class Scale(NamedTuple):
@@ -49,8 +60,8 @@ class Scale(NamedTuple):
 
     @classmethod
     def of(cls, scatter: Scatter, f: Array, rank: Array, absolute: Any) -> "Scale":
-        dof = jnp.asarray(scatter.rows).astype(f.dtype) - rank
-        return cls(scatter.variance(f, rank, absolute), dof, jnp.asarray(absolute))
+        dof = xp.asarray(scatter.rows).astype(f.dtype) - rank
+        return cls(scatter.variance(f, rank, absolute), dof, xp.asarray(absolute))
 
 
 class Estimate(NamedTuple):
@@ -73,9 +84,9 @@ class Rough(NamedTuple):
     @classmethod
     def of(cls, spectrum: Spectrum, free: Array, shares: Array, uncertainty: Array) -> "Rough":
         weak = spectrum.weak
-        saddle = jnp.any(~weak & ~(spectrum.values > 0)) | jnp.any(jnp.isnan(spectrum.scale))
-        shares = jnp.where(saddle, jnp.nan, shares)
-        basis = spectrum.directions.T * jnp.where(weak, 1, lax.rsqrt(spectrum.values))[:, None]
+        saddle = xp.any(~weak & ~(spectrum.values > 0)) | xp.any(xp.isnan(spectrum.scale))
+        shares = xp.where(saddle, xp.nan, shares)
+        basis = spectrum.directions.T * xp.where(weak, 1, rsqrt(spectrum.values))[:, None]
         return cls(Estimate(free, spectrum.inverse(), shares, uncertainty), basis, weak)
 
 
@@ -85,41 +96,39 @@ class Errors(NamedTuple):
     scale: Scale | None
 
 
-def of(
-    state: QNState, objective: Objective, absolute: Any, sandwich: bool, counted: float | None
-) -> Errors:
+def of(state: QNState, objective: Objective, request: Request) -> Errors:
     """They carry no derivative."""
-    state, objective = lax.stop_gradient((state, objective))
+    state, objective = stop_gradient((state, objective))
     if not isinstance(objective, SumOfSquares):
-        return of_likelihood(state, functools.partial(hessian_products, objective))
-    at = objective.factorize(state.feasible.off_zero_bounds(state.point.x), True, sandwich)
-    return of_residuals(state, at.matrix, cast(Scatter, at.scatter).plain(counted), absolute)
+        return _of_likelihood(state, functools.partial(hessian_products, objective.model))
+    R, scatter = objective.factorize(
+        state.feasible.off_zero_bounds(state.point.x), request.sandwich
+    )
+    error = min(objective.model.error, _ROUGHEST)
+    return _of_residuals(state, R, scatter.plain(request.counted), request.absolute, error)
 
 
 def _inside(state: QNState) -> Array:
     return (state.feasible.active(state.point.x) == 0) & ~state.fixed.entries(state.setup.layout)
 
 
-@jax.jit
 def completed(state: QNState, inverse: Estimate) -> Errors:
     free, matrix, shares, uncertainty, scale, sandwich, units = inverse
     variance = scale.variance if scale else 1.0
-    stderr = jnp.sqrt(diagonal(matrix)) * variance**0.5
+    stderr = xp.sqrt(diagonal(matrix)) * variance**0.5
     if sandwich:
-        F, variance = sandwich.factor(matrix), jnp.where(variance < jnp.inf, 1.0, variance)
-        matrix, stderr = matmul(F.T, F), jax.vmap(two_norm, 1)(F)
+        F, variance = sandwich.factor(matrix), xp.where(variance < xp.inf, 1.0, variance)
+        matrix, stderr = matmul(F.T, F), at_once(two_norm, F.T)
     matrix = variance * (matrix + matrix.T) / 2
     if units is not None:
         matrix, stderr = barrier(units[:, None] * matrix) * units[None], units * stderr
-    undetermined = free & (
-        (shares > jnp.minimum(uncertainty, _PLAIN_SHARE)) | (variance == jnp.inf)
-    )
+    undetermined = free & ((shares > xp.minimum(uncertainty, _PLAIN_SHARE)) | (variance == xp.inf))
     known = free & ~undetermined
-    matrix = jnp.where(known[:, None] & known[None], matrix, 0)
-    matrix += jnp.diag(jnp.where(undetermined, jnp.inf, 0))
-    valid = succeeded(state.status) & ~jnp.any(jnp.isnan(shares))
-    stderr = jnp.where(known, stderr, diagonal(matrix))
-    return Errors(jnp.where(valid, matrix, jnp.nan), jnp.where(valid, stderr, jnp.nan), scale)
+    matrix = xp.where(known[:, None] & known[None], matrix, 0)
+    matrix = matrix + xp.diag(xp.where(undetermined, xp.inf, 0))
+    valid = succeeded(state.status) & ~xp.any(xp.isnan(shares))
+    stderr = xp.where(known, stderr, diagonal(matrix))
+    return Errors(xp.where(valid, matrix, xp.nan), xp.where(valid, stderr, xp.nan), scale)
 
 
 def _free(state: QNState, root_diagonal: Array) -> Array:
@@ -128,25 +137,24 @@ def _free(state: QNState, root_diagonal: Array) -> Array:
     if state.criteria.gtol is None:
         return inside
     x, g = state.point.x, state.point.g
-    near = state.feasible.blocks(x, -jnp.sign(g) * state.criteria.gtol)
+    near = state.feasible.blocks(x, -xp.sign(g) * state.criteria.gtol)
     return inside & (~near | regularity.free_variables(state, x, root_diagonal))
 
 
-@jax.jit
-def of_residuals(
+def _of_residuals(
     state: QNState, R: Array, scatter: Scatter, absolute: bool, error: float = 0.0
 ) -> Errors:
     """From R of J = QR, with this relative `error` beyond rounding."""
     x = state.point.x
-    root_diagonal = jax.vmap(two_norm, 1)(R)
+    root_diagonal = at_once(two_norm, R.T)
     free = _free(state, root_diagonal)
-    felt = root_diagonal > float(jnp.finfo(x.dtype).tiny) ** 0.5  # or its variance would overflow
-    scale = jnp.where(free & felt, divide(1.0, root_diagonal), 0)
+    felt = root_diagonal > float(xp.finfo(x.dtype).tiny) ** 0.5  # or its variance would overflow
+    scale = xp.where(free & felt, divide(1.0, root_diagonal), 0)
     # The inverse of a huge column's square would underflow. Powers of two keep it symmetric.
-    units = jnp.ldexp(jnp.ones_like(x), jnp.minimum(jnp.frexp(scale)[1], 0))
+    units = xp.ldexp(xp.ones_like(x), xp.minimum(xp.frexp(scale)[1], 0))
     scatter = scatter._replace(sandwich=scatter.sandwich and scatter.sandwich.in_units(units))
     estimate = from_factor(state, free, R * units[None], scale / units, scatter, absolute, error)
-    shares = jnp.where(felt, estimate.shares, 1)
+    shares = xp.where(felt, estimate.shares, 1)
     return completed(state, estimate._replace(shares=shares, units=units))
 
 
@@ -161,25 +169,24 @@ def from_factor(
     basis: Array | None = None,
 ) -> Estimate:
     """By singular values, since JᵀJ would lose half the digits. R is of J times any `basis`."""
-    rows = jnp.asarray(scatter.rows).astype(R.dtype)
+    rows = xp.asarray(scatter.rows).astype(R.dtype)
     rounding = (_ROUNDINGS + rows**0.25) * state.setup.eps + error
     spectrum = Spectrum.of_factor(R, scale, rounding)
-    rank = (jnp.sum(scale != 0) - jnp.sum(spectrum.weak)).astype(R.dtype)
+    rank = (xp.sum(scale != 0) - xp.sum(spectrum.weak)).astype(R.dtype)
     fit = Scale.of(scatter, state.point.f, rank, absolute), scatter.sandwich
-    condition = jnp.sqrt(spectrum.values[0] * max_norm(spectrum.inverse_values(spectrum.weak)))
+    condition = xp.sqrt(spectrum.values[0] * max_norm(spectrum.inverse_values(spectrum.weak)))
     spectrum = spectrum if basis is None else spectrum.lifted(basis)
     return Estimate(free, spectrum.inverse(), spectrum.weak_shares, rounding * condition, *fit)
 
 
-def hessian_products(objective: Objective, x: Array, rows: Array) -> Array:
-    gradient = lambda x: objective(x).g
+def hessian_products(model: Model, x: Array, rows: Array, weights: Array | None = None) -> Array:
     try:
-        return jax.vmap(mode_for(gradient, x).hessian(gradient, x))(rows)
+        return model.curvature(x, weights, rows)
     except NoDerivative as error:
         raise TypeError(NO_SECOND.format(error)) from error
 
 
-def of_likelihood(state: QNState, products: Callable[[Array, Array], Array]) -> Errors:
+def _of_likelihood(state: QNState, products: Callable[[Array, Array], Array]) -> Errors:
     """From `hessian_products` at a point."""
     x, units = _directions(state)
     A = products(x, units)
@@ -196,67 +203,62 @@ def sharpened(state: QNState, rough: Rough, products: Callable[[Array], Array]) 
     return _from_basis(state, estimate, basis, weak, products(basis))
 
 
-@jax.jit
 def _directions(state: QNState) -> tuple[Array, Array]:
     x = state.feasible.off_infinite_slopes(state.point.x, state.point.g)
-    return x, jnp.diag(_inside(state).astype(x.dtype))
+    return x, xp.diag(_inside(state).astype(x.dtype))
 
 
 def _block(A: Array, keep: Array) -> Array:
-    return jnp.where(keep[:, None] & keep[None], A, 0)
+    return xp.where(keep[:, None] & keep[None], A, 0)
 
 
-@jax.jit
 def _nearby(state: QNState, x: Array, A: Array) -> tuple[Array, Array, Array]:
-    root_diagonal = jnp.sqrt(jnp.abs(diagonal(_block(A, _inside(state)))))
+    root_diagonal = xp.sqrt(xp.abs(diagonal(_block(A, _inside(state)))))
     free = _free(state, root_diagonal)
     nearby = regularity.nearby(state, x, free, root_diagonal, exact=1.0)
-    return free, nearby, jnp.diag(free.astype(x.dtype))
+    return free, nearby, xp.diag(free.astype(x.dtype))
 
 
-@jax.jit
 def _inverted(state: QNState, x: Array, free: Array, A: Array, A_nearby: Array) -> Rough:
     eps, A, change = state.setup.eps, _block(A, free), _block(A_nearby - A, free)
-    root_diagonal = jnp.sqrt(jnp.abs(diagonal(A)))
-    changed = lambda v: jnp.sum(jnp.where(v[:, None] != 0, v[:, None] * change, 0), axis=0)
+    root_diagonal = xp.sqrt(xp.abs(diagonal(A)))
+    changed = lambda v: xp.sum(xp.where(v[:, None] != 0, v[:, None] * change, 0), axis=0)
     flat, weak = regularity.steadiness(x, free, root_diagonal, changed, eps)
     used = free & ~flat
-    scale = jnp.where(used, divide(1.0, root_diagonal), 0)
+    scale = xp.where(used, divide(1.0, root_diagonal), 0)
 
     # Each direction is judged by its own unsteadiness, so that one bad variable spoils no other.
     spectrum = Spectrum.of(A, scale, weak, eps)
     changes = scale[None] * matmul(spectrum.directions.T, _block(change, used))
-    least = jnp.minimum(weak, weak_curvature(eps, jax.vmap(two_norm)(changes)))
+    least = xp.minimum(weak, weak_curvature(eps, at_once(two_norm, changes)))
     spectrum = spectrum.with_weak_up_to(least, eps)
 
-    weak, shares = spectrum.weak, jnp.where(flat, 1, spectrum.weak_shares)
-    uncertainty = max_norm(jnp.where(weak, least, 0)) * max_norm(spectrum.inverse_values(weak))
+    weak, shares = spectrum.weak, xp.where(flat, 1, spectrum.weak_shares)
+    uncertainty = max_norm(xp.where(weak, least, 0)) * max_norm(spectrum.inverse_values(weak))
     return Rough.of(spectrum, free, shares, uncertainty)
 
 
 def _in_basis(basis: Array, products: Array) -> Array:
     """PAPᵀ, from PA."""
-    return matmul(jnp.where(jnp.any(basis != 0, axis=0)[None], products, 0), basis.T)
+    return matmul(xp.where(xp.any(basis != 0, axis=0)[None], products, 0), basis.T)
 
 
-@jax.jit
 def _corrected(basis: Array, weak: Array, products: Array) -> Array:
     """Newton and Schulz's step on the strong rows. The weak ones lose their part along those."""
-    error = _in_basis(basis, products) - jnp.eye(len(basis), dtype=basis.dtype)
-    error = jnp.where(weak[None], 0, jnp.where(weak[:, None], error, error / 2))
+    error = _in_basis(basis, products) - xp.eye(len(basis), dtype=basis.dtype)
+    error = xp.where(weak[None], 0, xp.where(weak[:, None], error, error / 2))
     return basis - matmul(error, basis)
 
 
-@jax.jit
 def _from_basis(
     state: QNState, estimate: Estimate, basis: Array, weak: Array, products: Array
 ) -> Errors:
     """A curvature too weak for the matrix may be real, and then widens other errors too."""
-    strong = jnp.where(weak[:, None], 0, basis)
+    strong = xp.where(weak[:, None], 0, basis)
     matrix = matmul(strong.T, strong)
-    values, vectors = jnp.linalg.eigh(_block(_in_basis(basis, products), weak))
+    values, vectors = xp.linalg.eigh(_block(_in_basis(basis, products), weak))
     eps = state.setup.eps
     real = values > _ROUNDINGS * eps * (_ROUNDINGS * eps + max_norm(values))
-    added = matmul(jnp.where(real, 1 / values, 0), matmul(vectors.T, basis - strong) ** 2)
+    added = matmul(xp.where(real, 1 / values, 0), matmul(vectors.T, basis - strong) ** 2)
     shares = estimate.shares + (added > _HIDDEN * diagonal(matrix)).astype(added.dtype)
     return completed(state, estimate._replace(matrix=matrix, shares=shares))

@@ -13,23 +13,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core import chain_rule
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import barrier, divide, two_norm
-from jaxqn._hessian import Inverse, Preconditioner, augmented, iteration_budget
-from jaxqn._hessian.augmented import Pair, Squares
 from jaxqn._implicit.change import arbitrary_change
-from jaxqn._implicit.modes import Mode
 from jaxqn._implicit.options import Implicit
-from jaxqn._least_squares import LeastSquares, SumOfSquares
-from jaxqn._solver.objective import Objective
+from jaxqn._linalg import Inverse, Preconditioner, augmented, iteration_budget
+from jaxqn._linalg.augmented import Pair, Squares
+from jaxqn._objectives.objective import Objective
+from jaxqn._objectives.squares import SumOfSquares
 from jaxqn._solver.state import QNState
+from jaxqn._tracing import chain_rule
+from jaxqn._tracing.modes import Mode
 
 # The share by which the error of x may change a derivative.
 _STEADY = 1e-2
 
 
-class Conditions(NamedTuple):
+class FitConditions(NamedTuple):
     """As functions of the constants θ that vary."""
 
     objective: Any
@@ -37,10 +37,10 @@ class Conditions(NamedTuple):
     omega: Array | None  # with a robust loss
 
     @classmethod
-    def of(cls, objective: Objective, varying: list[int], x: Array) -> "Conditions | None":
+    def of(cls, objective: Objective, varying: list[int], x: Array) -> "FitConditions | None":
         """None unless it is a fit whose J has products in both modes."""
         objective, x = lax.stop_gradient((objective, x))
-        if not (isinstance(objective, SumOfSquares) and objective.has_products(x)):
+        if not (isinstance(objective, SumOfSquares) and objective.has_products):
             return None
         weights = objective.values_at(x).weights
         return cls(objective, varying, weights and jnp.sqrt(jnp.maximum(weights[1], 0)))
@@ -67,16 +67,16 @@ class Conditions(NamedTuple):
 
     def columns(self, x: Array) -> Array:
         """Aᵀ."""
-        columns = self.objective.jacobian(self.objective.constants, x)[0]
+        columns = self.objective.jacobian(x)[0]
         return (columns if self.omega is None else columns * self.omega[None]).astype(x.dtype)
 
 
 class Fit:
     """The conditions at the answer x, and their Jacobian in the `free` variables."""
 
-    def __init__(self, conditions: Conditions, x: Array, free: Array, mode: Mode) -> None:
+    def __init__(self, conditions: FitConditions, x: Array, free: Array, mode: Mode) -> None:
         self.conditions, self.mode = conditions, mode
-        self.theta = conditions.objective.values(conditions.varying)
+        self.theta = conditions.objective.parameters(conditions.varying)
         self.w = x, conditions.residuals(x, self.theta)
         K = restricted(mode.hessian(lambda w: conditions(w, self.theta), self.w), free)
         no_z, no_u = jax.tree.map(jnp.zeros_like, self.w)
@@ -92,11 +92,12 @@ class Fit:
         inverse: Inverse,
         root_diagonal: Array,
         band: Preconditioner | None,
+        holds_jacobian: bool,
         options: Implicit,
     ) -> augmented.Solver:
         """It is wanted where the Hessian's own `inverse` is not safe."""
-        x, eps, wanted = self.w[0], state.setup.eps, inverse.delicate
-        if isinstance(state.setup.stepper, LeastSquares) and options.direct is not False:
+        x, eps, wanted = self.w[0], state.setup.eps, inverse.ill_conditioned
+        if holds_jacobian and options.direct is not False:
             columns = lambda: self.conditions.columns(x)
             return augmented.factored(columns, self.squares.rest, root_diagonal > 0, eps, wanted)
         budget = options.max_iter or iteration_budget(x.size)

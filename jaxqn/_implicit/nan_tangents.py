@@ -1,13 +1,11 @@
 """NaN for derivatives that do not exist, without harm to those that do."""
 
-from typing import TypeVar
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-Tree = TypeVar("Tree")
+from jaxqn._core.engine import Tree
 
 
 def nan_unless(ok: Array, tangent: Array, total: Array) -> Array:
@@ -51,13 +49,17 @@ def detached_unless(ok: Array, tree: Tree) -> Tree:
     return jax.tree.map(lambda a: jnp.where(ok, a, lax.stop_gradient(a)), tree)
 
 
-@jax.custom_jvp
 def without_derivative(tree: Tree, total: Array) -> Tree:
     """`tree`, with NaN for a derivative wherever `total` is being differentiated."""
+    return _undefined(tree, total) if isinstance(total, jax.core.Tracer) else tree
+
+
+@jax.custom_jvp
+def _undefined(tree: Tree, total: Array) -> Tree:
     return tree
 
 
-@without_derivative.defjvp
+@_undefined.defjvp
 def _(primals: tuple[Tree, Array], tangents: tuple[Tree, Array]) -> tuple[Tree, Tree]:
     total = jnp.sum(tangents[1])
     return primals[0], jax.tree.map(lambda t: nan_unless(jnp.bool_(False), t, total), tangents[0])

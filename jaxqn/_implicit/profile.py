@@ -8,10 +8,11 @@ where the depth is 1. That point is bracketed, and then found by regula falsi.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._core.arithmetic import divide, select, sqrt
+from jaxqn._core.control import while_loop
+from jaxqn._core.engine import xp
 from jaxqn._core.status import Status, succeeded
 from jaxqn._solver.state import QNState
 
@@ -61,10 +62,10 @@ class _Search(NamedTuple):
 def end_of(solve: Callable[[Array, Array], QNState], answer: QNState, rise: Array, ray: Ray) -> End:
     """`solve(x, distance)` minimises from x, with the variable held that far along the ray."""
     f, eps = answer.point.f, answer.setup.eps
-    noise = 8 * eps * jnp.abs(f)
-    tolerance = jnp.clip(divide(noise, rise), eps**0.5, 0.01)
+    noise = 8 * eps * xp.abs(f)
+    tolerance = xp.clip(divide(noise, rise), eps**0.5, 0.01)
     # Further out, rounding the variable itself would move f.
-    far = jnp.maximum(ray.size, ray.guess) / eps**0.5
+    far = xp.maximum(ray.size, ray.guess) / eps**0.5
 
     def advance(old: _Search) -> _Search:
         held, t = solve(old.end.x, old.trial), old.trial
@@ -80,49 +81,45 @@ def end_of(solve: Callable[[Array, Array], QNState], answer: QNState, rise: Arra
         edge = ~reached & (t - old.inner <= least)  # of the domain of f, or of the constraints
         lower = reached & (held.point.f < f - _LOWER * rise - noise) & (t > 1e3 * eps * ray.size)
         ends = [
-            (lower | (held.status == Status.UNBOUNDED.value), jnp.nan),
-            (reached & settled & (jnp.abs(gap) <= tolerance), t / (1 + gap)),
+            (lower | (held.status == Status.UNBOUNDED.value), xp.nan),
+            (reached & settled & (xp.abs(gap) <= tolerance), t / (1 + gap)),
             (inside & ((t >= ray.room) | level), ray.room),
             (edge | (closed & outside & (t - old.inner <= least)), new.inner),
-            (old.solves >= _MOST_SOLVES, jnp.nan),
+            (old.solves >= _MOST_SOLVES, xp.nan),
         ]
         cases, distances = zip(*ends, strict=True)
-        distance = jnp.select(cases, distances, jnp.nan)
+        distance = xp.select(cases, distances, xp.nan)
         end = End(
-            jnp.minimum(distance, ray.room), jnp.where(cases[0], held.point.f, jnp.inf), new.end.x
+            xp.minimum(distance, ray.room), xp.where(cases[0], held.point.f, xp.inf), new.end.x
         )
 
-        wall = jnp.where(inside | outside, jnp.where(t < old.wall, old.wall, jnp.inf), t)
-        trial = jnp.where(inside | outside, _next(old, new), (old.inner + t) / 2)
+        wall = xp.where(inside | outside, xp.where(t < old.wall, old.wall, xp.inf), t)
+        trial = xp.where(inside | outside, _next(old, new), (old.inner + t) / 2)
         # A jump of the depth may come from a solve that began too far away, so that is repeated.
         again = closed & inside
-        trial = jnp.minimum(jnp.where(again, new.outer, trial), jnp.minimum(wall, ray.room))
-        new = new._replace(outer=jnp.where(again, jnp.inf, new.outer), wall=wall)
-        done = jnp.any(jnp.stack(cases))
+        trial = xp.minimum(xp.where(again, new.outer, trial), xp.minimum(wall, ray.room))
+        new = new._replace(outer=xp.where(again, xp.inf, new.outer), wall=wall)
+        done = xp.any(xp.stack(cases))
         return new._replace(trial=trial, solves=old.solves + 1, done=done, end=end)
 
-    zero, valid = jnp.zeros_like(f), succeeded(answer.status) & (rise >= 0)
-    end = End(
-        jnp.where(valid, jnp.where(rise > 0, ray.room, 0), jnp.nan), zero + jnp.inf, ray.start
-    )
-    done = ~(valid & (rise > 0) & (rise < jnp.inf) & (ray.room > 0))
-    bracket = zero, zero - 1, zero + jnp.inf, zero, zero + jnp.inf, jnp.bool_(True)
-    first = _Search(*bracket, jnp.minimum(ray.guess, ray.room), jnp.int32(0), done, end)
-    return lax.while_loop(lambda search: ~search.done, advance, first).end
+    zero, valid = xp.zeros_like(f), succeeded(answer.status) & (rise >= 0)
+    end = End(xp.where(valid, xp.where(rise > 0, ray.room, 0), xp.nan), zero + xp.inf, ray.start)
+    done = ~(valid & (rise > 0) & (rise < xp.inf) & (ray.room > 0))
+    bracket = zero, zero - 1, zero + xp.inf, zero, zero + xp.inf, xp.bool_(True)
+    first = _Search(*bracket, xp.minimum(ray.guess, ray.room), xp.int32(0), done, end)
+    return while_loop(lambda search: ~search.done, advance, first).end
 
 
 def _is_feasible(state: QNState) -> Array:
-    finite = jnp.isfinite(state.point.f) & jnp.all(jnp.isfinite(state.point.x))
+    finite = xp.isfinite(state.point.f) & xp.all(xp.isfinite(state.point.x))
     if not (duals := state.duals):
         return finite
-    return finite & (
-        succeeded(state.status) | jnp.all(jnp.abs(duals.rows.excess) <= duals.tolerance)
-    )
+    return finite & (succeeded(state.status) | xp.all(xp.abs(duals.rows.excess) <= duals.tolerance))
 
 
 def _bracketed(old: _Search, x: Array, gap: Array, inside: Array, outside: Array) -> _Search:
     """The end of the bracket that stays twice counts half, which is the Illinois rule."""
-    stayed = lambda gap, twice: jnp.where(twice & (old.outer < jnp.inf), gap / 2, gap)
+    stayed = lambda gap, twice: xp.where(twice & (old.outer < xp.inf), gap / 2, gap)
     outer_gap, inner_gap = (
         stayed(old.outer_gap, old.was_inside),
         stayed(old.inner_gap, ~old.was_inside),
@@ -138,7 +135,7 @@ def _next(old: _Search, new: _Search) -> Array:
     """The next trial, by a secant."""
     width, step = new.outer - new.inner, new.inner - old.inner
     # One huge depth must not hold all later trials beside the inner end.
-    share = jnp.clip(divide(new.inner_gap, new.inner_gap - new.outer_gap), 1e-3, 1)
+    share = xp.clip(divide(new.inner_gap, new.inner_gap - new.outer_gap), 1e-3, 1)
     climb = new.inner_gap - old.inner_gap
-    onward = jnp.where(climb > 0, jnp.minimum(-new.inner_gap / climb, _GROWTH), _GROWTH)
-    return new.inner + jnp.where(new.outer < jnp.inf, share * width, onward * step)
+    onward = xp.where(climb > 0, xp.minimum(-new.inner_gap / climb, _GROWTH), _GROWTH)
+    return new.inner + xp.where(new.outer < xp.inf, share * width, onward * step)

@@ -4,10 +4,13 @@ With ν degrees of freedom, w = √(ν·log(1 + t²/ν)) has a density proportio
 where h = √(u/(1 − exp(−u))) and u = w²/ν. That is smooth and nearly normal for every ν ≥ 1.
 """
 
-import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
-from jax import Array, lax
-from jax.scipy.special import log_ndtr
+import scipy.special
+from jax import Array
+
+from jaxqn._core.control import fori_loop
+from jaxqn._core.engine import engine, xp
 
 # Beyond this many units, a normal tail is below the rounding of float64.
 _REACH = 9.0
@@ -18,17 +21,19 @@ _STEPS = 8
 
 def quantile(dof: Array, sigmas: Array) -> Array:
     """The t that leaves the same tail as `sigmas` does of a normal distribution."""
-    nodes, weights = (jnp.asarray(a, dof.dtype) for a in np.polynomial.legendre.leggauss(64))
+    nodes, weights = (xp.asarray(a, dof.dtype) for a in np.polynomial.legendre.leggauss(64))
     s, weights = _REACH * (nodes + 1) / 2, _REACH * weights / 2
 
     def h(w: Array) -> Array:
-        u = jnp.maximum(w**2 / dof, jnp.finfo(dof.dtype).eps)
-        return jnp.sqrt(u / -jnp.expm1(-u))
+        u = xp.maximum(w**2 / dof, xp.finfo(dof.dtype).eps)
+        return xp.sqrt(u / -xp.expm1(-u))
 
     def tail(w: Array) -> Array:
         """The integral from w on, over exp(−w²/2)."""
-        return jnp.sum(weights * jnp.exp(-w * s - s**2 / 2) * h(w + s))
+        return xp.sum(weights * xp.exp(-w * s - s**2 / 2) * h(w + s))
 
-    target = jnp.log(2 * tail(0 * sigmas)) + log_ndtr(-sigmas)
-    newton = lambda _, w: w + (jnp.log(tail(w)) - w**2 / 2 - target) * tail(w) / h(w)
-    return jnp.sqrt(dof * jnp.expm1(lax.fori_loop(0, _STEPS, newton, sigmas) ** 2 / dof))
+    target = xp.log(2 * tail(0 * sigmas)) + (
+        scipy if engine.is_numpy else jax.scipy
+    ).special.log_ndtr(-sigmas)
+    newton = lambda _, w: w + (xp.log(tail(w)) - w**2 / 2 - target) * tail(w) / h(w)
+    return xp.sqrt(dof * xp.expm1(fori_loop(0, _STEPS, newton, sigmas) ** 2 / dof))

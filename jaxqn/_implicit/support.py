@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxqn._bounds import Box
 from jaxqn._core.arithmetic import barrier, divide
-from jaxqn._hessian import Map
 from jaxqn._implicit.symmetry import Minimum
+from jaxqn._linalg import Map
 
 # Margins, in units of one sample of their noise. Answers often touch a bound with no force, and
 # then either side's derivative will do. At a kink of an L1 penalty that is chance, so noise must

@@ -16,7 +16,7 @@ from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import barrier, divide, dot
 from jaxqn._core.reduction import sums
 from jaxqn._core.sharding import on_mesh
-from jaxqn._hessian import Map
+from jaxqn._linalg import Map
 
 # Each step out is this much longer than the last. Doubling would repeat the same roundings.
 _GROWTH = 2.1

@@ -5,10 +5,10 @@ import numbers
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._bounds import L1, Box, FeasibleSet, Unconstrained
+from jaxqn._core.engine import xp
 from jaxqn._core.fixed import Held
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._inputs.prefix import per_leaf
@@ -16,8 +16,8 @@ from jaxqn._inputs.prefix import per_leaf
 _FORM = (
     "bounds must be a tuple (lower, upper), each None, a scalar or a pytree like x0. A dict may "
     'leave keys out, as in ({"a": 0}, None). For a vector, make x0 an array, not a '
-    "list, and pass (jnp.array(lows), jnp.array(highs)). For SciPy's list of (low, high) pairs, "
-    "write inf for None and pass tuple(jnp.array(pairs).T)."
+    "list, and pass (xp.array(lows), xp.array(highs)). For SciPy's list of (low, high) pairs, "
+    "write inf for None and pass tuple(xp.array(pairs).T)."
 )
 
 
@@ -75,8 +75,8 @@ def penalised(
     if layout.has_complex:
         raise ValueError("l1 needs a real x0. Split it into its real and imaginary parts.")
     moving, offset = _as_vector(fixed.of_moving(weights), layout, x), fixed.l1_norm(weights)
-    offset = jnp.asarray(offset, x.dtype)
-    return L1(moving, jnp.ones_like(x), offset, feasible, jnp.zeros_like(x)).whole()
+    offset = xp.asarray(offset, x.dtype)
+    return L1(moving, xp.ones_like(x), offset, feasible, xp.zeros_like(x)).whole()
 
 
 def read_max_step(max_step: Any, x0: PyTree) -> list | None:
@@ -104,19 +104,19 @@ def step_limit(caps: list | None, layout: Layout, x: jax.Array) -> jax.Array | N
     if caps is None:
         return None
     parts = [
-        cap * (1 + 1j) / 2**0.5 if jnp.issubdtype(leaf.dtype, jnp.complexfloating) else cap
+        cap * (1 + 1j) / 2**0.5 if xp.issubdtype(leaf.dtype, xp.complexfloating) else cap
         for cap, leaf in zip(caps, layout.leaves, strict=True)
     ]
-    return jnp.nan_to_num(_as_vector(parts, layout, x), nan=jnp.inf, posinf=jnp.inf)
+    return xp.nan_to_num(_as_vector(parts, layout, x), nan=xp.inf, posinf=xp.inf)
 
 
 def _as_vector(per_leaf: list, layout: Layout, x: jax.Array) -> jax.Array:
     leaves = [
-        jnp.broadcast_to(jnp.asarray(value).astype(leaf.dtype), leaf.shape)
+        xp.broadcast_to(xp.asarray(value).astype(leaf.dtype), leaf.shape)
         for value, leaf in zip(per_leaf, layout.leaves, strict=True)
     ]
     vector = layout.round(layout.flatten(layout.treedef.unflatten(leaves)))
-    return jnp.zeros_like(x) + vector  # sharded as x is
+    return xp.zeros_like(x) + vector  # sharded as x is
 
 
 def _from_scipy(side: Any, x0: PyTree) -> Any:

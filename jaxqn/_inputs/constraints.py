@@ -12,6 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxqn._core import static
+from jaxqn._core.engine import xp
 from jaxqn._core.layout import PyTree
 from jaxqn._inputs.prefix import per_leaf
 from jaxqn._inputs.variables import as_floats
@@ -102,14 +103,22 @@ class Joined:
     constraints: list[Constraint]
 
     def __call__(self, x: PyTree, *args: Any) -> tuple[Any, tuple]:
-        parts = [_evaluated(k, each, x, args) for k, each in enumerate(self.constraints)]
-        return self.fun(x, *args), tuple(map(list, zip(*parts, strict=True)))
+        return self.fun(x, *args), self.rows(x, *args)
+
+    @property
+    def rows(self) -> Callable:
+        return Partial(_rows, self.constraints)
 
     @property
     def __self__(self) -> Any:
         """What a compiled solve may live as long as, like the object of a method."""
         is_method = isinstance(self.fun, Partial) and self.fun.func is _method
         return self.fun.args[1] if is_method else self.fun
+
+
+def _rows(constraints: list[Constraint], x: PyTree, *args: Any) -> tuple:
+    parts = [as_rows(k, each, _values(k, each, x, args)) for k, each in enumerate(constraints)]
+    return tuple(map(list, zip(*parts, strict=True)))
 
 
 class NoRows(NamedTuple):
@@ -198,32 +207,36 @@ def _check_indices(fun: Callable, x: PyTree, args: tuple) -> None:
             raise
 
 
-def _vector(x: PyTree, columns: int) -> jax.Array:
-    x = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
+def as_vector(x: PyTree, columns: int) -> jax.Array:
+    x = xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(x)])
     if columns != x.size:
         raise ValueError(f"A LinearConstraint has {columns} columns for {x.size} variables.")
     return x
 
 
 def _dense(A: jax.Array, x: PyTree, *_: Any) -> jax.Array:
-    x = _vector(x, A.shape[1])
+    x = as_vector(x, A.shape[1])
     return jnp.matmul(A.astype(x.dtype), x, precision="highest")
 
 
 def _sparse(shape: tuple, values: Any, rows: Any, columns: Any, x: PyTree, *_: Any) -> jax.Array:
-    x = _vector(x, shape[1])
+    x = as_vector(x, shape[1])
     return jax.ops.segment_sum(values.astype(x.dtype) * x[columns], rows, shape[0])
 
 
-def _evaluated(k: int, constraint: Constraint, x: PyTree, args: tuple) -> tuple:
+def _values(k: int, constraint: Constraint, x: PyTree, args: tuple) -> Any:
     try:
-        c = constraint.fun(x, *args)
+        return constraint.fun(x, *args)
     except TypeError as error:
         if args and "positional argument" in str(error):
             error.add_note(
                 f"Constraint {k} is called with the args of the solve, as fun(x, *args)."
             )
         raise
+
+
+def as_rows(k: int, constraint: Constraint, c: PyTree) -> tuple:
+    """From what it has returned: c, lower and upper, as three trees of floats."""
     leaves = jax.tree.leaves(c)
     if c is None or not all(static.is_number(a) and _is_real(a) for a in leaves):
         raise TypeError(
@@ -234,7 +247,7 @@ def _evaluated(k: int, constraint: Constraint, x: PyTree, args: tuple) -> tuple:
     leaves, structure = jax.tree.flatten(c)
     if not any(leaf.size for leaf in leaves):
         dtype = (leaves or jax.tree.leaves(as_floats(0.0)))[0].dtype
-        return tuple(NoRows(c, jnp.array(value, dtype)) for value in (0, -np.inf, np.inf))
+        return tuple(NoRows(c, xp.full((), value, dtype)) for value in (0, -np.inf, np.inf))
 
     def spread(limit: Any, default: float) -> PyTree:
         if isinstance(c, list | tuple) and getattr(limit, "shape", None) == (len(leaves),):
@@ -248,7 +261,7 @@ def _evaluated(k: int, constraint: Constraint, x: PyTree, args: tuple) -> tuple:
                 f"The limits of constraint {k} must be scalars, or match what it returns, which "
                 f"has the shapes {jax.tree.map(jnp.shape, c)}: {error}"
             ) from error
-        return jax.tree.unflatten(structure, (jnp.full_like(leaf, a) for a, leaf in pairs))
+        return jax.tree.unflatten(structure, (xp.full_like(leaf, a) for a, leaf in pairs))
 
     return c, *map(spread, constraint.limits, (-np.inf, np.inf))
 

@@ -4,14 +4,15 @@ import numbers
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._core import static
+from jaxqn._core.engine import xp
 from jaxqn._core.layout import Layout, PyTree
-from jaxqn._equations import Dense, Equations, Krylov, System
+from jaxqn._equations import Dense, Equations, Krylov
 from jaxqn._inputs import slips
 from jaxqn._inputs.variables import as_floats
+from jaxqn._objectives.system import System
 from jaxqn._runtime import capacity
 
 # A damped step from the Jacobian takes about a second at the first size. A fixed point's J is as a
@@ -58,17 +59,19 @@ def _check_tol(tol: Any) -> None:
         raise ValueError(f"tol must be at least 0, or None, but is {tol}.")
 
 
-def stepper_for(system: System, kind: Kind) -> Equations:
-    most = _MOST_DENSE_FIXED if kind.fixed_point else _MOST_DENSE
+def algorithm_for(system: System, kind: Kind) -> Equations:
+    most = _MOST_DENSE_FIXED if kind.fixed_point and not system.is_differenced else _MOST_DENSE
     dense = system.layout.size <= most if kind.dense is None else kind.dense
-    if dense:  # a damped step factors a matrix of twice the Jacobian's size
-        x: Any = jax.ShapeDtypeStruct((system.layout.size,), system.layout.dtype)
-        capacity.check_matrix('method="newton"', x, 'Use method="krylov".', count=2)
-    krylov = Krylov(weighs=not kind.fixed_point, has_descent=system.modes.reverse)
-    return Equations(Dense() if dense else krylov, kind.fixed_point)
+    if not dense:
+        has_descent = system.model.has_reverse or system.is_differenced
+        return Equations(Krylov(not kind.fixed_point, has_descent), kind.fixed_point)
+    # A damped step factors a matrix of twice the Jacobian's size.
+    x: Any = jax.ShapeDtypeStruct((system.layout.size,), system.layout.dtype)
+    capacity.check_matrix('method="newton"', x, 'Use method="krylov".', count=2)
+    return Equations(Dense(), kind.fixed_point)
 
 
-def residuals_of(returned: Any, x: PyTree, kind: Kind) -> PyTree:
+def residuals_of(returned: Any, x: PyTree, fixed_point: bool) -> PyTree:
     """From what the function has returned at x, which must be as many numbers."""
     if bool in [getattr(leaf, "dtype", type(leaf)) for leaf in jax.tree.leaves(returned)]:
         raise TypeError(
@@ -78,10 +81,10 @@ def residuals_of(returned: Any, x: PyTree, kind: Kind) -> PyTree:
         returned = as_floats(static.hide(returned, static.is_number))
     except TypeError as error:
         raise TypeError(f"fun must return arrays of numbers ({error}).") from error
-    shapes, wanted = (jax.tree.map(jnp.shape, tree) for tree in (returned, x))
+    shapes, wanted = (jax.tree.map(np.shape, tree) for tree in (returned, x))
     alike = len({jax.tree.structure(returned), jax.tree.structure(x)}) == 1
     count, size = Layout.of(returned).size, Layout.of(x).size
-    if kind.fixed_point and (shapes != wanted or count != size):
+    if fixed_point and (shapes != wanted or count != size):
         raise ValueError(
             f"For a fixed point, fun must return the structure and shapes of x0, {wanted}, and be "
             f"complex only where x0 is. It returned the shapes {shapes}."
@@ -92,4 +95,4 @@ def residuals_of(returned: Any, x: PyTree, kind: Kind) -> PyTree:
             f"returned the shape {shapes}. Those are {count} real numbers for {size}. For more or "
             "fewer equations use least_squares, and to return anything else, has_aux=True."
         )
-    return jax.tree.map(jnp.subtract, returned, x) if kind.fixed_point else returned
+    return jax.tree.map(xp.subtract, returned, x) if fixed_point else returned

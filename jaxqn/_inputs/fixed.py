@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqn._core.engine import xp
 from jaxqn._core.fixed import Fixed, Held, NothingFixed
 from jaxqn._core.layout import PyTree
 from jaxqn._inputs.prefix import per_leaf
@@ -55,6 +56,6 @@ def split(x0: PyTree, mask: Mask | None) -> tuple[PyTree, Held]:
         return as_floats(x0), NothingFixed()
     leaves, treedef = jax.tree.flatten(x0)
     leaves = [(jnp.asarray if i in mask.whole else as_floats)(a) for i, a in enumerate(leaves)]
-    masks = {i: jnp.broadcast_to(entries, leaves[i].shape) for i, entries in mask.entries.items()}
+    masks = {i: xp.broadcast_to(entries, leaves[i].shape) for i, entries in mask.entries.items()}
     fixed = Fixed({i: leaves[i] for i in (*mask.whole, *masks)}, masks, treedef)
     return fixed.variables(jax.tree.unflatten(treedef, leaves)), fixed

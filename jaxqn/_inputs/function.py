@@ -1,23 +1,32 @@
 """Reading what the user's function returns."""
 
 import contextlib
+import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxqn._constrained import constrained
 from jaxqn._core import static
-from jaxqn._core.fixed import Held, NothingFixed
+from jaxqn._core.engine import engine, xp
+from jaxqn._core.fixed import Held
 from jaxqn._core.layout import Layout, PyTree
-from jaxqn._equations import system_of
-from jaxqn._inputs.equations import Kind, residuals_of
+from jaxqn._inputs.equations import residuals_of
 from jaxqn._inputs.variables import as_floats
-from jaxqn._least_squares import sum_of_squares
-from jaxqn._solver.loss import Loss
-from jaxqn._solver.objective import Objective
+from jaxqn._objectives import traced
+from jaxqn._objectives.constrained import Constrained
+from jaxqn._objectives.differenced import Differenced, DifferencedScalar
+from jaxqn._objectives.loss import Loss
+from jaxqn._objectives.model import Model
+from jaxqn._objectives.objective import Objective, Scalar
+from jaxqn._objectives.squares import SumOfSquares
+from jaxqn._objectives.system import System
+from jaxqn._objectives.traced import Traced
+from jaxqn._solver.state import QNState, Returns
 
 _CAST = (
     "Integers in x0 have become floats, as variables must be. To keep one as it is, such as a "
@@ -44,81 +53,95 @@ def noting_casts(x0: PyTree, whole: Sequence[int]) -> Iterator[None]:
         raise
 
 
-def trace(
-    fun: Callable[[PyTree], Any],
-    layout: Layout,
-    x: Array,
-    has_aux: bool,
-    has_grad: bool,
-    fixed: Held = NothingFixed(),  # noqa: B008  # it is immutable
-    loss: Loss | None = None,
-) -> tuple[Objective, Any]:
-    """The objective on vectors like `x`, and the shapes of its (value, aux).
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """How a vector becomes the function's argument, and what it returns becomes a model's y."""
 
-    With a `loss`, `fun` returns residuals.
-    """
+    fixed: Held
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    returns: Returns = dataclasses.field(metadata={"static": True})
 
-    def output(variables: PyTree) -> tuple[Array, PyTree]:
-        read = _residuals if loss else _output
-        return read(_call(fun, fixed.merge(variables)), has_aux)
+    @classmethod
+    def of(cls, state: QNState) -> "Form":
+        return cls(state.fixed, state.setup.layout, state.setup.returns)
 
-    def own_gradient(variables: PyTree) -> tuple[tuple[Array, PyTree], PyTree]:
-        tree = fixed.merge(variables)
-        output, gradient = _two(_call(fun, tree), "has_grad", "(value, gradient)")
+    @property
+    def of_rows(self) -> "Form":
+        return Form(self.fixed, self.layout, Returns("rows"))
+
+    def traced(self, fun: Callable[[PyTree], Any], x: Array) -> Traced:
+        read, (kind, _, has_grad) = functools.partial(self._read, fun), self.returns
+        if has_grad:
+            both = lambda x: _gradient_first(*read(self.layout.unflatten(x)))
+            return traced.with_derivative(both, self.layout, x)
+        if kind == "value":
+            return traced.scalar(read, self.layout, x)
+        return traced.vector(
+            read, self.layout, x, fitted=kind == "residuals", pruned=kind == "rows"
+        )
+
+    def differenced(self, fun: Callable, x: Array, bounds: np.ndarray, **options: Any) -> Model:
+        read = lambda x: self._read(fun, self.layout.unflatten(x))
+        if self.returns.kind == "value":
+            return DifferencedScalar(read, x, bounds, self.returns.has_grad)
+        model = Differenced(read, x, bounds, **options)
+        return model.with_linear_variables(x) if self.returns.kind == "residuals" else model
+
+    def objective(self, model: Model, loss: Loss | None, rows: Model | None = None) -> Objective:
+        if self.returns.is_system:
+            return System(model, self.layout)
+        plain = SumOfSquares(model, loss) if loss else Scalar(model)
+        return Constrained(plain, rows) if rows else plain
+
+    def trace(self, fun: Callable, x: Array, loss: Loss | None, constrained: bool) -> Objective:
+        """With constraints, `fun` is `Joined`."""
+        if not constrained:
+            return self.objective(self.traced(fun, x), loss)
+        model = self.traced(lambda tree: fun(tree)[0], x)
+        return self.objective(model, loss, self.of_rows.traced(lambda tree: fun(tree)[1], x))
+
+    def _read(self, fun: Callable[[PyTree], Any], variables: PyTree) -> tuple[Any, Any]:
+        """What makes y, and aux. With `has_grad` that is (aux, gradient)."""
+        kind, has_aux, has_grad = self.returns
+        returned = _call(fun, tree := self.fixed.merge(variables))
+        if kind == "rows":
+            flat = lambda limits: Layout.of(limits).flatten(limits).astype(self.layout.dtype)
+            return returned[0], tuple(map(flat, returned[1:]))
+        if kind == "residuals":
+            return _residuals(returned, has_aux)
+        if kind != "value":
+            r, aux = _two(returned, "has_aux", "(its result, aux)") if has_aux else (returned, None)
+            return residuals_of(r, tree, kind == "fixed_point"), aux
+        if not has_grad:
+            return _output(returned, has_aux)
+        output, gradient = _two(returned, "has_grad", "(value, gradient)")
         with contextlib.suppress(ValueError):  # explained below
             gradient = static.hide_like(gradient, jax.tree.structure(tree))
-        if jax.tree.map(jnp.shape, gradient) != jax.tree.map(jnp.shape, tree):
+        if jax.tree.map(np.shape, gradient) != jax.tree.map(np.shape, tree):
             raise ValueError(
                 f"The gradient must have the structure and shapes of x0, "
-                f"{jax.tree.map(jnp.shape, tree)}, but has {jax.tree.map(jnp.shape, gradient)}."
+                f"{jax.tree.map(np.shape, tree)}, but has {jax.tree.map(np.shape, gradient)}."
             )
-        return _output(output, has_aux), fixed.variables(gradient)
-
-    if loss:
-        return sum_of_squares(output, loss, layout, x)
-    if has_grad:
-        return Objective.with_gradient(own_gradient, layout, x)
-    return Objective.of(output, layout, x)
+        value, aux = _output(output, has_aux)
+        return value, (aux, self.layout.flatten_gradient(self.fixed.variables(gradient)))
 
 
-def trace_constrained(
-    fun: Callable[[PyTree], Any],
-    layout: Layout,
-    x: Array,
-    has_aux: bool,
-    has_grad: bool,
-    fixed: Held,
-    loss: Loss | None,
-) -> tuple[Objective, Any]:
-    """The same for a `Joined` function."""
-    objective, shapes = trace(lambda tree: fun(tree)[0], layout, x, has_aux, has_grad, fixed, loss)
-    rows = lambda variables: _call(fun, fixed.merge(variables))[1]
-    return constrained(objective, rows, layout, x), shapes
-
-
-def trace_equations(
-    fun: Callable[[PyTree], Any], layout: Layout, x: Array, has_aux: bool, fixed: Held, kind: Kind
-) -> tuple[Objective, Any]:
-    """The same for the function of `root` or `fixed_point`."""
-
-    def residuals(variables: PyTree) -> tuple[PyTree, PyTree]:
-        returned, aux = _call(fun, tree := fixed.merge(variables)), None
-        if has_aux:
-            returned, aux = _two(returned, "has_aux", "(its result, aux)")
-        return residuals_of(returned, tree, kind), aux
-
-    return system_of(residuals, layout, x)
+def _gradient_first(value: Array, rest: tuple) -> tuple[Array, tuple]:
+    return rest[1], (value, rest[0])
 
 
 def _call(fun: Callable[[PyTree], Any], tree: PyTree) -> Any:
+    if engine.is_numpy:
+        return fun(static.reveal(tree))
     try:
         return fun(static.reveal(tree))
     except (jax.errors.JAXTypeError, IndexError) as error:
         error.add_note(
             f"jaxqn traces fun, with an x of shape {jax.tree.map(jnp.shape, tree)}, and traces the "
             "numbers in args too. Write it in jax.numpy, and close over any integer that sets a "
-            "shape. For other code, use jaxqn.compat.curve_fit, or scipy.optimize.minimize with "
-            "method=jaxqn.compat.scipy_method, or jax.pure_callback with has_grad=True."
+            "shape. Other code gets differences, but only in a single solve outside jit, vmap and "
+            "grad. Inside them, wrap it in jax.pure_callback and pass has_grad=True."
         )
         raise
     except (TypeError, AttributeError) as error:
@@ -157,7 +180,7 @@ def _output(returned: Any, has_aux: bool) -> tuple[Array, PyTree]:
             f"fun must return a real scalar, but returned a {type(value).__name__}. "
             "For (value, aux) pass has_aux=True; for (value, gradient), has_grad=True."
         )
-    value = jnp.asarray(value)
+    value = xp.asarray(value)
     if value.size != 1:
         raise TypeError(
             f"fun must return a real scalar, but returned shape {value.shape}. "
@@ -168,4 +191,4 @@ def _output(returned: Any, has_aux: bool) -> tuple[Array, PyTree]:
             f"fun must return a real scalar of a float dtype, but returned {value.dtype}. "
             "For a complex value, take jnp.real or jnp.abs."
         )
-    return value.reshape(()).astype(value.dtype), aux
+    return value.reshape(()).astype(value.dtype)[()], aux

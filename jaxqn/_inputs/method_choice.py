@@ -3,30 +3,26 @@
 import difflib
 from typing import Any
 
-import jax
-
-from jaxqn._constrained import (
-    SQP,
-    AugmentedLagrangian,
-    Constrained,
-    FactoredInverse,
-    Inner,
-    Penalised,
-)
+from jaxqn._augmented import AugmentedLagrangian, Inner
 from jaxqn._core.layout import Layout
 from jaxqn._descent import OrthantWise, QuasiNewton, RelativeQuasiNewton
-from jaxqn._least_squares import LargeLeastSquares, LeastSquares, SumOfSquares
+from jaxqn._inputs import equations
+from jaxqn._least_squares import LargeLeastSquares, LeastSquares
 from jaxqn._line_search import Backtracking, LineSearch, Zoom
 from jaxqn._methods import BY_NAME, LBFGS, SSBFGS, FactoredSSBFGS, Method
 from jaxqn._methods.delayed import delayed_if_large
 from jaxqn._methods.lbfgs import rounded_if_long
+from jaxqn._objectives.constrained import Constrained
+from jaxqn._objectives.objective import Objective
+from jaxqn._objectives.squares import SumOfSquares
+from jaxqn._objectives.system import System
 from jaxqn._runtime import capacity
-from jaxqn._solver.objective import Objective
-from jaxqn._solver.state import Stepper
+from jaxqn._solver.algorithm import Algorithm
+from jaxqn._sqp import SQP
 
 # The dense method needs far fewer evaluations on ill-conditioned fits, and on CUTEst the two tie
 # near n = 100. By 200 it takes six times as long on a cheap function. Beside an objective that
-# reads n²/8 numbers or more, its update is cheap again. See `benchmarks.real_fits`.
+# reads n²/8 numbers or more, its update is cheap again. See `benchmarks.speed.real_fits`.
 _ALWAYS_DENSE = 150
 _NEVER_DENSE = 2000
 
@@ -87,57 +83,43 @@ def quasi_newton(method: Method, line_search: LineSearch | None) -> QuasiNewton:
     return QuasiNewton(line_search or Zoom(c2=method.c2), method)
 
 
-def default_stepper(layout: Layout, line_search: LineSearch | None = None) -> QuasiNewton:
-    """That of "auto", for a solve with a check."""
-    plain = quasi_newton(choose(None, layout), line_search)
-    return RelativeQuasiNewton(plain.line_search, plain.method) if _is_small(layout) else plain
-
-
 def _is_small(layout: Layout) -> bool:
     return layout.size <= _ALWAYS_DENSE and not layout.intact
 
 
-def stepper_for(objective: Objective, layout: Layout, choices: Any) -> Stepper:
-    method, line_search = choices.method, choices.line_search
-    gauss_newton = method is None and not choices.l1
-    if gauss_newton and _affords_jacobian(objective, layout):
-        return LeastSquares(line_search or Backtracking())
-    x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    if gauss_newton and isinstance(objective, SumOfSquares) and objective.has_products(x):
-        return LargeLeastSquares(line_search or Backtracking())
-    if method is None and choices.check and not choices.l1 and _is_small(layout):
-        return default_stepper(layout, line_search)
+def algorithm_for(objective: Objective, layout: Layout, choices: Any) -> Algorithm:
+    method, line_search, n = choices.method, choices.line_search, layout.size
+    if isinstance(objective, System):
+        return equations.algorithm_for(objective, choices.equations)
+    if isinstance(objective, Constrained):
+        small = n <= _MOST_FOR_SQP and objective.model.facts.layout.size * n <= _MOST_ENTRIES
+        # Differences form the whole Jacobian anyway, at each of a first-order method's many steps.
+        if method is None and line_search is None and (small or objective.is_differenced):
+            return SQP(objective.may_level)
+        method = choose(method, layout)
+        inner = Inner(line_search or Zoom(c2=method.c2), method)
+        return AugmentedLagrangian(inner, objective.may_level)
+    if isinstance(objective, SumOfSquares) and method is None and not choices.l1:
+        if objective.is_differenced or _affords_jacobian(objective, layout):
+            return LeastSquares(line_search or Backtracking())
+        if objective.has_products:
+            return LargeLeastSquares(line_search or Backtracking())
     # Much data may turn "auto" to a dense method, but that needs a flat x.
-    data_size = 0 if layout.intact else sum(constant.size for constant in objective.constants)
-    stepper = quasi_newton(choose(method, layout, data_size), line_search)
+    data_size = 0 if layout.intact else objective.model.facts.data_size
+    chosen = quasi_newton(choose(method, layout, data_size), line_search)
+    if method is None and choices.check and not choices.l1 and _is_small(layout):
+        return RelativeQuasiNewton(chosen.line_search, chosen.method)
     # Not part of `choose`, since the adapters that call it need H as a plain matrix.
-    parts = stepper.line_search, delayed_if_large(stepper.method, layout.size)
+    parts = chosen.line_search, delayed_if_large(chosen.method, n)
     if not choices.l1:
         return QuasiNewton(*parts)
-    linear = isinstance(objective, SumOfSquares) and bool(objective.linear().all())
+    linear = isinstance(objective, SumOfSquares) and bool(objective.model.facts.linear.all())
     return OrthantWise(*parts, convex=linear and not objective.may_level)
 
 
-def suits_sqp(method: Method | None, line_search: LineSearch | None, n: int) -> bool:
-    return method is None and line_search is None and n <= _MOST_FOR_SQP
-
-
-def constrained_stepper(
-    problem: Constrained, layout: Layout, choices: Any, bounded: bool
-) -> Stepper:
-    m, n, may_level = problem.layout.size, layout.size, problem.may_level
-    if suits_sqp(choices.method, choices.line_search, n) and m * n <= _MOST_ENTRIES:
-        return SQP(FactoredInverse(m, bounded, choices.check), may_level)
-    method = choose(choices.method, layout)
-    inner = Inner(choices.line_search or Zoom(c2=method.c2), method)
-    return AugmentedLagrangian(Penalised(method, m, bounded, choices.check, may_level), inner)
-
-
-def _affords_jacobian(objective: Objective, layout: Layout) -> bool:
-    if not isinstance(objective, SumOfSquares) or layout.size > _MOST_COLUMNS:
-        return False
-    fits = capacity.holds_jacobian(objective.size, layout)
-    return fits and (objective.forward or objective.size <= _MOST_ROWS)
+def _affords_jacobian(fit: SumOfSquares, layout: Layout) -> bool:
+    fits = layout.size <= _MOST_COLUMNS and capacity.holds_jacobian(fit.size, layout)
+    return fits and (fit.size <= _MOST_ROWS or fit.model.has_forward or not fit.model.has_reverse)
 
 
 def automatic(layout: Layout, data_size: int = 0) -> Method:

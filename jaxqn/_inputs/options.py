@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxqn._core.layout import PyTree
-from jaxqn._implicit import Implicit
+from jaxqn._implicit.options import Implicit
 from jaxqn._inputs import method_choice
 from jaxqn._inputs.bounds import read_bounds, read_l1, read_max_step
 from jaxqn._inputs.constraints import listed
@@ -20,14 +20,12 @@ from jaxqn._inputs.fixed import Mask, read_fixed
 from jaxqn._inputs.variables import read_matrix
 from jaxqn._line_search import LineSearch
 from jaxqn._methods import Method
+from jaxqn._objectives.loss import NAMES, Loss
 from jaxqn._runtime import capacity
-from jaxqn._solver.loss import RHO, Loss
-from jaxqn._solver.state import StoppingCriteria
+from jaxqn._solver.state import Returns, StoppingCriteria
 
-DEFAULT_MAX_ITER = 10_000
-
-# The augmented Lagrangian method is some tens of solves, and counts the iterations of them all.
-_PENALISED_MAX_ITER = 50 * DEFAULT_MAX_ITER
+# With `history=True`, the iterations that are recorded by default, and at most.
+_RECORDED, _MOST_RECORDED = 10_000, 1_000_000
 
 # No limit, with room to add a resumed run's count in int32.
 _UNLIMITED = 2**30
@@ -43,6 +41,7 @@ class Reporting:
     implicit: Implicit
     covariance: bool | str
     counted: float | None = None  # for `Scatter.plain`
+    ignores_bounds: bool = False  # in the covariance, as SciPy does
 
     @classmethod
     def read(
@@ -57,9 +56,7 @@ class Reporting:
             raise TypeError(f"implicit must be None or a jaxqn.Implicit(...), not {implicit!r}.")
         if history is True or history is np.True_:
             known = max_iter is not None and not isinstance(max_iter, jax.core.Tracer)
-            history = 1 + (
-                min(int(max_iter), 100 * DEFAULT_MAX_ITER) if known else DEFAULT_MAX_ITER
-            )
+            history = 1 + (min(int(max_iter), _MOST_RECORDED) if known else _RECORDED)
         if not isinstance(history, int | np.integer | np.bool_) or history < 0:
             raise TypeError(f"history must be True, False or a number of entries, not {history!r}.")
         if covariance not in (False, True, "absolute", "sandwich"):
@@ -82,8 +79,7 @@ class Choices:
     method: Method | None
     line_search: LineSearch | None
     norm: float
-    has_aux: bool
-    has_grad: bool
+    returns: Returns
     check: bool
     constrained: bool = False  # fun is `Joined`
     equations: Kind | None = None
@@ -133,12 +129,14 @@ class Options:
         if not isinstance(check, bool | np.bool_):
             raise TypeError(f"check must be True or False, and cannot be traced, but is {check!r}.")
         constrained = bool(listed(constraints))
+        kind = "residuals" if loss else "value"
+        if equations:
+            kind = "fixed_point" if equations.fixed_point else "root"
         choices = Choices(
             method_choice.named(method, loss is not None, constrained),
             line_search,
             float(norm),
-            bool(has_aux),
-            bool(has_grad),
+            Returns(kind, bool(has_aux), bool(has_grad)),
             bool(check) and not equations,
             constrained,
             equations,
@@ -149,9 +147,7 @@ class Options:
                 "l1 takes bounds but no constraints. Write x as u − v with bounds of 0 on both, "
                 "and add the penalty on u + v to fun."
             )
-        n = sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(x0)) if constrained else 0
-        penalised = constrained and not method_choice.suits_sqp(choices.method, line_search, n)
-        criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals, penalised)
+        criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals)
         if loss and (has_grad or hess_inv0 is not None):
             raise ValueError("has_grad and hess_inv0 do not apply to residuals. Leave them out.")
         box, mask = read_bounds(bounds, x0), read_fixed(fixed, x0)
@@ -160,8 +156,8 @@ class Options:
 
 
 def read_loss(name: str, f_scale: Any, covariance: Any = False) -> Loss:
-    if not isinstance(name, str) or name.lower().replace("-", "_") not in RHO:
-        raise ValueError(f"loss must be one of {', '.join(RHO)}, not {name!r}.")
+    if not isinstance(name, str) or name.lower().replace("-", "_") not in NAMES:
+        raise ValueError(f"loss must be one of {', '.join(NAMES)}, not {name!r}.")
     traced = isinstance(f_scale, jax.core.Tracer)
     if np.ndim(f_scale) or not (traced or 0 < float(f_scale) < math.inf):
         raise ValueError(f"f_scale must be a single positive number, not {f_scale!r}.")
@@ -169,8 +165,9 @@ def read_loss(name: str, f_scale: Any, covariance: Any = False) -> Loss:
 
 
 def read_criteria(
-    gtol: Any, ftol: Any, xtol: Any, max_iter: Any, max_evals: Any, penalised: bool = False
+    gtol: Any, ftol: Any, xtol: Any, max_iter: Any, max_evals: Any
 ) -> StoppingCriteria:
+    """With no budget at all, `max_iter` is None until the algorithm is known."""
     for name, value, least in (
         ("gtol", gtol, 0),
         ("ftol", ftol, 0),
@@ -185,14 +182,13 @@ def read_criteria(
         if not isinstance(value, jax.core.Tracer) and not float(value) >= least:
             raise ValueError(f"{name} must be at least {least}, or None, but is {value}.")
 
-    def count(value: Any, default: int) -> Any:
+    def count(value: Any, default: int | None) -> Any:
         if isinstance(value, jax.core.Tracer):
             return jnp.minimum(value, _UNLIMITED)
         return default if value is None else int(min(float(value), _UNLIMITED))
 
     # A caller who gives only max_evals means that to be the budget.
-    default = _PENALISED_MAX_ITER if penalised else DEFAULT_MAX_ITER
-    max_iter = count(max_iter, default if max_evals is None else _UNLIMITED)
+    max_iter = count(max_iter, None if max_evals is None else _UNLIMITED)
     return StoppingCriteria(gtol, ftol, xtol, max_iter, count(max_evals, _UNLIMITED))
 
 

@@ -4,11 +4,11 @@ import contextlib
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxqn._core import data, static
+from jaxqn._core.engine import xp
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._core.static import is_number
 from jaxqn._inputs.labels import aligned, labels_of, with_labels
@@ -45,7 +45,7 @@ def read_variables(x0: PyTree, fixed: Any = None, name: str = "x0") -> PyTree:
 
 def is_variable(array: Any) -> bool:
     """Arrays of bools and PRNG keys are not."""
-    return jnp.issubdtype(jax.dtypes.result_type(array), jnp.number)
+    return xp.issubdtype(jax.dtypes.result_type(array), xp.number)
 
 
 def as_floats(x0: PyTree) -> PyTree:
@@ -53,8 +53,8 @@ def as_floats(x0: PyTree) -> PyTree:
 
     def convert(leaf: Any) -> Array:
         dtype = jax.dtypes.result_type(leaf)
-        return jnp.asarray(leaf).astype(
-            dtype if jnp.issubdtype(dtype, jnp.inexact) else jnp.result_type(float)
+        return xp.asarray(leaf).astype(
+            dtype if xp.issubdtype(dtype, xp.inexact) else xp.result_type(float)
         )
 
     return jax.tree.map(convert, x0)
@@ -79,14 +79,14 @@ def initial_matrix(hess_inv0: PyTree, layout: Layout) -> Array | None:
         return None
     n, leaves = layout.size, jax.tree.leaves(hess_inv0)
     shapes = [()] if layout.intact else [(), (n,), (n, n)]
-    if jax.tree_util.all_leaves([hess_inv0]) and jnp.shape(hess_inv0) in shapes:
-        return jnp.asarray(hess_inv0).astype(layout.dtype)
+    if jax.tree_util.all_leaves([hess_inv0]) and xp.shape(hess_inv0) in shapes:
+        return xp.asarray(hess_inv0).astype(layout.dtype)
     like_x0 = jax.tree.structure(hess_inv0) == layout.treedef and all(
-        jnp.shape(leaf) == like.shape for leaf, like in zip(leaves, layout.leaves, strict=True)
+        xp.shape(leaf) == like.shape for leaf, like in zip(leaves, layout.leaves, strict=True)
     )
     if like_x0 and not layout.has_complex:
         return layout.flatten(hess_inv0)
     raise ValueError(
         f"hess_inv0 must be a scalar, a diagonal (shape ({n},), or a pytree like x0) or an array "
-        f"of shape ({n}, {n}), but has shape {jax.tree.map(jnp.shape, hess_inv0)}."
+        f"of shape ({n}, {n}), but has shape {jax.tree.map(xp.shape, hess_inv0)}."
     )

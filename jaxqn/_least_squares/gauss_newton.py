@@ -4,23 +4,22 @@ It is easy while JᵀJ is well conditioned, each step does what the linear model
 predicted gain keeps falling. There is no safeguard: if a test fails, Levenberg-Marquardt goes on.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxqn._core import rounding
 from jaxqn._core.arbitrary import arbitrary
-from jaxqn._core.arithmetic import diagonal, divide, epsilon
-from jaxqn._core.factors import solve_definite
-from jaxqn._core.lockstep import switch
+from jaxqn._core.arithmetic import diagonal, divide, epsilon, in_norm, rsqrt
+from jaxqn._core.control import switch
+from jaxqn._core.engine import xp
 from jaxqn._core.reduction import sums_and_max_norms
+from jaxqn._descent import termination
+from jaxqn._descent.state import DescentState, Phase
 from jaxqn._least_squares import stationarity
-from jaxqn._least_squares.residuals import Linearization
-from jaxqn._solver import rounding, termination
-from jaxqn._solver.line_stepper import gradient
-from jaxqn._solver.measures import in_norm
-from jaxqn._solver.state import Phase, QNState
+from jaxqn._linalg.factors import solve_definite
+from jaxqn._objectives.squares import Linearization
+from jaxqn._solver.state import replace
 
 # The decrease may differ from the prediction by this share. It is also about the rate at which
 # Gauss-Newton converges, so a fit with a large Σrᵢ∇²rᵢ goes to the method that estimates it.
@@ -49,13 +48,13 @@ class NormalEquations(NamedTuple):
 
     @classmethod
     def start(cls, x: Array) -> "NormalEquations":
-        A, zero = jnp.zeros((x.size, x.size), x.dtype), jnp.zeros((), x.dtype)
-        return cls(A, jnp.ones(x.size, bool), zero, zero, jnp.bool_(False))
+        A, zero = xp.zeros((x.size, x.size), x.dtype), xp.zeros((), x.dtype)
+        return cls(A, xp.ones(x.size, bool), zero, zero, xp.bool_(False))
 
     def apply(self, v: Array) -> Array:
         """(JᵀJ)⁻¹v, in the free variables that r depends on. A few roundings keep it finite."""
-        squares = jnp.where(self.free, diagonal(self.A), 0)
-        return _solve(self.A + jnp.diag(10 * epsilon(v) * squares), v, squares > 0)[0]
+        squares = xp.where(self.free, diagonal(self.A), 0)
+        return _solve(self.A + xp.diag(10 * epsilon(v) * squares), v, squares > 0)[0]
 
 
 class _Survey(NamedTuple):
@@ -71,8 +70,8 @@ class _Survey(NamedTuple):
 
 
 def tell(
-    state: QNState, last: NormalEquations, trial: Linearization, free: Array
-) -> tuple[QNState, NormalEquations, Array]:
+    state: DescentState, last: NormalEquations, trial: Linearization, free: Array
+) -> tuple[DescentState, NormalEquations, Array]:
     """The state and the equations after this trial, and whether the fit is still easy."""
     f, starting = trial.f, state.is_in(Phase.START)
     d, pivots = _solve(trial.matrix, -trial.g, free)
@@ -85,49 +84,49 @@ def tell(
     minimum, step = found.regular & stationary, d
     if state.setup.check:
         now = now._replace(perturbed=now.perturbed & ~starting)
-        blocked = free & stationarity.beside_bound(state.feasible, trial, jnp.sqrt(diagonal(now.A)))
+        blocked = free & stationarity.beside_bound(state.feasible, trial, xp.sqrt(diagonal(now.A)))
         minimum &= stationarity.excludes_saddle(now.perturbed, blocked, f, now.x_rounding)
-        step, now = _perturbed(f, d, jnp.where(free, pivots, jnp.inf), now)
+        step, now = _perturbed(f, d, xp.where(free, pivots, xp.inf), now)
     minimum |= f == 0
     easy = found.regular & found.inside & ~stationary & (state.max_alpha(step) >= 1)
     arrived = replace(
         state, point=trial.point, progress=state.progress._replace(grad_norm=found.grad_norm)
     )
 
-    def begin() -> tuple[QNState, NormalEquations, Array]:
+    def begin() -> tuple[DescentState, NormalEquations, Array]:
         begun = replace(arrived, progress=arrived.progress.started_at(f, starting))
-        finite = jnp.all(jnp.isfinite(trial.x) & jnp.isfinite(gradient(begun)))
+        finite = xp.all(xp.isfinite(trial.x) & xp.isfinite(begun.gradient))
         status = termination.at_start(begun, finite, minimum)
         return _aimed(replace(begun, status=status), step, easy & _is_near(trial, d), now)
 
-    def accept() -> tuple[QNState, NormalEquations, Array]:
-        progress = arrived.progress._replace(alpha=jnp.ones_like(f))
+    def accept() -> tuple[DescentState, NormalEquations, Array]:
+        progress = arrived.progress._replace(alpha=xp.ones_like(f))
         moved = replace(arrived, progress=progress, nit=state.nit + 1)
-        decrease = jnp.where(fall > noise, fall, last.gain)
+        decrease = xp.where(fall > noise, fall, last.gain)
         status = termination.after_step(moved, decrease, found.length, minimum)
         return _aimed(replace(moved, status=status), step, easy & (now.gain < last.gain / 2), now)
 
-    reject = lambda: _aimed(state, d, jnp.bool_(False), last)
-    as_predicted = found.steady & (jnp.abs(fall - last.gain) <= _MISMATCH * last.gain + noise)
-    return switch(jnp.where(starting, 2, as_predicted.astype(jnp.int32)), reject, accept, begin)
+    reject = lambda: _aimed(state, d, xp.bool_(False), last)
+    as_predicted = found.steady & (xp.abs(fall - last.gain) <= _MISMATCH * last.gain + noise)
+    return switch(xp.where(starting, 2, as_predicted.astype(xp.int32)), reject, accept, begin)
 
 
 def _aimed(
-    state: QNState, d: Array, easy: Array, equations: NormalEquations
-) -> tuple[QNState, NormalEquations, Array]:
+    state: DescentState, d: Array, easy: Array, equations: NormalEquations
+) -> tuple[DescentState, NormalEquations, Array]:
     """If the fit is not `easy`, the method that takes over begins by evaluating x again."""
-    phase = jnp.where(easy, jnp.int32(Phase.DESCEND), Phase.START.value)
-    search = state.search._replace(d=jnp.where(easy, d, 0))
+    phase = xp.where(easy, xp.int32(Phase.DESCEND), Phase.START.value)
+    search = state.search._replace(d=xp.where(easy, d, 0))
     return replace(state, phase=phase, search=search), equations, easy | state.done
 
 
 def _solve(A: Array, b: Array, free: Array) -> tuple[Array, Array]:
-    identity = jnp.eye(b.size, dtype=A.dtype)
-    return solve_definite(jnp.where(free[:, None] & free[None], A, identity), jnp.where(free, b, 0))
+    identity = xp.eye(b.size, dtype=A.dtype)
+    return solve_definite(xp.where(free[:, None] & free[None], A, identity), xp.where(free, b, 0))
 
 
 def _survey(
-    state: QNState,
+    state: DescentState,
     last: NormalEquations,
     trial: Linearization,
     free: Array,
@@ -137,20 +136,21 @@ def _survey(
     (x, _, g, _, A, *_), eps = trial, state.setup.eps
     squares, before = diagonal(A), diagonal(last.A)  # of the columns' norms
     # Squaring J costs as many digits as the pivots have lost. Half must be left.
-    regular = ~free | (pivots > eps**0.5 * squares + float(jnp.finfo(x.dtype).tiny) / eps)
-    steady = jnp.maximum(squares, before) <= _COLUMN_CHANGE**2 * jnp.minimum(squares, before)
-    still = jnp.abs(d) <= epsilon(x) * jnp.abs(x)
-    tests = regular, steady & jnp.isfinite(g), ~state.feasible.blocks(x, d), still
-    terms = (jnp.where(free, a, 0) for a in (-g * d / 2, epsilon(x) ** 2 * squares * x * x))
+    regular = ~free | (pivots > eps**0.5 * squares + float(xp.finfo(x.dtype).tiny) / eps)
+    steady = xp.maximum(squares, before) <= _COLUMN_CHANGE**2 * xp.minimum(squares, before)
+    still = xp.abs(d) <= epsilon(x) * xp.abs(x)
+    tests = regular, steady & xp.isfinite(g), ~state.feasible.blocks(x, d), still
+    terms = (xp.where(free, a, 0) for a in (-g * d / 2, epsilon(x) ** 2 * squares * x * x))
     projected = state.feasible.projected_gradient(x, g)
-    change = state.search.d / (jnp.abs(state.point.x) + state.progress.typical)
+    change = state.search.d / (xp.abs(state.point.x) + state.progress.typical)
     (gain, x_rounding, *failures), (grad_norm, length) = sums_and_max_norms(
         (*terms, *((~test).astype(x.dtype) for test in tests)), (projected, change)
     )
+    x_rounding = stationarity.with_noise(x_rounding, trial)
     regular, steady, inside, still = (count == 0 for count in failures)
     grad_norm = in_norm(projected, grad_norm, state.setup.norm)
     return _Survey(
-        NormalEquations(A, jnp.broadcast_to(free, x.shape), gain, x_rounding, last.perturbed),
+        NormalEquations(A, xp.broadcast_to(free, x.shape), gain, x_rounding, last.perturbed),
         regular,
         steady,
         inside,
@@ -162,19 +162,19 @@ def _survey(
 
 def _is_near(trial: Linearization, d: Array) -> Array:
     """A variable at 0 has the size at which it alone would change r by ‖r‖."""
-    natural = jnp.sqrt(divide(2 * trial.f, diagonal(trial.matrix)))
-    near = jnp.abs(d) <= _FIRST_REACH * jnp.where(trial.x == 0, natural, jnp.abs(trial.x))
+    natural = xp.sqrt(divide(2 * trial.f, diagonal(trial.matrix)))
+    near = xp.abs(d) <= _FIRST_REACH * xp.where(trial.x == 0, natural, xp.abs(trial.x))
     # To change the sign of an amplitude would turn a peak that is off centre into a dip.
-    return jnp.all(near & ~(trial.linear & (trial.x * (trial.x + d) < 0)))
+    return xp.all(near & ~(trial.linear & (trial.x * (trial.x + d) < 0)))
 
 
 def _perturbed(
     f: Array, d: Array, pivots: Array, now: NormalEquations
 ) -> tuple[Array, NormalEquations]:
     """A long step, changed so that r changes along the weakest direction too."""
-    left = jnp.maximum(f - now.gain, 0)
+    left = xp.maximum(f - now.gain, 0)
     long = stationarity.is_long(now.gain, left)
-    length = jnp.sqrt(jnp.where(long, _VISIBLE * stationarity.least_gain(left), 0))
-    change = length * arbitrary(d, 0) * lax.rsqrt(pivots)
-    perturbed = jnp.where(long, stationarity.survives(length, now.x_rounding), now.perturbed)
+    length = xp.sqrt(xp.where(long, _VISIBLE * stationarity.least_gain(left), 0))
+    change = length * arbitrary(d, 0) * rsqrt(pivots)
+    perturbed = xp.where(long, stationarity.survives(length, now.x_rounding), now.perturbed)
     return d + change, now._replace(perturbed=perturbed)

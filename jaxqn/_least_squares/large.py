@@ -6,24 +6,24 @@ stiff and JᵀJ has a narrow band, as for a smoother, its factor preconditions t
 """
 
 import dataclasses
-from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import divide, sqrt, two_norm
-from jaxqn._core.lockstep import branch, rarely
-from jaxqn._hessian import Map, band
-from jaxqn._hessian.steihaug import GOOD, POOR, Truncated, steihaug
+from jaxqn._core.control import branch, rarely
+from jaxqn._core.engine import xp
+from jaxqn._descent.algorithm import LineSearchAlgorithm, concluded
+from jaxqn._descent.assessment import Move
+from jaxqn._descent.search import Search
+from jaxqn._descent.state import DescentState, Phase
+from jaxqn._implicit.regularity import Hints
 from jaxqn._least_squares import stationarity
-from jaxqn._least_squares.residuals import SumOfSquares
-from jaxqn._solver.assessment import Step
-from jaxqn._solver.line_stepper import LineStepper, concluded, gradient, survey
-from jaxqn._solver.objective import Objective, Point
-from jaxqn._solver.products import pulling, pushing, row_norms
-from jaxqn._solver.search import Search
-from jaxqn._solver.state import Phase, QNState, Teller
+from jaxqn._linalg import Map, band
+from jaxqn._linalg.sampling import sampled_norms
+from jaxqn._linalg.steihaug import GOOD, POOR, Truncated, steihaug
+from jaxqn._objectives.squares import SumOfSquares
+from jaxqn._solver.state import replace
 
 # This many products estimate the norm of each column to about an eighth. They are taken again once
 # the steps have taken twice as many.
@@ -43,7 +43,7 @@ _STIFF = 200
 _LEAST_CAUTION = 1e-3
 
 
-class Trial(NamedTuple):
+class _WithProducts(NamedTuple):
     """A `Point`, with the objective for its products."""
 
     x: Array
@@ -64,97 +64,86 @@ class Region(NamedTuple):
     stiff: Array
     banded: Array  # JᵀJ has a narrow band, or has not been probed for one
 
-    def after(self, step: Step, search: Search) -> "Region":
+    def after(self, step: Move, search: Search) -> "Region":
         """With the radius, forcing term and `caution` adapted to actual over predicted decrease."""
         quality = divide(step.decrease, self.gain)
         length, shortened = two_norm(self.column_norms * step.pair.s), search.bracket.trials > 0
         poor = (quality < POOR) & (search.bracket.alpha >= 1) & (self.gain > self.x_rounding)
-        radius = jnp.where(quality > GOOD, jnp.maximum(self.radius, 3 * length), self.radius)
-        radius = jnp.where(shortened, 1.5 * length, jnp.where(poor, length / 2, radius))
+        radius = xp.where(quality > GOOD, xp.maximum(self.radius, 3 * length), self.radius)
+        radius = xp.where(shortened, 1.5 * length, xp.where(poor, length / 2, radius))
         trusted = (quality > GOOD) & ~shortened
-        forcing = jnp.clip(self.forcing * jnp.where(trusted, 0.1, 10), _TIGHTEST, _LOOSEST)
-        caution = jnp.clip(self.caution * jnp.where(trusted, 0.25, 16), _LEAST_CAUTION, 1)
+        forcing = xp.clip(self.forcing * xp.where(trusted, 0.1, 10), _TIGHTEST, _LOOSEST)
+        caution = xp.clip(self.caution * xp.where(trusted, 0.25, 16), _LEAST_CAUTION, 1)
         return self._replace(radius=radius, forcing=forcing, caution=caution)
 
     def with_norms(self, norms: Array) -> "Region":
         """Norms fall by half at most, or a variable whose column shrinks would take huge steps."""
-        norms = jnp.maximum(jnp.where(norms < jnp.inf, norms, 0), self.column_norms / 2)
-        return self._replace(column_norms=norms, age=jnp.int32(0))
+        norms = xp.maximum(xp.where(norms < xp.inf, norms, 0), self.column_norms / 2)
+        return self._replace(column_norms=norms, age=xp.int32(0))
 
 
 @dataclasses.dataclass(frozen=True)
-class LargeLeastSquares(LineStepper):
-    may_crawl: ClassVar[bool] = False
-    preconditions: ClassVar[bool] = False
-
-    @property
-    def method(self) -> "LargeLeastSquares":
-        return self
-
-    @property
-    def parts(self) -> tuple[Teller, ...]:
-        return ()  # `tell` takes products with J, so no host can drive it
-
-    def name(self, state: QNState) -> str:
+class LargeLeastSquares(LineSearchAlgorithm):
+    def name(self, state: DescentState) -> str:
         return "Gauss-Newton with conjugate gradients"
 
-    def start(self, x: Array, H0: Array) -> Region:
-        zero, stale = jnp.zeros((), x.dtype), jnp.int32(2 * _SAMPLES)
-        rest = zero + _LOOSEST, zero + 1, zero, jnp.bool_(False), jnp.bool_(True)
-        return Region(jnp.zeros_like(x), stale, zero, zero, *rest)
+    def first_memory(self, x: Array, H0: Array) -> Region:
+        zero, stale = xp.zeros((), x.dtype), xp.int32(2 * _SAMPLES)
+        rest = zero + _LOOSEST, zero + 1, zero, xp.bool_(False), xp.bool_(True)
+        return Region(xp.zeros_like(x), stale, zero, zero, *rest)
 
-    def apply(self, memory: Region, v: Array) -> Array:
-        return divide(v, memory.column_norms**2)
+    def inverse_hessian(self, state: DescentState, v: Array) -> Array:
+        return divide(v, state.memory.column_norms**2)
 
-    def sample(self, objective: Objective, site: Array) -> Point:
-        return objective(site)
+    def hints(self, state: DescentState) -> Hints:
+        return Hints(banded=not state.setup.layout.intact)  # a factor would gather a sharded x
 
-    def evaluate(self, state: QNState, objective: Objective, x: Array) -> Trial:
-        return Trial(*objective(x), cast(SumOfSquares, objective))
+    def evaluate(self, state: DescentState, objective: SumOfSquares, x: Array) -> _WithProducts:
+        return _WithProducts(*objective(x), objective)
 
-    def known_noise(self, state: QNState) -> Array:
+    def known_noise(self, state: DescentState) -> Array:
         return stationarity.value_rounding(state.point.f, state.memory.x_rounding)
 
-    def learn(self, state: QNState, step: Step) -> tuple[QNState, Array]:
+    def learn(self, state: DescentState, step: Move) -> tuple[DescentState, Array]:
         judged = lambda: state.memory.after(step, state.search)
         region = branch(step.reliable & ~state.search.newton, judged, lambda: state.memory)
-        afresh = lambda: self.start(state.point.x, state.point.f)
+        afresh = lambda: self.first_memory(state.point.x, state.point.f)
         region = branch(state.is_in(Phase.START), afresh, lambda: region)
         return replace(state, memory=region), step.reliable
 
     def propose(
-        self, state: QNState, trial: Trial, step: Step, updated: Array
-    ) -> tuple[QNState, Array]:
+        self, state: DescentState, trial: _WithProducts, step: Move, updated: Array
+    ) -> tuple[DescentState, Array]:
         state = concluded(state, step, minimum=trial.f == 0)
-        hidden = jnp.bool_(False)
+        hidden = xp.bool_(False)
         if (check := state.check) and state.criteria.gtol is None:
             # After a step that rounding hides in f, the check can take the last one itself.
-            noise = jnp.maximum(self.known_noise(state), stationarity.least_gain(trial.f))
+            noise = xp.maximum(self.known_noise(state), stationarity.least_gain(trial.f))
             hidden = (state.memory.gain <= noise) & step.moved & (check.passed | ~check.made)
         plan = lambda: self._plan(state, trial.objective, step)
         return branch(state.done | hidden, lambda: (state, ~state.done), plan)
 
-    def _plan(self, state: QNState, objective: SumOfSquares, step: Step) -> tuple[QNState, Array]:
-        region, (x, f, *_), g = state.memory, state.point, gradient(state)
-        site = state.feasible.off_zero_bounds(x)
-        residuals = lambda x: objective.values_at(x).r
-        push, pull = (side(residuals, site, objective.guard) for side in (pushing, pulling))
-        values = objective.values_at(site)
+    def _plan(
+        self, state: DescentState, objective: SumOfSquares, step: Move
+    ) -> tuple[DescentState, Array]:
+        region, (x, f, *_), g = state.memory, state.point, state.gradient
+        near = state.feasible.off_zero_bounds(x)
+        push, (pull, values) = objective.push(near), objective.pull(near)
         slope, curvature = values.weights or (1.0, 1.0)
-        weights = jnp.maximum(curvature, 0)
-        weights += region.caution * (slope - weights)
+        weights = xp.maximum(curvature, 0)
+        weights = weights + region.caution * (slope - weights)
 
         due = region.age >= 2 * _SAMPLES
-        sampled = lambda: row_norms(lambda u: pull(slope**0.5 * u), values.r, _SAMPLES)
+        sampled = lambda: sampled_norms(lambda u: pull(slope**0.5 * u), values.r, x, _SAMPLES)
         region = rarely(due, lambda: region.with_norms(sampled()), region)
-        norms, nfev = region.column_norms, state.nfev + jnp.where(due, _SAMPLES, 0)
-        scale = jnp.where(state.feasible.binding(x, g), 0, divide(1.0, norms))
-        first = jnp.maximum(two_norm(norms * x), sqrt(2 * f))
-        radius = jnp.where(region.radius > 0, region.radius, first)
+        norms, nfev = region.column_norms, state.nfev + xp.where(due, _SAMPLES, 0)
+        scale = xp.where(state.feasible.binding(x, g), 0, divide(1.0, norms))
+        first = xp.maximum(two_norm(norms * x), sqrt(2 * f))
+        radius = xp.where(region.radius > 0, region.radius, first)
 
         normal = lambda v: scale * pull((weights * push(scale * v)).astype(values.r.dtype))
         budget = state.criteria.max_evals - 1
-        most = jnp.clip(budget - nfev, 1, _MOST_ITERATIONS)
+        most = xp.clip(budget - nfev, 1, _MOST_ITERATIONS)
         if state.setup.layout.intact:  # a factor would gather a sharded x
             found = steihaug(normal, scale * g, radius, region.forcing, most)
         else:
@@ -167,12 +156,12 @@ class LargeLeastSquares(LineStepper):
         x_rounding = two_norm(state.setup.layout.precisions * norms * x) ** 2
         age = region.age + found.products + 1
         region = region._replace(age=age, radius=radius, gain=found.gain, x_rounding=x_rounding)
-        nfev = jnp.maximum(jnp.minimum(nfev + found.products, budget), state.nfev)
+        nfev = xp.maximum(xp.minimum(nfev + found.products, budget), state.nfev)
         state = replace(state, memory=region, nfev=nfev)
 
-        direction = survey(state, state.feasible.direction(x, g, lambda _: scale * found.d))
-        search = self.search_along(state, direction, jnp.ones_like(f), jnp.bool_(False))
-        descends = (direction.slope < 0) & (direction.slope > -jnp.inf)
+        direction = state.direction(state.feasible.direction(x, g, lambda _: scale * found.d))
+        search = self.search_along(state, direction, xp.ones_like(f), xp.bool_(False))
+        descends = (direction.slope < 0) & (direction.slope > -xp.inf)
         no_gain = found.solved & (found.gain <= stationarity.least_gain(f))
         stalled = step.stalled | ~descends | (no_gain & (state.criteria.gtol is None))
         return replace(state, search=search), stalled
@@ -182,22 +171,22 @@ def _solve(
     A: Map, g: Array, radius: Array, region: Region, most: Array
 ) -> tuple[Truncated, Region]:
     """The step, and the region with what that has shown of A."""
-    probed, blank = region.stiff & region.banded, (band.Band.blank(g), jnp.bool_(False))
+    probed, blank = region.stiff & region.banded, (band.Band.blank(g), xp.bool_(False))
     L, factored = rarely(probed, lambda: band.Band.of(A, g), blank)
     down = lambda v: rarely(factored, lambda: L.solve(v), v)
     up = lambda v: rarely(factored, lambda: L.solve_transposed(v), v)
     # The radius has no meaning in the factor's variables, so the whole step is cut to it.
-    reach = jnp.where(factored, jnp.inf, radius)
-    forcing = jnp.where(factored, _TIGHTEST, region.forcing)
-    most = jnp.where(region.stiff, most, jnp.minimum(most, _STIFF))
+    reach = xp.where(factored, xp.inf, radius)
+    forcing = xp.where(factored, _TIGHTEST, region.forcing)
+    most = xp.where(region.stiff, most, xp.minimum(most, _STIFF))
     found = steihaug(lambda v: down(A(up(v))), down(g), reach, forcing, most)
     d = up(found.d)
-    share = jnp.where(factored, jnp.minimum(divide(radius, two_norm(d)), 1), 1)
+    share = xp.where(factored, xp.minimum(divide(radius, two_norm(d)), 1), 1)
     step = found._replace(
         d=share * d,
         gain=share * (2 - share) * found.gain,
         solved=found.solved & (share == 1),
-        products=found.products + jnp.where(probed, band.PRODUCTS, 0),
+        products=found.products + xp.where(probed, band.PRODUCTS, 0),
     )
-    banded = jnp.where(probed, factored, region.banded)
+    banded = xp.where(probed, factored, region.banded)
     return step, region._replace(stiff=region.stiff | (found.products >= _STIFF), banded=banded)

@@ -6,15 +6,15 @@ and corrects a trial that fails only because they are not optimal for the other 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxqn._bounds import FeasibleSet
 from jaxqn._core.arithmetic import divide, epsilon
-from jaxqn._core.factors import inverse_factor
+from jaxqn._core.engine import xp
 from jaxqn._core.reduction import sums
-from jaxqn._least_squares.residuals import Linearization
+from jaxqn._linalg.factors import inverse_factor
+from jaxqn._objectives.squares import Linearization
 
 # Unless J was regular at the last point, columns are damped by this many roundings of their
 # squares, or noise would choose the step of those that cancel.
@@ -46,20 +46,20 @@ class Correction(NamedTuple):
     def at(
         cls, trial: Linearization, free: Array, feasible: FeasibleSet, regular: Array
     ) -> "Correction":
-        squares = jnp.sum(jnp.abs(trial.matrix), axis=0) ** 2
+        squares = xp.sum(xp.abs(trial.matrix), axis=0) ** 2
         used = free & trial.linear & (squares > 0)
-        damping = jnp.where(used, jnp.where(regular, 0, _ROUNDINGS * epsilon(squares) * squares), 1)
-        R = jnp.where(used[None], trial.matrix, 0)
-        F = inverse_factor(R, damping, jnp.zeros_like(R))
-        w = jnp.sum(F * jnp.where(used, trial.g, 0)[None], axis=1)
-        step, gain = -jnp.sum(F * w[:, None], axis=0), jnp.sum(w * w) / 2
-        usable = ~jnp.any(feasible.blocks(trial.x, step)) & (gain < jnp.inf)
-        return cls(step, jnp.where(usable, gain, 0))
+        damping = xp.where(used, xp.where(regular, 0, _ROUNDINGS * epsilon(squares) * squares), 1)
+        R = xp.where(used[None], trial.matrix, 0)
+        F = inverse_factor(R, damping, xp.zeros_like(R))
+        w = xp.sum(F * xp.where(used, trial.g, 0)[None], axis=1)
+        step, gain = -xp.sum(F * w[:, None], axis=0), xp.sum(w * w) / 2
+        usable = ~xp.any(feasible.blocks(trial.x, step)) & (gain < xp.inf)
+        return cls(step, xp.where(usable, gain, 0))
 
     def mirrors(self, x: Array, trial: Linearization) -> Array:
         """Whether one linear variable changes sign along with a nonlinear one, as in a/w."""
         turned = x * (trial.x + self.step) < 0
-        return (jnp.sum(turned & trial.linear) == 1) & jnp.any(turned & ~trial.linear)
+        return (xp.sum(turned & trial.linear) == 1) & xp.any(turned & ~trial.linear)
 
     def rescues(self, f: Array, f_trial: Array, predicted: Array, noise: Array) -> Array:
         """Whether it makes a good step of a trial that has raised f."""
@@ -73,11 +73,11 @@ def scaling(start: Linearization, free: Array, feasible: FeasibleSet) -> tuple[C
 
     Solving for each, with poor nonlinear ones, gives huge amplitudes that cancel, or wrong signs.
     """
-    v = jnp.where(free & start.linear, start.x, 0)
-    Rv = jnp.sum(start.matrix * v[None], axis=1)
+    v = xp.where(free & start.linear, start.x, 0)
+    Rv = xp.sum(start.matrix * v[None], axis=1)
     slope, curvature = sums(start.g * v, Rv * Rv)
     t = divide(-slope, curvature)
     step, gain = t * v, -t * slope / 2
-    wanted = gain > jnp.where(jnp.abs(t) > _FAR, _WORTH_A_STEP, 1 - _WORTH_A_STEP) * start.f
-    usable = (gain < jnp.inf) & ~jnp.any(feasible.blocks(start.x, step))
+    wanted = gain > xp.where(xp.abs(t) > _FAR, _WORTH_A_STEP, 1 - _WORTH_A_STEP) * start.f
+    usable = (gain < xp.inf) & ~xp.any(feasible.blocks(start.x, step))
     return Correction(step, gain), wanted & usable

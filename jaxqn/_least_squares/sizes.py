@@ -7,10 +7,10 @@ so a size is reduced whenever the variable's step changes sign.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import divide
+from jaxqn._core.engine import xp
 
 # How far a size may stray from the variable's natural one, at which it alone changes r by ‖r‖.
 # More would overflow float32, and less would freeze a variable that starts at nearly 0.
@@ -28,21 +28,21 @@ class Sizes(NamedTuple):
 
     @classmethod
     def unknown(cls, x: Array) -> "Sizes":
-        zeros = jnp.zeros_like(x)
-        return cls(zeros, jnp.ones_like(x), zeros, zeros)
+        zeros = xp.zeros_like(x)
+        return cls(zeros, xp.ones_like(x), zeros, zeros)
 
     def after(self, s: Array, damped: Array) -> "Sizes":
         """After a step. One that the radius did not limit says nothing against the sizes."""
-        turn = jnp.where(damped, jnp.sign(s) * jnp.sign(self.last_step), 0)
-        trust = self.trust * jnp.where(turn > 0, _ONWARD, jnp.where(turn < 0, _BACK, 1))
-        return self._replace(trust=jnp.minimum(trust, 1), last_step=s)
+        turn = xp.where(damped, xp.sign(s) * xp.sign(self.last_step), 0)
+        trust = self.trust * xp.where(turn > 0, _ONWARD, xp.where(turn < 0, _BACK, 1))
+        return self._replace(trust=xp.minimum(trust, 1), last_step=s)
 
     def at(self, x: Array, r_norm: Array, column_norms: Array, linear: Array) -> "Sizes":
-        natural = jnp.where(column_norms > 0, divide(r_norm, column_norms), jnp.inf)
-        first = jnp.where(x != 0, 0, jnp.where((natural > 0) & (natural < jnp.inf), natural, 1))
+        natural = xp.where(column_norms > 0, divide(r_norm, column_norms), xp.inf)
+        first = xp.where(x != 0, 0, xp.where((natural > 0) & (natural < xp.inf), natural, 1))
         # One with almost no effect at 0, as the angle of a circle, would take a huge step.
-        first = jnp.where(linear, first, jnp.minimum(first, 1))
-        largest = jnp.where(self.largest > 0, self.largest, first)
-        largest = jnp.maximum(jnp.minimum(largest, _STRAY * natural), jnp.abs(x))
-        now = jnp.maximum(largest * self.trust, jnp.minimum(natural, 1) / _STRAY)
+        first = xp.where(linear, first, xp.minimum(first, 1))
+        largest = xp.where(self.largest > 0, self.largest, first)
+        largest = xp.maximum(xp.minimum(largest, _STRAY * natural), xp.abs(x))
+        now = xp.maximum(largest * self.trust, xp.minimum(natural, 1) / _STRAY)
         return self._replace(largest=largest, now=now)

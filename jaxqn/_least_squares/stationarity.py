@@ -5,12 +5,12 @@ which a descent reaches only along an exact symmetry. So each long step is pertu
 step undoes that only near a minimum.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._bounds import FeasibleSet
 from jaxqn._core.arithmetic import divide, epsilon
-from jaxqn._least_squares.residuals import Linearization
+from jaxqn._core.engine import xp
+from jaxqn._objectives.squares import Linearization
 
 # A step is long if it should gain more than this share of the f that it leaves.
 _LONG = 1e-4
@@ -35,7 +35,12 @@ def least_gain(f: Array) -> Array:
 
 def value_rounding(f: Array, x_rounding: Array) -> Array:
     """What rounding x does to f: ‖r‖ times what it does to r."""
-    return jnp.sqrt(2 * f) * jnp.sqrt(x_rounding)
+    return xp.sqrt(2 * f) * xp.sqrt(x_rounding)
+
+
+def with_noise(x_rounding: Array, trial: Linearization) -> Array:
+    """Noise in a differenced model moves r just as rounding x does."""
+    return x_rounding if trial.noise is None else x_rounding + trial.noise
 
 
 def holds(f: Array, gain: Array, last_gain: Array, x_rounding: Array, still: Array) -> Array:
@@ -63,7 +68,7 @@ def is_rounding(now: Array, before: Array, rounding: Array) -> Array:
 def is_drowned(trial: Linearization, x_rounding: Array) -> Array:
     """Whether heavily weighted residuals round by so much that f cannot follow the others."""
     least, most = _TAIL * x_rounding, x_rounding / epsilon(x_rounding) ** 0.5
-    return (trial.misfit > least) & (trial.misfit < most) & ~jnp.all(trial.linear)
+    return (trial.misfit > least) & (trial.misfit < most) & ~xp.all(trial.linear)
 
 
 def is_long(gain: Array, left: Array) -> Array:
@@ -72,13 +77,13 @@ def is_long(gain: Array, left: Array) -> Array:
 
 def beside_bound(feasible: FeasibleSet, trial: Linearization, column_norms: Array) -> Array:
     """The variables that are so near a bound that it may have blocked their perturbation."""
-    reach = divide(PERTURBATION * jnp.sqrt(trial.f), column_norms)
+    reach = divide(PERTURBATION * xp.sqrt(trial.f), column_norms)
     return feasible.blocks(trial.x, reach) | feasible.blocks(trial.x, -reach)
 
 
 def excludes_saddle(perturbed: Array, blocked: Array, f: Array, x_rounding: Array) -> Array:
     """There is no saddle either where the residuals are only a few roundings."""
-    return (perturbed & ~jnp.any(blocked)) | (f <= 16 * x_rounding)
+    return (perturbed & ~xp.any(blocked)) | (f <= 16 * x_rounding)
 
 
 def survives(length: Array, x_rounding: Array) -> Array:

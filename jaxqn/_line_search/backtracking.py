@@ -2,9 +2,9 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._core.engine import xp
 from jaxqn._line_search.base import Bracket, Line, LineSearch, Sample, finite_sample
 from jaxqn._line_search.interpolation import minimiser
 
@@ -28,7 +28,7 @@ class Backtracking(LineSearch):
         return self.sufficient_decrease(line, trial) & (real | (trial.alpha >= line.max_alpha))
 
     def retry(self, line: Line, bracket: Bracket, trial: Sample) -> Bracket:
-        cut = jnp.clip(minimiser(bracket.lo, finite_sample(trial, line), line.noise), 0.1, 0.5)
+        cut = xp.clip(minimiser(bracket.lo, finite_sample(trial, line), line.noise), 0.1, 0.5)
         alpha = cut * trial.alpha
         trials = bracket.trials + 1
         failed = (alpha <= line.min_alpha) | (trials >= self.max_trials)

@@ -2,10 +2,12 @@
 
 import abc
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxqn._core.control import branch
+from jaxqn._core.engine import Extensible, xp
 
 
 class Sample(NamedTuple):
@@ -17,7 +19,7 @@ class Sample(NamedTuple):
 
     @property
     def finite(self) -> Array:
-        return jnp.isfinite(self.change) & jnp.isfinite(self.slope)
+        return xp.isfinite(self.change) & xp.isfinite(self.slope)
 
 
 class Line(NamedTuple):
@@ -41,9 +43,9 @@ class Bracket(NamedTuple):
 
     @classmethod
     def start(cls, line: Line, alpha: Array) -> "Bracket":
-        zero, no = jnp.zeros_like(alpha), jnp.bool_(False)
+        zero, no = xp.zeros_like(alpha), xp.bool_(False)
         origin = Sample(zero, zero, line.slope)
-        return cls(jnp.minimum(alpha, line.max_alpha), origin, origin, jnp.int32(0), no, no)
+        return cls(xp.minimum(alpha, line.max_alpha), origin, origin, xp.int32(0), no, no)
 
     @property
     def ended(self) -> Array:
@@ -51,7 +53,7 @@ class Bracket(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class LineSearch(abc.ABC):
+class LineSearch(Extensible, abc.ABC):
     c1: float = 1e-4
     max_trials: int = 30
 
@@ -71,10 +73,13 @@ class LineSearch(abc.ABC):
     def retry(self, line: Line, bracket: Bracket, trial: Sample) -> Bracket:
         """After a trial that was not accepted, choose the next step or give up."""
 
-    def advance(self, line: Line, bracket: Bracket, trial: Sample) -> Bracket:
-        return lax.cond(
+    def advance(self, line: Line, bracket: Bracket, trial: Sample, vetoed: Any = None) -> Bracket:
+        """A `vetoed` trial counts as one outside the domain of f, whatever f is there."""
+        if vetoed is not None:
+            trial = trial._replace(slope=xp.where(vetoed, xp.nan, trial.slope))
+        return branch(
             bracket.accepted | self.accepts(line, bracket, trial),
-            lambda: bracket._replace(accepted=jnp.bool_(True)),
+            lambda: bracket._replace(accepted=xp.bool_(True)),
             lambda: self.retry(line, bracket, trial),
         )
 
@@ -82,9 +87,7 @@ class LineSearch(abc.ABC):
         """Armijo's condition, or if φ is flat to rounding, Hager and Zhang's approximation."""
         armijo = trial.change <= self.c1 * trial.alpha * line.slope
         approximate = trial.slope <= (2 * self.c1 - 1) * line.slope
-        return trial.finite & jnp.where(jnp.abs(trial.change) <= line.noise, approximate, armijo)
-
-    decreased = sufficient_decrease  # a released name, which users' subclasses may call
+        return trial.finite & xp.where(xp.abs(trial.change) <= line.noise, approximate, armijo)
 
 
 def finite_sample(trial: Sample, line: Line) -> Sample:
@@ -94,5 +97,5 @@ def finite_sample(trial: Sample, line: Line) -> Sample:
     change = -4 * line.slope * trial.alpha
     finite = trial.finite
     return Sample(
-        trial.alpha, jnp.where(finite, trial.change, change), jnp.where(finite, trial.slope, slope)
+        trial.alpha, xp.where(finite, trial.change, change), xp.where(finite, trial.slope, slope)
     )

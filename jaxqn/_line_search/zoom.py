@@ -2,10 +2,10 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import select
+from jaxqn._core.engine import xp
 from jaxqn._line_search.base import Bracket, Line, LineSearch, Sample, finite_sample
 from jaxqn._line_search.interpolation import minimiser
 
@@ -48,7 +48,7 @@ class Zoom(LineSearch):
         super().__post_init__()
 
     def accepts(self, line: Line, bracket: Bracket, trial: Sample) -> Array:
-        steepness = jnp.abs(trial.slope) if self.strong else -trial.slope
+        steepness = xp.abs(trial.slope) if self.strong else -trial.slope
         curvature_condition = steepness <= -self.c2 * line.slope
         at_limit = (trial.alpha >= line.max_alpha) & (trial.slope < 0)
         settling = bracket.trials >= self.max_trials
@@ -69,26 +69,26 @@ class Zoom(LineSearch):
         a, b = select(bracketed, (lo, hi), (bracket.lo, trial))
         t = minimiser(a, b, line.noise)
         # The factors on α grow with each trial, so that any scale is reached in a few trials.
-        boldness = (1 << jnp.minimum(bracket.trials, 30)).astype(t.dtype)
-        t = jnp.where(bracketed, _inside(t, lo.alpha == 0, boldness), _beyond(t, boldness))
-        alpha = jnp.minimum(a.alpha + t * (b.alpha - a.alpha), line.max_alpha)
+        boldness = (1 << xp.minimum(bracket.trials, 30)).astype(t.dtype)
+        t = xp.where(bracketed, _inside(t, lo.alpha == 0, boldness), _beyond(t, boldness))
+        alpha = xp.minimum(a.alpha + t * (b.alpha - a.alpha), line.max_alpha)
 
         trials = bracket.trials + 1
         too_close = bracketed & (alpha - lo.alpha <= line.min_alpha)
         spent = too_close | (trials >= self.max_trials)
         failed = spent & ((trials > self.max_trials) | (lo.change >= -line.noise))
         # To settle is to evaluate `lo` again, which spares storing its gradient.
-        alpha = jnp.where(spent, lo.alpha, alpha)
-        trials = jnp.where(spent, self.max_trials, trials)
+        alpha = xp.where(spent, lo.alpha, alpha)
+        trials = xp.where(spent, self.max_trials, trials)
         return Bracket(alpha, lo, hi, trials, bracket.accepted, failed)
 
 
 def _inside(t: Array, from_origin: Array, boldness: Array) -> Array:
-    t = jnp.where(t < 1, t, 0.5)
-    retreat = jnp.minimum(jnp.maximum(t, 1 / _TRUST), 2 / boldness)
-    return jnp.minimum(jnp.where(from_origin, retreat, jnp.maximum(t, _MARGIN)), 1 - _MARGIN)
+    t = xp.where(t < 1, t, 0.5)
+    retreat = xp.minimum(xp.maximum(t, 1 / _TRUST), 2 / boldness)
+    return xp.minimum(xp.where(from_origin, retreat, xp.maximum(t, _MARGIN)), 1 - _MARGIN)
 
 
 def _beyond(t: Array, boldness: Array) -> Array:
     growth = 4 * boldness**2
-    return jnp.where(t < jnp.inf, jnp.clip(t, 2, _TRUST * growth), 1 + growth)
+    return xp.where(t < xp.inf, xp.clip(t, 2, _TRUST * growth), 1 + growth)

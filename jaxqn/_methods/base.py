@@ -5,10 +5,11 @@ import dataclasses
 import typing
 from typing import Any, ClassVar, Literal, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn._core.arithmetic import divide, matmul, total
+from jaxqn._core.control import scan
+from jaxqn._core.engine import Extensible, engine, xp
 
 Memory = Any  # what a method remembers of past steps: any pytree of arrays that stands for H
 FirstTrial = Literal["unit", "capped", "decrease", "length"]
@@ -60,15 +61,15 @@ class Pair(NamedTuple):
     def phi(self) -> Array:
         """φ = 2(f − f₊) + (g₊ + g)ᵀs, which is 0 on a quadratic; and 0 where it is rounding."""
         phi = 2 * (self.decrease + self.sg) + self.sy
-        return jnp.where(jnp.abs(phi) > _CLEAR_OF_NOISE * self.noise, phi, 0)
+        return xp.where(xp.abs(phi) > _CLEAR_OF_NOISE * self.noise, phi, 0)
 
     def cubic_factor(self) -> Array:
         """1 + 3φ / sᵀy, within [0.2, 2]: the curvature at the end of the step over its mean."""
-        return jnp.clip(1 + 3 * divide(self.phi(), self.sy), *_CUBIC_RANGE)
+        return xp.clip(1 + 3 * divide(self.phi(), self.sy), *_CUBIC_RANGE)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Method(abc.ABC):
+class Method(Extensible, abc.ABC):
     """A quasi-Newton formula: a frozen, hashable object with a few pure functions.
 
     Its `memory` is any pytree of arrays that stands for H, the estimate of the inverse Hessian.
@@ -161,7 +162,7 @@ class DenseMethod(Method):
     """A method whose memory is the matrix H. A subclass writes only `update`."""
 
     def start(self, x: Array, H0: Array) -> Memory:
-        return H0 if H0.ndim == 2 else jnp.diag(jnp.broadcast_to(H0, x.shape))
+        return H0 if H0.ndim == 2 else xp.diag(xp.broadcast_to(H0, x.shape))
 
     def apply(self, memory: Memory, v: Array) -> Array:
         return times(memory, v)
@@ -169,13 +170,15 @@ class DenseMethod(Method):
     def adopt(self, memory: Memory, diagonal: Array, factor: Array | None) -> Memory:
         if factor is None:
             return self.restart(memory, diagonal)
+        if engine.is_numpy:
+            return self.start(diagonal, factor.T @ factor)
         # FᵀF as a product, or a sum of 16³ terms, would break up the one kernel of a small solve.
         if len(factor) < 16:
             return self.start(diagonal, total(factor[:, :, None] * factor[:, None, :]))
-        add_row = lambda H, row: (H + jnp.outer(row, row), None)
-        return self.start(diagonal, lax.scan(add_row, jnp.zeros_like(factor), factor)[0])
+        add_row = lambda H, row: (H + xp.outer(row, row), None)
+        return self.start(diagonal, scan(add_row, xp.zeros_like(factor), factor)[0])
 
 
 def times(H: Array, v: Array) -> Array:
     """Hv for a symmetric H. Up to n = 16, a fused sum beats XLA's matrix product by a sixth."""
-    return total(H * v[:, None]) if v.size <= 16 else matmul(H, v)
+    return total(H * v[:, None]) if v.size <= 16 and not engine.is_numpy else matmul(H, v)

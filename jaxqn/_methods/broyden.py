@@ -3,10 +3,10 @@
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import divide, dot, epsilon, sqrt
+from jaxqn._core.engine import xp
 from jaxqn._core.reduction import sums
 from jaxqn._methods.base import CubicSecant, DenseMethod, FirstTrial, Pair, times
 
@@ -18,7 +18,7 @@ class Correction(NamedTuple):
     terms: tuple[tuple[Array, Array], ...]
 
     def of(self, H: Array) -> Array:
-        both_ways = (jnp.outer(left, right) + jnp.outer(right, left) for left, right in self.terms)
+        both_ways = (xp.outer(left, right) + xp.outer(right, left) for left, right in self.terms)
         return sum(both_ways, self.growth * H)
 
 
@@ -91,7 +91,7 @@ class SSBFGS(CubicSecant, BFGS):
 
     def correction(self, pair: Pair, Hy: Array, gHg: Array) -> Correction:
         factor = self.secant_factor(pair)
-        growth = jnp.maximum(1, _b(pair, gHg) * (1 / factor))
+        growth = xp.maximum(1, _b(pair, gHg) * (1 / factor))
         return _bfgs(pair.s, pair.y, Hy, growth, factor)
 
 
@@ -117,21 +117,19 @@ class SSBroyden(BFGS):
         s, y, n = pair.s, pair.y, pair.x.size
         eps = epsilon(s)
         yHy = dot(y, Hy)
-        b = jnp.maximum(_b(pair, gHg), eps)
-        h = jnp.maximum(divide(yHy, pair.sy), eps)
+        b = xp.maximum(_b(pair, gHg), eps)
+        h = xp.maximum(divide(yHy, pair.sy), eps)
         a = b * h - 1
         # a = 0 when s is parallel to Hy. Then v = 0, and θ = 0 is as good as any.
         parallel = a <= eps**0.5
-        a = jnp.where(parallel, 1, a)
-        r = jnp.minimum(1, h / ((1 + a) * (1 + jnp.sqrt(a / (1 + a)))))  # h(1 − √(a/(1 + a)))
-        theta = jnp.where(parallel, 0, jnp.maximum((r - 1) / a, jnp.minimum(1 / r, (1 - b) / b)))
-        sigma = jnp.maximum(1 + a * theta, eps)
+        a = xp.where(parallel, 1, a)
+        r = xp.minimum(1, h / ((1 + a) * (1 + xp.sqrt(a / (1 + a)))))  # h(1 − √(a/(1 + a)))
+        theta = xp.where(parallel, 0, xp.maximum((r - 1) / a, xp.minimum(1 / r, (1 - b) / b)))
+        sigma = xp.maximum(1 + a * theta, eps)
         mu = (1 - theta) / sigma
         p = sigma ** (1 / (1 - n)) if n > 1 else 1.0
-        q = jnp.minimum(1, 1 / b)
-        tau = jnp.where(
-            theta <= 0, jnp.minimum(q * p, sigma), q * jnp.minimum(p, divide(1.0, theta))
-        )
+        q = xp.minimum(1, 1 / b)
+        tau = xp.where(theta <= 0, xp.minimum(q * p, sigma), q * xp.minimum(p, divide(1.0, theta)))
         v = divide(s, pair.sy) - divide(Hy, yHy)
         root = sqrt(yHy) * v  # v alone may be too large to square
         growth, terms = _bfgs(s, y, Hy, 1 / tau)

@@ -3,10 +3,11 @@
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqn._core.arithmetic import dot, matmul
+from jaxqn._core.arithmetic import dot, matmul, with_rows
+from jaxqn._core.control import branch
+from jaxqn._core.engine import xp
 from jaxqn._methods.base import DenseMethod, Method, Pair
 from jaxqn._methods.broyden import BFGS, SSBFGS, SSBroyden
 
@@ -38,10 +39,10 @@ class Delayed(DenseMethod):
     preconditions: ClassVar[bool] = True
 
     def start(self, x: Array, H0: Array) -> DelayedState:
-        zeros = jnp.zeros_like(x)
-        rows = jnp.zeros((_DELAY * self.method.terms, x.size), x.dtype)
-        one = jnp.ones((), x.dtype)
-        return DelayedState(super().start(x, H0), one, rows, rows, jnp.int32(0), zeros, zeros)
+        zeros = xp.zeros_like(x)
+        rows = xp.zeros((_DELAY * self.method.terms, x.size), x.dtype)
+        one = xp.ones((), x.dtype)
+        return DelayedState(super().start(x, H0), one, rows, rows, xp.int32(0), zeros, zeros)
 
     def apply(self, memory: DelayedState, v: Array) -> Array:
         return memory.scale * matmul(memory.base, v) + _symmetric(memory.L, memory.R, v)
@@ -52,23 +53,23 @@ class Delayed(DenseMethod):
     def update(self, memory: DelayedState, pair: Pair) -> DelayedState:
         Hg, Hg_next = self._product(memory, pair.g), self.apply(memory, pair.g_next)
         growth, terms = self.method.correction(pair, Hg_next - Hg, dot(pair.g, Hg))
-        left, right = map(jnp.stack, zip(*terms, strict=True))
+        left, right = map(xp.stack, zip(*terms, strict=True))
         row = memory.pending * len(terms)
         memory = DelayedState(
             memory.base,
             growth * memory.scale,
-            lax.dynamic_update_slice_in_dim(memory.L, left, row, 0),
-            lax.dynamic_update_slice_in_dim(growth * memory.R, right, row, 0),
+            with_rows(memory.L, row, left),
+            with_rows(growth * memory.R, row, right),
             memory.pending + 1,
             pair.g_next,
             growth * Hg_next + _symmetric(left, right, pair.g_next),
         )
         # If this came first, JAX 0.10 would copy H twice in every update.
-        return lax.cond(memory.pending == _DELAY, _folded, lambda m: m, memory)
+        return branch(memory.pending == _DELAY, lambda: _folded(memory), lambda: memory)
 
     def _product(self, memory: DelayedState, g: Array) -> Array:
         """Hg, which is known already unless an update was skipped or a bound has changed g."""
-        return lax.cond(jnp.all(g == memory.g), lambda: memory.Hg, lambda: self.apply(memory, g))
+        return branch(xp.all(g == memory.g), lambda: memory.Hg, lambda: self.apply(memory, g))
 
 
 def delayed_if_large(method: Method, n: int) -> Method:
@@ -88,6 +89,6 @@ def _symmetric(L: Array, R: Array, v: Array) -> Array:
 
 def _folded(memory: DelayedState) -> DelayedState:
     base, scale, L, R, pending, g, Hg = memory
-    base = scale * base + matmul(jnp.concatenate([L, R]).T, jnp.concatenate([R, L]))
-    blank = jnp.zeros_like(L)
-    return DelayedState(base, jnp.ones_like(scale), blank, blank, 0 * pending, g, Hg)
+    base = scale * base + matmul(xp.concatenate([L, R]).T, xp.concatenate([R, L]))
+    blank = xp.zeros_like(L)
+    return DelayedState(base, xp.ones_like(scale), blank, blank, 0 * pending, g, Hg)

@@ -2,10 +2,10 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import divide, dot, matmul, sqrt
+from jaxqn._core.engine import xp
 from jaxqn._methods.base import Pair
 from jaxqn._methods.broyden import SSBFGS
 
@@ -29,7 +29,7 @@ class FactoredSSBFGS(SSBFGS):
     """
 
     def start(self, x: Array, H0: Array) -> Array:
-        return jnp.linalg.cholesky(H0) if H0.ndim == 2 else super().start(x, sqrt(H0))
+        return xp.linalg.cholesky(H0) if H0.ndim == 2 else super().start(x, sqrt(H0))
 
     def apply(self, memory: Array, v: Array) -> Array:
         return matmul(memory, matmul(v, memory))
@@ -44,5 +44,5 @@ class FactoredSSBFGS(SSBFGS):
         gHg = dot(Jg, Jg)
         z = -divide(Jg, sqrt(gHg))
         b = divide(pair.sg, gHg) * divide(pair.sg, sy)
-        K = sqrt(jnp.maximum(1, b)) * (memory - jnp.outer(s, divide(matmul(y, memory), sy)))
-        return K + jnp.outer(divide(s, sqrt(sy)) - matmul(K, z), z)
+        K = sqrt(xp.maximum(1, b)) * (memory - xp.outer(s, divide(matmul(y, memory), sy)))
+        return K + xp.outer(divide(s, sqrt(sy)) - matmul(K, z), z)

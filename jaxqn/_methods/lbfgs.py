@@ -3,11 +3,12 @@
 import dataclasses
 from typing import ClassVar, Literal, NamedTuple, cast
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
-from jaxqn._core.arithmetic import divide, matmul
+from jaxqn._core.arithmetic import divide, matmul, row_of, stop_gradient, with_rows
+from jaxqn._core.control import branch
+from jaxqn._core.engine import xp
 from jaxqn._core.reduction import row_combination, row_products, stored, unrolls
 from jaxqn._methods.base import CubicSecant, Method, Pair
 from jaxqn._methods.scaling import SCALINGS, Scaling
@@ -74,15 +75,15 @@ class LBFGS(CubicSecant):
         if H0.ndim and self.scaling in ("scalar", "identity"):
             raise ValueError('A diagonal hess_inv0 needs LBFGS(scaling="diagonal").')
         m = self.memory
-        rows = jnp.broadcast_to(jnp.zeros_like(x), (m, *x.shape))
-        R_inverse, E = jnp.zeros((m, m), x.dtype), jnp.zeros(m, x.dtype)
+        rows = xp.broadcast_to(xp.zeros_like(x), (m, *x.shape))
+        R_inverse, E = xp.zeros((m, m), x.dtype), xp.zeros(m, x.dtype)
         return LBFGSState(
-            rows, rows, R_inverse, E, E, SCALINGS[self.scaling].of(H0, x), jnp.int32(0)
+            rows, rows, R_inverse, E, E, SCALINGS[self.scaling].of(H0, x), xp.int32(0)
         )
 
     def restart(self, memory: LBFGSState, diagonal: Array) -> LBFGSState:
         return memory._replace(
-            R_inverse=jnp.zeros_like(memory.R_inverse),
+            R_inverse=xp.zeros_like(memory.R_inverse),
             initial=memory.initial.of(diagonal, diagonal),
         )
 
@@ -92,21 +93,21 @@ class LBFGS(CubicSecant):
 
         # The inverse of a trailing block of R is the trailing block of R⁻¹, so the oldest
         # pair leaves by zeroing. The newest adds a column.
-        new = jnp.arange(self.memory, dtype=oldest.dtype) == oldest
-        kept = jnp.where(new[:, None] | new[None, :], 0, R_inverse)
-        column = divide(jnp.where(new, 1, -matmul(kept, Sy)), pair.sy)
-        R_inverse = jnp.where(new[None, :], column[:, None], kept)
+        new = xp.arange(self.memory, dtype=oldest.dtype) == oldest
+        kept = xp.where(new[:, None] | new[None, :], 0, R_inverse)
+        column = divide(xp.where(new, 1, -matmul(kept, Sy)), pair.sy)
+        R_inverse = xp.where(new[None, :], column[:, None], kept)
 
         # A factor on y cancels everywhere but in E and in the size of D.
         E_new = pair.sy / self.secant_factor(pair)
-        E, initial = jnp.where(new, E_new, E), initial.updated(s, y, E_new, pair)
+        E, initial = xp.where(new, E_new, E), initial.updated(s, y, E_new, pair)
         return LBFGSState(S, Y, R_inverse, E, Sg, initial, (oldest + 1) % self.memory, sizes)
 
     def apply(self, memory: LBFGSState, v: Array) -> Array:
         return _product(memory, v, _with_steps(memory, v))
 
     def direction_after(self, memory: LBFGSState, g: Array, updated: Array) -> Array:
-        Sg = lax.cond(updated, lambda: memory.Sg, lambda: _with_steps(memory, g))
+        Sg = branch(updated, lambda: memory.Sg, lambda: _with_steps(memory, g))
         return -_product(memory, g, Sg)
 
     def _with_pair(self, memory: LBFGSState, pair: Pair) -> tuple[LBFGSState, Array, Array]:
@@ -125,22 +126,22 @@ class RoundedLBFGS(LBFGS):
 
     def start(self, x: Array, H0: Array) -> LBFGSState:
         memory = super().start(x, H0)
-        rows = memory.S.astype(jnp.float32)
-        return memory._replace(S=rows, Y=rows, sizes=jnp.zeros((2, self.memory), x.dtype))
+        rows = memory.S.astype(xp.float32)
+        return memory._replace(S=rows, Y=rows, sizes=xp.zeros((2, self.memory), x.dtype))
 
     def _with_pair(self, memory: LBFGSState, pair: Pair) -> tuple[LBFGSState, Array, Array]:
         # Near enough to ‖s‖ and ‖y‖ for the range of float32, even where sᵀs is 0 or infinite.
-        a = jnp.clip(jnp.sqrt(lax.stop_gradient(pair.ss)), 1e-170, 1e170)
-        b = lax.stop_gradient(pair.sy) / a
+        a = xp.clip(xp.sqrt(stop_gradient(pair.ss)), 1e-170, 1e170)
+        b = stop_gradient(pair.sy) / a
         S, s = _write(memory.S, pair.s * (1 / a), memory.oldest)
         Y, y = _write(memory.Y, pair.y * (1 / b), memory.oldest)
-        sizes = cast(Array, memory.sizes).at[:, memory.oldest].set(jnp.stack([a, b]))
+        sizes = with_rows(cast(Array, memory.sizes).T, memory.oldest, xp.stack([a, b])[None]).T
         return memory._replace(S=S, Y=Y, sizes=sizes), a * s, b * y
 
 
 def rounded_if_long(method: Method, n: int, dtype: DTypeLike) -> Method:
     # A subclass may have an update of its own.
-    if type(method) is LBFGS and jnp.dtype(dtype).itemsize == 8 and unrolls(method.memory, n):
+    if type(method) is LBFGS and xp.dtype(dtype).itemsize == 8 and unrolls(method.memory, n):
         return RoundedLBFGS(**dataclasses.asdict(method))
     return method
 
@@ -164,5 +165,5 @@ def _product(memory: LBFGSState, v: Array, Sv: Array) -> Array:
 
 def _write(rows: Array, row: Array, index: Array) -> tuple[Array, Array]:
     """The rows with one replaced, and that row read back, which spares XLA a copy of it."""
-    rows = lax.dynamic_update_index_in_dim(rows, row.astype(rows.dtype), index, 0)
-    return rows, lax.dynamic_index_in_dim(rows, index, 0, keepdims=False).astype(row.dtype)
+    rows = with_rows(rows, index, row.astype(rows.dtype)[None])
+    return rows, row_of(rows, index).astype(row.dtype)

@@ -4,10 +4,10 @@ import abc
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import divide, dot, epsilon, sqrt
+from jaxqn._core.engine import xp
 from jaxqn._core.reduction import sums
 from jaxqn._methods.base import FirstTrial, Memory, Method, Pair
 
@@ -18,10 +18,10 @@ _LEAST_COSINE = 1e-3
 def modified_secant(pair: Pair) -> tuple[Array, Array, Array]:
     """ỹ = y + (φ / sᵀs)·s, with sᵀỹ and ỹᵀỹ. ỹ is y where φ is noise or would leave sᵀỹ ≤ 0."""
     phi = pair.phi()
-    phi = jnp.where(pair.sy + phi > 0, phi, 0)
+    phi = xp.where(pair.sy + phi > 0, phi, 0)
     mu, sy = divide(phi, pair.ss), pair.sy + phi
     # Cauchy and Schwarz's bound keeps the expanded ỹᵀỹ from cancelling to nothing.
-    yy = jnp.maximum(pair.yy + mu * (pair.sy + sy), sy * divide(sy, pair.ss))
+    yy = xp.maximum(pair.yy + mu * (pair.sy + sy), sy * divide(sy, pair.ss))
     return pair.y + mu * pair.s, sy, yy
 
 
@@ -41,10 +41,10 @@ class _Memoryless(Method):
                 f"{type(self).__name__} takes only a scalar hess_inv0. "
                 'For a diagonal use "lbfgs", and for a matrix "bfgs".'
             )
-        return self.identity(H0, jnp.zeros_like(x))
+        return self.identity(H0, xp.zeros_like(x))
 
     def restart(self, memory: Memory, diagonal: Array) -> Memory:
-        return self.identity(jnp.mean(diagonal), jnp.zeros_like(diagonal))
+        return self.identity(xp.mean(diagonal), xp.zeros_like(diagonal))
 
 
 class RankOne(NamedTuple):
@@ -71,7 +71,7 @@ class MMSR1(_Memoryless):
     """
 
     def identity(self, scale: Array, zeros: Array) -> RankOne:
-        return RankOne(scale, zeros, jnp.zeros_like(scale))
+        return RankOne(scale, zeros, xp.zeros_like(scale))
 
     def update(self, memory: RankOne, pair: Pair) -> RankOne:
         y, sy, yy = modified_secant(pair)
@@ -79,7 +79,7 @@ class MMSR1(_Memoryless):
         # √(A² − B) = A·sine, for the angle between s and ỹ. If they are parallel to within
         # rounding, the correction is 0/0: a sine of 0 leaves H₊ = λI.
         square = 1 - divide(gamma, A)
-        sine = sqrt(jnp.where(square > 4 * epsilon(A), square, 0))
+        sine = sqrt(xp.where(square > 4 * epsilon(A), square, 0))
         lam = gamma / (1 + sine)  # B / (A + √(A² − B)), which does not cancel
         return RankOne(lam, pair.s - lam * y, sy * sine / (1 + sine))
 
@@ -109,7 +109,7 @@ class MMBFGS(_Memoryless):
     """
 
     def identity(self, scale: Array, zeros: Array) -> OnePair:
-        return OnePair(scale, zeros, zeros, jnp.zeros_like(scale))
+        return OnePair(scale, zeros, zeros, xp.zeros_like(scale))
 
     def update(self, memory: OnePair, pair: Pair) -> OnePair:
         y, sy, yy = modified_secant(pair)
@@ -146,7 +146,7 @@ class FRSCG(_Memoryless):
     c2: ClassVar[float] = 0.4
 
     def identity(self, scale: Array, zeros: Array) -> Conjugate:
-        return Conjugate(scale, zeros, jnp.zeros_like(scale))
+        return Conjugate(scale, zeros, xp.zeros_like(scale))
 
     def update(self, memory: Conjugate, pair: Pair) -> Conjugate:
         theta = divide(pair.ss, pair.sy)
@@ -159,4 +159,4 @@ class FRSCG(_Memoryless):
         steepest = -memory.theta * g
         d = steepest - divide(dot(steepest, g), memory.theta_gg) * memory.d  # βs, as s = αd
         descends = dot(d, g) <= -_LEAST_COSINE * sqrt(dot(d, d)) * sqrt(dot(g, g))
-        return jnp.where(descends, d, steepest)
+        return xp.where(descends, d, steepest)

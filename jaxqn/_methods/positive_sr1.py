@@ -3,10 +3,10 @@
 import dataclasses
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import divide, dot, sqrt
+from jaxqn._core.engine import xp
 from jaxqn._methods.base import DenseMethod, FirstTrial, Pair, times
 
 # H only grows. Beyond this size, which leaves float32 room for yᵀHy, it is scaled back.
@@ -46,7 +46,7 @@ class PDSR1(DenseMethod):
         a = self.factor * divide(yHy, pair.sy)
         w = a * pair.s - Hy
         u = divide(w, sqrt((self.factor - 1) * yHy))  # w / √(wᵀy), which does not cancel
-        H = memory + jnp.outer(u, u)
+        H = memory + xp.outer(u, u)
         # The update is homogeneous in H, so this changes no direction.
-        size = jnp.trace(H)
-        return H / jnp.where(size > _LARGEST, size, 1)
+        size = xp.trace(H)
+        return H / xp.where(size > _LARGEST, size, 1)

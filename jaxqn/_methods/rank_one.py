@@ -3,10 +3,10 @@
 import dataclasses
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import divide, dot, epsilon
+from jaxqn._core.engine import xp
 from jaxqn._methods.base import DenseMethod, FirstTrial, Pair, times
 
 _POWELL = 0.2  # Powell's threshold, as Mustafa's paper uses it
@@ -40,21 +40,21 @@ class SR1(DenseMethod):
     def update(self, memory: Array, pair: Pair) -> Array:
         y = self.secant(pair)
         w = pair.s - times(memory, y)
-        return memory + divide(jnp.outer(w, w), dot(w, y))
+        return memory + divide(xp.outer(w, w), dot(w, y))
 
     def direction(self, memory: Array, g: Array) -> Array:
         d = super().direction(memory, g)
-        return d if self.powell_restart else jnp.where(dot(d, g) > 0, -d, d)
+        return d if self.powell_restart else xp.where(dot(d, g) > 0, -d, d)
 
     def usable(self, memory: Array, pair: Pair) -> Array:
         y = self.secant(pair)
         w = pair.s - times(memory, y)
         # The usual test: below this the denominator is mostly rounding.
-        return jnp.abs(dot(w, y)) > epsilon(w) ** 0.5 * jnp.linalg.norm(w) * jnp.linalg.norm(y)
+        return xp.abs(dot(w, y)) > epsilon(w) ** 0.5 * xp.linalg.norm(w) * xp.linalg.norm(y)
 
     def wants_restart(self, pair: Pair) -> Array | bool:
         g, g_next = pair.g, pair.g_next
-        return self.powell_restart and jnp.abs(dot(g_next, g)) >= _POWELL * dot(g_next, g_next)
+        return self.powell_restart and xp.abs(dot(g_next, g)) >= _POWELL * dot(g_next, g_next)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -5,10 +5,10 @@ Each is made from H₀, `updated` by a step, and gives `D`. E is sᵀy over the 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import divide, epsilon
+from jaxqn._core.engine import xp
 from jaxqn._core.reduction import stored, sums
 from jaxqn._methods.base import Pair
 
@@ -29,7 +29,7 @@ class Scalar(NamedTuple):
 
     @classmethod
     def of(cls, H0: Array, x: Array) -> "Scalar":
-        return cls(jnp.mean(H0))
+        return cls(xp.mean(H0))
 
     def updated(self, s: Array, y: Array, E: Array, pair: Pair) -> "Scalar":
         return Scalar(divide(E, pair.yy))
@@ -42,7 +42,7 @@ class Identity(NamedTuple):
 
     @classmethod
     def of(cls, H0: Array, x: Array) -> "Identity":
-        return cls(jnp.ones((), x.dtype))
+        return cls(xp.ones((), x.dtype))
 
     def updated(self, s: Array, y: Array, E: Array, pair: Pair) -> "Identity":
         return self
@@ -55,13 +55,13 @@ class Diagonal(NamedTuple):
 
     @classmethod
     def of(cls, H0: Array, x: Array) -> "Diagonal":
-        return cls(H0 * jnp.ones_like(x))
+        return cls(H0 * xp.ones_like(x))
 
     def updated(self, s: Array, y: Array, E: Array, pair: Pair) -> "Diagonal":
         D = self.D
         yDy, sBs = sums(y * (D * y), s * divide(s, D))
         growth = 1 + y * divide(1.0, yDy) * D * y - s * divide(s * divide(1.0, sBs), D)
-        return Diagonal(divide(E, yDy) * D / jnp.maximum(growth, epsilon(D)))
+        return Diagonal(divide(E, yDy) * D / xp.maximum(growth, epsilon(D)))
 
 
 class Adaptive(NamedTuple):
@@ -79,17 +79,17 @@ class Adaptive(NamedTuple):
 
     @classmethod
     def of(cls, H0: Array, x: Array) -> "Adaptive":
-        ones, one = jnp.ones_like(x), jnp.ones((), x.dtype)
-        return cls(H0 * ones, ones / x.size, one, jnp.bool_(True), 0 * one)
+        ones, one = xp.ones_like(x), xp.ones((), x.dtype)
+        return cls(H0 * ones, ones / x.size, one, xp.bool_(True), 0 * one)
 
     @property
     def D(self) -> Array:
-        return self.gamma * jnp.where(self.trusted, self.N, 1)
+        return self.gamma * xp.where(self.trusted, self.N, 1)
 
     def updated(self, s: Array, y: Array, E: Array, pair: Pair) -> "Adaptive":
         N, steps = self.N, self.steps + 1
         # An sᵢ that was rounded to 0 would look like high curvature, and xᵢ would never move.
-        s = jnp.abs(s) + epsilon(s) * jnp.abs(pair.x_next)
+        s = xp.abs(s) + epsilon(s) * xp.abs(pair.x_next)
         sBs_terms, yNy_terms = stored(s * divide(s, N)), y * (N * y)
         sBs, yNy = sums(sBs_terms, yNy_terms)
         advantage = divide(pair.ss, sBs) * divide(pair.yy, yNy)
@@ -99,10 +99,10 @@ class Adaptive(NamedTuple):
         past = steps / (steps + _FORGETTING) * self.W + epsilon(s) / s.size
         mean_s = past + sBs_terms * divide(1.0, sBs)
         mean_y = past + yNy_terms * divide(1.0, yNy)
-        ratio = jnp.sqrt(mean_s / mean_y)
+        ratio = xp.sqrt(mean_s / mean_y)
         N = divide(E, yNy) * N * ratio
         (yNy,) = sums(y * (N * y))
-        gamma = divide(E, jnp.where(trusted, yNy, pair.yy))
+        gamma = divide(E, xp.where(trusted, yNy, pair.yy))
         return Adaptive(N, mean_y * ratio, gamma, trusted, steps)
 
 

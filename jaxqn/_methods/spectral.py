@@ -4,10 +4,10 @@ import abc
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import divide, sqrt
+from jaxqn._core.engine import xp
 from jaxqn._methods.base import DenseMethod, FirstTrial, Pair, times
 from jaxqn._methods.broyden import bfgs
 
@@ -34,7 +34,7 @@ class _ScaledDirection(DenseMethod):
     def factor(self, gamma: Array) -> Array: ...
 
     def start(self, x: Array, H0: Array) -> SpectralMemory:
-        return SpectralMemory(super().start(x, H0), jnp.ones((), x.dtype))
+        return SpectralMemory(super().start(x, H0), xp.ones((), x.dtype))
 
     def update(self, memory: SpectralMemory, pair: Pair) -> SpectralMemory:
         return SpectralMemory(bfgs(memory.H, pair.s, pair.y), self.factor(_gamma(pair)))

@@ -45,13 +45,17 @@ def group_size(n: int, method_bytes: int) -> int:
     return 1 if _ONE_KERNEL or n > _SMALL else _CPU_LANES
 
 
-def as_one_kernel(function: Callable, n: int, least: int = _SET_UP_MATTERS) -> Callable:
+def as_one_kernel(function: Callable, n: int) -> Callable:
     """`function` inside a loop that runs once, if it is a solve in so few variables.
 
     XLA then makes one kernel of the set-up too, where it would call one for each scalar. That
     saves a tenth to a third of the run time, and adds a sixth to the compile time.
     """
-    if not _ONE_KERNEL or not least <= n <= _MOST_IN_A_KERNEL or jax.default_backend() != "cpu":
+    if (
+        not _ONE_KERNEL
+        or not _SET_UP_MATTERS <= n <= _MOST_IN_A_KERNEL
+        or jax.default_backend() != "cpu"
+    ):
         return function
 
     def once(*inputs: Any) -> Any:

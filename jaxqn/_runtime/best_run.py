@@ -11,13 +11,13 @@ from jax import Array
 from jaxqn._core.arithmetic import select
 from jaxqn._core.layout import PyTree
 from jaxqn._core.status import succeeded
+from jaxqn._objectives.objective import Objective
+from jaxqn._objectives.rows import Duals
 from jaxqn._runtime import batching
 from jaxqn._runtime.callback import Listener
 from jaxqn._runtime.progress_bar import ProgressBar
 from jaxqn._solver import loop
-from jaxqn._solver.driver import Start
-from jaxqn._solver.objective import Objective
-from jaxqn._solver.rows import Duals
+from jaxqn._solver.origin import Start
 from jaxqn._solver.state import QNState
 from jaxqn._solver.weight import weighted
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import sys
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -15,8 +14,7 @@ _owner = threading.Lock()
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """For programs that have been compiled. JAX loads SciPy's LAPACK when one first needs it."""
-    if "scipy.linalg.cython_lapack" not in sys.modules or not _owner.acquire(blocking=False):
+    if not _owner.acquire(blocking=False):
         yield
         return
     try:

@@ -6,6 +6,7 @@ and the rest of its program is the key. So a changed helper is noticed, and a ne
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
 import threading
 import warnings
@@ -18,9 +19,10 @@ import numpy as np
 
 from jaxqn._core.sharding import mesh_of, within_mesh
 from jaxqn._core.static import Static
-from jaxqn._runtime import fingerprint, tracing
+from jaxqn._runtime import tracing
 from jaxqn._runtime.executable import Executable
-from jaxqn._runtime.fingerprint import Fingerprint, Holds
+from jaxqn._tracing import fingerprint
+from jaxqn._tracing.fingerprint import Fingerprint, Holds
 
 Output = TypeVar("Output")
 
@@ -114,7 +116,8 @@ def compiled(
         raise
 
 
-class Examined(NamedTuple):
+@dataclasses.dataclass(eq=False)
+class Examined:
     """A function in a plain eager call, whose tasks can be compiled ahead of time."""
 
     call: tracing.Call
@@ -125,7 +128,7 @@ class Examined(NamedTuple):
     def of(
         cls, call: tracing.Call, owner: Callable, argument: Callable, inputs: Any, order: int
     ) -> "Examined | None":
-        """None under any transformation, on a mesh, and while debugging."""
+        """None if it cannot be traced, under any transformation, on a mesh, and while debugging."""
         if is_staged() or _is_debugging():
             return None
         with _calling(call.function):
@@ -135,22 +138,47 @@ class Examined(NamedTuple):
         mutable = any(isinstance(constant, jax.Ref) for constant in trace.constants or ())
         return None if mutable else cls(call, owner, trace)
 
-    @property
-    def outputs(self) -> list:
-        return self.trace.outputs
+    @functools.cached_property
+    def _data(self) -> tuple[list, list | None]:
+        return jax.device_put(tracing.with_copies((self.call.numbers, self.trace.constants)))
 
     def compile(
         self, task: Callable, example: tuple, inputs: tuple, device: Any = None
     ) -> Executable:
         """`task(function, *example, *inputs)`, as a function of what is like `example`."""
-        data = tracing.with_copies((self.call.numbers, self.trace.constants, inputs))
-        numbers, constants, inputs = jax.device_put(data, device)
-        key = task, self.trace.fingerprint, False
+        data, inputs = self._data, jax.device_put(tracing.with_copies(inputs), device)
+        if device is not None:
+            data, example = jax.device_put((data, example), device)
+        # Comparing static parts at each call would take longer than a small model does.
+        own, (leaves, structure) = jax.tree.structure(example), jax.tree.flatten(inputs)
+        flat = _Flat(task, own, structure)
+        found = self._made(Executable.of, flat, *data, jax.tree.leaves(example), leaves)
+        return found._replace(run=lambda *given: found.run(*data, jax.tree.leaves(given), leaves))
+
+    def inspect(self, task: Callable, *inputs: Any) -> Any:
+        """The value of the `Static` that `task(function, *inputs)` returns. It is only traced."""
+        return self._made(_static_output, task, *self._data, *inputs)
+
+    def _made(self, make: Callable, task: Callable, *inputs: Any) -> Any:
+        key = Examined, self.trace.fingerprint, False
         programs = _PROGRAMS.use(key, functools.partial(_Programs, key, self.owner))
         with _calling(self.call.function):
-            example = jax.device_put(example, device)
-            found = programs.executable(task, numbers, constants, *example, *inputs)
-        return found._replace(run=lambda *own: found.run(numbers, constants, *own, *inputs))
+            return programs.made(make, task, *inputs)
+
+
+class _Flat(NamedTuple):
+    """A task that takes only the leaves of its inputs."""
+
+    task: Callable
+    example: Any
+    inputs: Any
+
+    def __call__(self, function: Callable, own: list, others: list) -> Any:
+        return self.task(function, *self.example.unflatten(own), *self.inputs.unflatten(others))
+
+
+def _static_output(traced: Any) -> Any:
+    return traced.out_info.value
 
 
 @contextlib.contextmanager
@@ -182,13 +210,14 @@ class _Programs:
             return self._jitted(task, *inputs)
         if _is_debugging():  # only jit finds the operation that made a NaN
             return _program()(task, *inputs)
-        return self.executable(task, *inputs).run(*inputs)
+        return self.made(Executable.of, task, *inputs).run(*inputs)
 
-    def executable(self, task: Callable, *inputs: Any) -> Executable:
+    def made(self, make: Callable, task: Callable, *inputs: Any) -> Any:
+        """From the task as it is traced for inputs like these."""
         leaves, structure = jax.tree.flatten(inputs)
         types = ((jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
-        key = structure, *types, jax.config.jax_default_device, jax.eval_shape(_settings)
-        return self._executables.use(key, lambda: Executable.of(_program().trace(task, *inputs)))
+        key = task, structure, *types, jax.config.jax_default_device, jax.eval_shape(_settings)
+        return self._executables.use(key, lambda: make(_program().trace(task, *inputs)))
 
 
 def _settings() -> Static:

@@ -4,14 +4,16 @@ import contextlib
 import functools
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxqn._core.engine import on_jax
 from jaxqn._core.layout import Layout
 from jaxqn._methods import LBFGS, Method
 from jaxqn._runtime import batching, pool
-from jaxqn._solver.state import Estimator, Setup
+from jaxqn._solver.origin import Start
 
 # The loop holds a method's memory, and the result or an update holds a second copy.
 _COPIES = 2
@@ -53,9 +55,16 @@ def holds_jacobian(m: int, layout: Layout) -> bool:
     return 8 * m * layout.size * layout.dtype.itemsize <= _available_bytes()
 
 
-def group_size(setup: Setup) -> int:
-    n = setup.layout.size
-    return batching.group_size(n, _method_bytes(setup.method, n, setup.layout.dtype))
+def group_size(origin: Any) -> int:
+    """For solves that begin from this `Start`, or go on from this state."""
+    if jax.default_backend() == "cpu":
+        return batching.group_size(origin.setup.layout.size, 1)
+    state = jax.eval_shape(Start.state, origin) if isinstance(origin, Start) else origin
+    return batching.group_size(origin.setup.layout.size, size_in_bytes(state))
+
+
+def size_in_bytes(tree: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 def threads(bytes_each: int) -> int:
@@ -64,10 +73,10 @@ def threads(bytes_each: int) -> int:
 
 
 @functools.lru_cache(maxsize=64)  # tracing takes longer than a small solve
-def _method_bytes(method: Estimator, n: int, dtype: np.dtype) -> int:
+def _method_bytes(method: Method, n: int, dtype: np.dtype) -> int:
     x, scalar = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((n,), ()))
-    memory = jax.eval_shape(method.start, x, scalar)
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(memory))
+    with on_jax():
+        return size_in_bytes(jax.eval_shape(method.start, x, scalar))
 
 
 def _available_bytes() -> int:

@@ -79,10 +79,6 @@ def first_row(batch: Any) -> Any:
     return jax.tree.map(lambda leaf: _Rows(leaf).first(), batch)
 
 
-def size_in_bytes(tree: Any) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
-
-
 class _Rows:
     """An array on the host. A memory map is read only as its rows are needed."""
 

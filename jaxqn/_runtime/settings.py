@@ -6,6 +6,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
+from jaxqn._core.engine import on_jax
 from jaxqn._core.precision import full_precision
 
 P = ParamSpec("P")
@@ -17,7 +18,7 @@ def own_settings(function: Callable[P, Output]) -> Callable[P, Output]:
 
     @functools.wraps(function)
     def call(*args: P.args, **keywords: P.kwargs) -> Output:
-        with jax.transfer_guard("allow"), full_precision():
+        with jax.transfer_guard("allow"), full_precision(), on_jax():
             return function(*args, **keywords)
 
     return call

@@ -13,8 +13,8 @@ from jax.extend.core import Jaxpr
 
 from jaxqn._core import data, static
 from jaxqn._core.sharding import within_mesh
-from jaxqn._runtime import fingerprint
-from jaxqn._runtime.fingerprint import Fingerprint, Opaque
+from jaxqn._tracing import fingerprint
+from jaxqn._tracing.fingerprint import Fingerprint, Opaque
 
 # A second derivative of a solve takes three of the function.
 _ORDER_IF_TRANSFORMED = 3

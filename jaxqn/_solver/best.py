@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn._core.arithmetic import select, two_norm
+from jaxqn._core.engine import xp
 from jaxqn._core.status import Status, succeeded
-from jaxqn._solver.objective import Point
-from jaxqn._solver.rows import Duals
+from jaxqn._objectives.objective import Point
+from jaxqn._objectives.rows import Duals
 
 
 class Iterate(NamedTuple):
@@ -26,7 +25,7 @@ class Iterate(NamedTuple):
         """Feasible points rank by f, and after them the others by their violation."""
         met, other_met = self.duals.are_met, other.duals.are_met
         nearer = self.duals.rows.violation < other.duals.rows.violation
-        return jnp.where(met, ~other_met | (self.f < other.f), ~other_met & nearer)
+        return xp.where(met, ~other_met | (self.f < other.f), ~other_met & nearer)
 
 
 class Best(NamedTuple):
@@ -37,13 +36,12 @@ class Best(NamedTuple):
 
     @classmethod
     def unknown(cls, x: Array, m: int) -> "Best":
-        nowhere = Iterate(x, jnp.zeros((), x.dtype), jnp.zeros_like(x), Duals.unknown(m, x.dtype))
-        return cls(nowhere, jnp.bool_(False))
+        nowhere = Iterate(x, xp.zeros((), x.dtype), xp.zeros_like(x), Duals.unknown(m, x.dtype))
+        return cls(nowhere, xp.bool_(False))
 
     def after(self, new: Iterate) -> "Best":
         return self._replace(iterate=select(self.iterate.beats(new), self.iterate, new))
 
-    @jax.jit
     def at_end(self, last: Iterate, status: Array) -> tuple[Iterate, "Best"]:
         """The iterate to return, and the other. INFEASIBLE promises the least sum of squares."""
         nearer = two_norm(self.iterate.duals.rows.excess) < two_norm(last.duals.rows.excess)

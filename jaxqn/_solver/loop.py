@@ -1,19 +1,20 @@
-"""The one flat loop: each pass evaluates the objective once."""
+"""One pass, which evaluates the objective once, and the compiled loop of such passes."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqn._core.precision import quick_on_cpu
+from jaxqn._core.control import while_loop
+from jaxqn._core.engine import xp
 from jaxqn._core.sharding import on_mesh
 from jaxqn._core.status import Status
-from jaxqn._solver.driver import ask, tell
-from jaxqn._solver.objective import Objective
-from jaxqn._solver.state import QNState
+from jaxqn._objectives.objective import Objective
+from jaxqn._solver import termination, weight
+from jaxqn._solver.state import QNState, replace
+from jaxqn._tracing.matmul import quick_on_cpu
 
 
 class History(NamedTuple):
@@ -24,9 +25,23 @@ class History(NamedTuple):
     step: Array  # the step length α
 
 
-def evaluate_once(state: QNState, objective: Objective) -> QNState:
+def step(state: QNState, objective: Objective) -> QNState:
     objective = objective.weighted(state.weight)
-    return tell(state, state.setup.stepper.evaluate(state, objective, ask(state)))
+    state = state.setup.algorithm.step(replace(state, nfev=state.nfev + 1), objective)
+    if objective.is_differenced:
+        state = replace(state, noise=objective.noise(state.point.f))
+    if state.weight is not None:
+        state = weight.adjusted(state, state.weight)
+    return replace(state, status=termination.within_budget(state))
+
+
+def finished(state: QNState, objective: Objective) -> QNState:
+    """At the point that it returns."""
+    state = state.at_best()
+    if not (state.best and jax.tree.leaves(state.aux)):
+        return state
+    output = state.point.output[0], objective(state.point.x).output[1]
+    return replace(state, point=state.point._replace(output=output))
 
 
 def entry(state: QNState) -> History:
@@ -41,12 +56,12 @@ def blank_history(state: QNState, length: int) -> History | None:
 def run(
     state: QNState,
     objective: Objective,
-    history_length: int,
+    history_length: int = 0,
     report: Callable[[QNState], None] | None = None,
     wants_stop: Callable[[QNState, Array], Array] | None = None,
     until: Array | None = None,
 ) -> tuple[QNState, History | None]:
-    """Evaluate until the solve ends, or pause once `nfev` has reached `until`.
+    """Step until the solve ends, or pause once `nfev` has reached `until`.
 
     `wants_stop` is told whether an iteration has just ended.
     """
@@ -59,10 +74,10 @@ def run(
 
     def body(carry: tuple[QNState, History | None]) -> tuple[QNState, History | None]:
         before, history = carry
-        state = evaluate_once(before, objective)
+        state = step(before, objective)
         if wants_stop:
             stop = wants_stop(state, (state.nit > before.nit) & ~before.done) & ~state.done
-            state = replace(state, status=jnp.where(stop, Status.STOPPED.value, state.status))
+            state = replace(state, status=xp.where(stop, Status.STOPPED.value, state.status))
         if report:
             report(state)
         return state, history and record(history, state)
@@ -71,13 +86,9 @@ def run(
         return ~carry[0].done if until is None else ~carry[0].done & (carry[0].nfev < until)
 
     carry = state, blank_history(state, history_length)
-    state, history = quick_on_cpu(lambda: lax.while_loop(goes_on, body, carry), objective)
+    state, history = quick_on_cpu(lambda: while_loop(goes_on, body, carry), objective)
     if history:
         reached = jnp.arange(history_length, dtype=first.dtype) <= state.nit - first
         padding = entry(state)._replace(step=jnp.zeros_like(state.progress.alpha))
         history = jax.tree.map(lambda a, last: jnp.where(reached, a, last), history, padding)
-    state = state.at_best()
-    if state.best and jax.tree.leaves(state.aux):
-        output = state.point.output[0], objective(state.point.x).output[1]
-        state = replace(state, point=state.point._replace(output=output))
-    return state, history
+    return finished(state, objective), history

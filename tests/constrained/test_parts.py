@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from jaxqn._constrained import hessian
-from jaxqn._constrained.quadratic import Subproblem
-from jaxqn._hessian.minres import minres
+from jaxqn._linalg.minres import minres
+from jaxqn._linalg.quadratic import Subproblem
+from jaxqn._sqp import hessian
 from tests.common import close
 
 

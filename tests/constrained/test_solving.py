@@ -8,7 +8,8 @@ import scipy.optimize
 import scipy.sparse
 
 import jaxqn
-from benchmarks import built, large_constrained
+from benchmarks.audits import built
+from benchmarks.problems import large_constrained
 from jaxqn import Constraint, Status
 from tests.common import close, compilations, sample
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxqn
-from jaxqn._core import chain_rule
+from jaxqn._tracing import chain_rule
 from tests.common import close
 
 T, X = np.linspace(0, 10, 30), np.linspace(0, 100, 201)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxqn
-from jaxqn._core.lockstep import rarely
-from jaxqn._solver import checking
+from jaxqn._core.control import rarely
+from jaxqn._descent import checking
 
 
 def square_if_negative(x):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxqn
-from benchmarks import families
+from benchmarks.problems import families
 
 
 def test_a_far_minimum_is_approached_by_doubling_and_ftol_does_not_end_that():

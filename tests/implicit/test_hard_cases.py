@@ -9,7 +9,6 @@ import pytest
 from jax.experimental.ode import odeint
 
 import jaxqn
-from benchmarks import derivatives
 from tests.common import close, sample
 
 MODES = [jax.jacrev, jax.jacfwd]
@@ -22,10 +21,10 @@ def solution(fun, x0, *args, direct=None, **options):
 @pytest.mark.parametrize("setting", sample([6, 2, 4], 6))
 @pytest.mark.one_quick_case
 def test_a_sample_of_the_audit(setting, dtype):
-    few = derivatives.SETTINGS[setting]._replace(cases=25)
+    few = sensitivity.SETTINGS[setting]._replace(cases=25)
     # Beyond eps·κ = 1, rounding can make a weak valley the same function as a symmetry.
-    rows = [row[1:] for row in derivatives.errors("jaxqn", dtype, few) if row[1] < 1]
-    verdicts = [derivatives.verdict(*row) for row in rows]
+    rows = [row[1:] for row in sensitivity.errors("jaxqn", dtype, few) if row[1] < 1]
+    verdicts = [sensitivity.verdict(*row) for row in rows]
     assert "wrong" not in verdicts
     assert verdicts.count("NaN, resolved") <= 2  # as in float64 with setting 4; 0.8% of all
     assert verdicts.count("right") >= 20
@@ -34,9 +33,9 @@ def test_a_sample_of_the_audit(setting, dtype):
 @pytest.mark.parametrize(("precision", "setting", "seed"), [("float64", 6, 95), ("float32", 7, 33)])
 @pytest.mark.exhaustive
 def test_a_weak_direction_beside_a_rotation_is_not_dropped_with_it(precision, setting, seed):
-    one = derivatives.SETTINGS[setting]._replace(cases=1, mode="forward")
-    ((_, *row),) = derivatives.errors("jaxqn", precision, one, seed)
-    assert derivatives.verdict(*row) != "wrong"
+    one = sensitivity.SETTINGS[setting]._replace(cases=1, mode="forward")
+    ((_, *row),) = sensitivity.errors("jaxqn", precision, one, seed)
+    assert sensitivity.verdict(*row) != "wrong"
 
 
 @pytest.mark.parametrize("direct", [True, False])

@@ -14,7 +14,7 @@ COMMANDS = [
     if '__name__ == "__main__"' in file.read_text()
 ]
 # A clone may be shallow, and then holds no earlier commit.
-FLAGS = {"benchmarks.release": ["--commit", "HEAD"]}
+FLAGS = {"benchmarks.speed.release": ["--commit", "HEAD"]}
 
 
 @pytest.mark.exhaustive

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxqn
-from jaxqn._least_squares.linearity import linear_variables
+from jaxqn._tracing.linearity import linear_variables
 from tests.common import close
 
 T = np.linspace(0, 5, 50)

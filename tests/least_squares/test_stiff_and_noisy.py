@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 import jaxqn
 from jaxqn import Status
-from jaxqn._hessian.band import Band
+from jaxqn._linalg.band import Band
 from tests.common import enable_x64, sample
 
 T = np.linspace(0, 5, 60)

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from jaxqn._core import factors
-from jaxqn._least_squares import trust_region
+from jaxqn._linalg import factors, trust_region
 from tests.common import close, positive_definite
 
 solve = jax.jit(trust_region.solve)

@@ -39,7 +39,7 @@ def test_large_dense_solves_with_bounds_under_vmap(method, dtype):
     fun = lambda x, b: (x * units) @ A @ (x * units) / 2 - b @ (x * units)
     solve = lambda b: jaxqn.minimize(fun, jnp.ones(n), (b,), method=method, bounds=(0, None))
     result = jax.vmap(solve)(b)
-    assert isinstance(result.state.setup.method, Delayed) and result.success.all()
+    assert isinstance(result.state.setup.algorithm.method, Delayed) and result.success.all()
     close(result.x * units, answers, {"float32": 1e-2, "float64": 1e-6}[dtype])
 
 
@@ -74,5 +74,5 @@ def test_a_rounded_history_costs_the_answer_no_digits():
         return jnp.sum(r**2 + r**4) + jnp.sum(jnp.diff(r) ** 2)
 
     result = jaxqn.minimize(chain, jnp.zeros(n))
-    assert isinstance(result.state.setup.method, RoundedLBFGS) and result.success
+    assert isinstance(result.state.setup.algorithm.method, RoundedLBFGS) and result.success
     close(result.x * units, answer, 1e-9)

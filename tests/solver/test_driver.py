@@ -6,8 +6,8 @@ import numpy as np
 import scipy.optimize
 
 import jaxqn
-from jaxqn._solver.driver import ask, tell
-from jaxqn._solver.objective import Point
+from jaxqn._objectives.objective import Point
+from jaxqn._solver.origin import ask, tell
 from tests.common import close, rosenbrock
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import jaxqn
-from benchmarks import disguised, regressions
+from benchmarks.audits import disguised
+from benchmarks.problems import regressions
 from jaxqn import Status
 from tests.common import METHODS, close, enable_x64, rosenbrock, sample
 

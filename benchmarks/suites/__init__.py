@@ -1,0 +1,1 @@
+"""Public collections of problems, beside the peers."""

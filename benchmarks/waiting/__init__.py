@@ -1,0 +1,1 @@
+"""The time to compile, and that of a call outside jit."""

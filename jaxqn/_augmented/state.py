@@ -1,0 +1,71 @@
+"""The outer iteration, and the solve of its present subproblem."""
+
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from jaxqn._augmented.penalty import Penalty
+from jaxqn._augmented.survey import Survey
+from jaxqn._core.engine import xp
+from jaxqn._descent.state import DescentState
+from jaxqn._objectives.objective import Point
+from jaxqn._objectives.rows import Rows
+from jaxqn._solver.state import QNState, hidden, replace
+
+
+class Goal(enum.IntEnum):
+    SURVEY = 0  # of the units
+    SOLVE = 1
+    RESTORE = 2  # after the last subproblem
+
+
+class Verdict(NamedTuple):
+    """That of the last subproblem, which waits for a feasible point."""
+
+    status: Array
+    ceiling: Array  # the most that the Lagrangian may be there
+    restorations: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class AugmentedState(QNState):
+    goal: Array = hidden()
+    starting: Array = hidden()  # the trial is the first towards that
+    resets: Array = hidden()  # H begins afresh after the survey
+    penalty: Penalty = hidden()
+    survey: Survey = hidden()
+    verdict: Verdict = hidden()
+    inner: DescentState = hidden()  # at the same x, with the f and g of the subproblem
+
+    @property
+    def is_probing(self) -> Array:
+        return self.inner.is_probing
+
+    def is_in(self, goal: Goal) -> Array:
+        return self.goal == goal.value
+
+    def aims(self, rows: Rows) -> Rows:
+        """The first restoration also takes the rows that exert a force to their limits."""
+        multipliers = self.penalty.multipliers
+        held = (multipliers != 0) & self.is_in(Goal.RESTORE) & (self.verdict.restorations == 0)
+        return Rows(rows.c, *(xp.where(held, rows.binding(multipliers), a) for a in rows[1:]))
+
+    def is_settled(self, rows: Rows, tolerance: Array) -> Array:
+        return xp.all(xp.abs(self.aims(rows).excess) <= tolerance)
+
+    def towards(self, goal: Array | Goal, x: Array) -> "AugmentedState":
+        """With this x as the first trial of a new inner solve, which keeps H."""
+        here, f, g, _ = self.point
+        point = Point(here, xp.zeros_like(f), xp.zeros_like(g), None)
+        inner = self.inner.setup.algorithm.restarted(replace(self.inner, point=point), True)
+        return replace(
+            self,
+            goal=xp.asarray(goal, xp.int32),
+            starting=xp.bool_(True),
+            progress=self.progress.anew(),
+            inner=replace(inner, search=inner.search._replace(d=x - here)),
+        )

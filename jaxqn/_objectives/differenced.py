@@ -1,0 +1,133 @@
+"""A model that JAX cannot trace. It works in float64, on NumPy."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqn._core.arbitrary import arbitrary
+from jaxqn._core.layout import Layout, PyTree
+from jaxqn._objectives.differences import Differences
+from jaxqn._objectives.model import NOISE_SAMPLES, Facts, Model, Values
+
+# A variable is linear if a step of this share of it errs by less than that share of its effect.
+_STRIDE, _STRAIGHT = 0.01, 1e-5
+
+
+class Differenced(Model):
+    """From x ↦ (tree, aux). A `given` derivative, of x and y, takes the place of differences."""
+
+    has_forward = has_reverse = False
+    is_differenced = True
+
+    def __init__(
+        self,
+        fun: Callable[[Any], tuple[PyTree, Any]],
+        x0: Any,
+        bounds: np.ndarray,
+        given: Callable | None = None,
+        step: Any = 0.0,
+    ) -> None:
+        self._fun, self._bounds, self._given = fun, bounds, given
+        self._differences = Differences(self._y, x0, bounds, step)
+        self._last: dict[str, tuple[bytes, Any]] = {}
+        tree, aux = fun(x0)
+        layout = Layout.of(tree)
+        self.facts = Facts(None, layout, layout.eps)
+        self.facts = self.facts._replace(shapes=self._flat(tree, aux))
+        self._last["values"] = x0.tobytes(), self.facts.shapes
+
+    @property
+    def error(self) -> float:  # type: ignore[override]
+        return self._differences.error
+
+    def values(self, x: Any) -> Values:
+        return self._once("values", x, lambda: self._flat(*self._fun(x)))
+
+    def derivative(self, x: Any) -> tuple[Any, Values]:
+        def columns() -> np.ndarray:
+            if not np.all(np.isfinite(y)):
+                return np.full((x.size, y.size), np.nan)
+            return self._given(x, y) if self._given else self._differences(x, y)
+
+        y, aux = self.values(x)
+        return self._once("derivative", x, columns), (y, aux)
+
+    def curvature(self, x: Any, weights: Any, rows: Any) -> Any:
+        gradient = lambda x: self.derivative(x)[0] @ weights
+
+        def hessian() -> np.ndarray:
+            A = Differences(gradient, x, self._bounds)(x, gradient(x))
+            return (A + A.T) / 2
+
+        return rows @ self._once("hessian", np.append(x, weights), hessian)
+
+    def errors(self, x: Any, rounding: Any) -> Any:
+        columns, (y, _) = self.derivative(x)
+        moves = np.array([rounding * arbitrary(x, seed) for seed in range(NOISE_SAMPLES)])
+        return moves @ columns + self._once("noise", x, lambda: self._differences.samples(x, y))
+
+    def noise(self, size: Any) -> Any:
+        return np.float64(self._differences.noise(float(size)))
+
+    def with_linear_variables(self, x: Any) -> "Differenced":
+        """Those for which y(x + s) ≈ y + Js, where s moves each with the ones found before."""
+        (columns, (y, _)), linear = self.derivative(x), np.zeros(x.size, bool)
+        steps = np.clip(x + _STRIDE * np.where(x == 0, 1, x), *self._bounds) - x
+        for i, change in enumerate(np.abs(steps) * np.linalg.norm(columns, axis=1)):
+            linear[i] = change > 0
+            if linear[i]:
+                s = np.where(linear, steps, 0)
+                misfit = self._y(np.clip(x + s, *self._bounds)) - y - s @ columns
+                linear[i] = np.linalg.norm(misfit) < _STRAIGHT * change
+        self.facts = self.facts._replace(linear=linear)
+        return self
+
+    def _flat(self, tree: PyTree, aux: Any) -> Values:
+        y = self.facts.layout.flatten(tree).astype(float, copy=False)
+        if y.size != self.facts.layout.size:
+            raise ValueError(
+                f"The function returned {self.facts.layout.size} numbers at x0, and then {y.size}. "
+                "It must return as many wherever it is called."
+            )
+        # The function may fill the same arrays again.
+        return y, jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, aux)
+
+    def _y(self, x: np.ndarray) -> Any:
+        return self._flat(self._fun(x)[0], None)[0]
+
+    def _once(self, name: str, x: np.ndarray, compute: Callable[[], Any]) -> Any:
+        """Algorithms often ask twice at one point."""
+        if name not in self._last or self._last[name][0] != x.tobytes():
+            self._last[name] = x.tobytes(), compute()
+        return self._last[name][1]
+
+
+class DifferencedScalar(Model):
+    """From x ↦ (value, aux), or if it `has_grad`, from x ↦ (value, (aux, gradient))."""
+
+    has_forward = has_reverse = False
+    is_differenced = True
+
+    def __init__(self, fun: Callable, x0: Any, bounds: np.ndarray, has_grad: bool) -> None:
+        given = lambda x, _: self._row.values(x)[1][1][:, None]
+        self._row, self._has_grad = (
+            Differenced(fun, x0, bounds, given if has_grad else None),
+            has_grad,
+        )
+        self.facts = self._row.facts._replace(shapes=self.values(x0))
+
+    def values(self, x: Any) -> Values:
+        y, aux = self._row.values(x)
+        return y[0], aux[0] if self._has_grad else aux
+
+    def derivative(self, x: Any) -> tuple[Any, Values]:
+        values = self.values(x)
+        return self._row.derivative(x)[0][:, 0], values
+
+    def curvature(self, x: Any, weights: Any, rows: Any) -> Any:
+        return self._row.curvature(x, np.ones(1), rows)
+
+    def noise(self, size: Any) -> Any:
+        return self._row.noise(size)

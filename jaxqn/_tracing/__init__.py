@@ -1,0 +1,1 @@
+"""All the code that reads or rewrites the programs that JAX has traced."""
