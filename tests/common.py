@@ -81,3 +81,15 @@ def himmelblau(x):
 def import_nnx():
     """It uses private parts of JAX, so a new JAX can break it until Flax catches up."""
     return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
+def run_examples(page, examples):
+    """Those of one page of the manual, in order, with JAX's default settings."""
+    if page == "recipes.md":
+        pytest.importorskip("gpjax", reason="make test-all installs the recipes' libraries")
+    names = {"__name__": __name__}
+    with enable_x64(False):
+        for example in examples:
+            if "import nnx" in example:
+                import_nnx()
+            exec(example, names)

@@ -103,7 +103,9 @@ def curve_fit(
         shape = np.asarray(first).shape if shape is None else shape
         y = targets(data.y, shape, p0.size if by_lm else 0)
         errors, turn = error_factor(data.sigma, y.size), kwargs.get("col_deriv")
-        model, given = _Residuals(lambda p: f(x, *p), y, errors), None
+        known = {} if first is None else {p0.tobytes(): first}
+        at = lambda p: known.pop(p.tobytes()) if p.tobytes() in known else f(x, *p)
+        model, given = _Residuals(at, y, errors), None
         if callable(jac):
             given = lambda p, _: model.columns(
                 np.transpose(jac(x, *p)) if turn else jac(x, *p), p.size

@@ -144,7 +144,8 @@ def _run(
     def on_host(x64: bool | None) -> Result:
         if x64 is None and n > _MOST_VARIABLES and (function := whole()):
             with on_jax():
-                return _iterate(job, first_state(function), None, whole)
+                job.reporting.check_room((state := first_state(function)).point.x)
+                return _iterate(job, state, None, whole)
         return _iterate(job, *begin(x64), whole)
 
     plain = bool(job.plain) or (earlier is not None and earlier.noise is not None)

@@ -49,7 +49,7 @@ def map(
     if count and (free := devices.free_for(batches)):
         row, call = chunks.first_row(batches), tracing.Call(lambda row, _: solve(*row), [])
         if function := Examined.of(call, solve, Partial(_same, row), row, order=0):
-            row_bytes = capacity.size_in_bytes((row, function.trace.outputs))
+            row_bytes = capacity.size_in_bytes((row, function.outputs))
             group = batching.chunk_group(-(-count // len(free)), row_bytes)
             plan = chunks.Plan(group, row_bytes, free if len(free) > 1 else (), workers)
             with counting(count, progress) as add, contextlib.suppress(tracing.Changed):

@@ -28,7 +28,8 @@ from jaxqn._runtime.compiled_model import Compiled
 _MOST_DIFFERENCED = 1000
 _TOO_MANY = (
     "JAX cannot trace or differentiate a function, and differences serve only up to {:,} "
-    "variables. Write it in jax.numpy, or return its gradient too and pass has_grad=True."
+    "variables. Write it in jax.numpy, or return its gradient too and pass has_grad=True. "
+    "jax.jit(fun)(x0) shows what JAX objects to."
 )
 _TRACING = jax.errors.JAXTypeError, jax.errors.JAXIndexError
 
@@ -84,7 +85,7 @@ def _compiled(job: Job, fun: Callable, first: FirstCall, order: int) -> Compiled
         if model and (model.facts.sloped if model.facts.depends else _is_constant(function, first)):
             return model
     if first.x.size > _MOST_DIFFERENCED and not first.form.returns.has_grad:
-        raise ValueError(_TOO_MANY.format(_MOST_DIFFERENCED)) from _fault(fun, job.args, first)
+        raise ValueError(_TOO_MANY.format(_MOST_DIFFERENCED))
     return None
 
 
@@ -110,20 +111,20 @@ def _examined(fun: Callable, args: Any, first: FirstCall, order: int) -> Examine
     try:
         _outside(first.x64, False, closed)(_concrete(first))
     except Exception as error:
-        if isinstance(fault, _TRACING) and not isinstance(error, _TRACING):
+        if issubclass(fault, _TRACING) and not isinstance(error, _TRACING):
             raise error from None
         raise NeedsJax from None
     return None
 
 
-def _fault(fun: Callable, args: Any, first: FirstCall) -> Exception | None:
-    """That which tracing it raises."""
+def _fault(fun: Callable, args: Any, first: FirstCall) -> type | None:
+    """What tracing it raises. A traceback would keep JAX's float32 copies of the data alive."""
     try:
         function, numbers = tracing.Call.of(fun, args)
         run = lambda argument, numbers: static.hide(function(argument(), numbers), static.is_array)
         jax.eval_shape(run, first.argument, numbers)
     except Exception as error:
-        return error
+        return type(error)
     return None
 
 
@@ -166,6 +167,6 @@ def _outside(x64: bool | None, only_numpy: bool, fun: Callable) -> Callable:
                     convert.append(lambda x: x)
             else:
                 returned = fun(convert[0](x))
-        return jax.tree.map(data.values, returned)
+        return jax.tree.map(lambda a: data.unmasked(data.values(a), "The result of fun"), returned)
 
     return call

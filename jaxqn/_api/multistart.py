@@ -152,9 +152,7 @@ def _on_all_cores(
         return None
     n = sum(leaf.size for leaf in jax.tree.leaves(one))
     _, group = batching.even_groups(count, plan.batch_size or batching.group_size(n, 1))
-    row_bytes = (
-        capacity.size_in_bytes([one] * 3 + function.trace.outputs) + 24 * reporting.history_length
-    )
+    row_bytes = capacity.size_in_bytes([one] * 3 + function.outputs) + 24 * reporting.history_length
     inputs = options, _Plan(group, None), replace(reporting, progress_bar=False), None
     leaders: list[tuple[tuple, Result]] = []
 

@@ -250,12 +250,6 @@ class Result:
             function = jax.vmap(function)
         wide = precision.x64(True) if isinstance(self.fun, np.generic) else contextlib.nullcontext()
         with wide, engine_of(self.fun):
-            wide = (
-                precision.x64(True)
-                if isinstance(self.fun, np.generic)
-                else contextlib.nullcontext()
-            )
-        with wide, engine_of(self.fun):
             return function(self.state, *inputs)
 
     if not TYPE_CHECKING:  # which would take any name for an attribute

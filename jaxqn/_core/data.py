@@ -42,13 +42,13 @@ def columns(leaf: Any) -> Any:
 
 def as_quantity(leaf: Any, name: str) -> Any:
     """A leaf that is meant as real numbers, so that wide integers may become floats."""
-    leaf = _unmasked(values(leaf), name)
+    leaf = unmasked(values(leaf), name)
     return np.asarray(leaf, float) if _is_too_wide(leaf) else leaf
 
 
 def as_datum(leaf: Any, name: str) -> Any:
     """A leaf that JAX will take as it is. Its integers may be indices or seeds."""
-    if _is_too_wide(leaf := _unmasked(leaf, name)):
+    if _is_too_wide(leaf := unmasked(leaf, name)):
         raise ValueError(
             f"{name} holds integers as large as {np.max(np.abs(np.asarray(leaf, float))):.3g}, "
             f"which overflow JAX's {jax.dtypes.canonicalize_dtype(np.int64)}. Make them floats, "
@@ -79,7 +79,7 @@ def _narrowed_lines(leaf: Any) -> list[np.ndarray]:
     return [kept for line in lines if (kept := line[np.abs(line) < most]).size]
 
 
-def _unmasked(leaf: Any, name: str) -> Any:
+def unmasked(leaf: Any, name: str) -> Any:
     if np.ma.is_masked(leaf):
         raise ValueError(
             f"{name} holds a masked array, and JAX would ignore its mask. Leave the masked points "

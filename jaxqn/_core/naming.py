@@ -35,8 +35,5 @@ def largest_entry(tree: PyTree) -> tuple[tuple, str, float]:
     """The path and the index of the entry of largest size, and that size."""
     leaves = [(path, np.abs(a)) for path, a in jax.tree.leaves_with_path(tree)]
     path, sizes = max(leaves, key=lambda pair: np.nan_to_num(pair[1], nan=np.inf).max(initial=0))
-    return (
-        path,
-        f"{[*map(int, np.unravel_index(np.argmax(sizes), sizes.shape))] or ''}",
-        sizes.max(),
-    )
+    index = np.unravel_index(np.argmax(sizes), sizes.shape) if sizes.size else ()
+    return path, f"{[*map(int, index)] or ''}", sizes.max(initial=0)

@@ -32,7 +32,7 @@ def restart_from_identity(
     method: Method, memory: Memory, pair: Pair, sizes: Array | float = 1.0
 ) -> Memory:
     """The identity is that of the variables x / sizes."""
-    gamma = initial_scale(pair, sizes) if method.scale_initial else 1
+    gamma = initial_scale(pair, sizes) if method.scale_initial else 1.0
     diagonal = xp.where(gamma > 0, gamma, 1) * sizes * sizes
     return method.restart(memory, diagonal * xp.ones_like(pair.x))
 

@@ -16,8 +16,8 @@ from jaxqn._inputs.prefix import per_leaf
 _FORM = (
     "bounds must be a tuple (lower, upper), each None, a scalar or a pytree like x0. A dict may "
     'leave keys out, as in ({"a": 0}, None). For a vector, make x0 an array, not a '
-    "list, and pass (xp.array(lows), xp.array(highs)). For SciPy's list of (low, high) pairs, "
-    "write inf for None and pass tuple(xp.array(pairs).T)."
+    "list, and pass (jnp.array(lows), jnp.array(highs)). For SciPy's list of (low, high) pairs, "
+    "write inf for None and pass tuple(jnp.array(pairs).T)."
 )
 
 

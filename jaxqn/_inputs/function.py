@@ -70,16 +70,14 @@ class Form:
     def of_rows(self) -> "Form":
         return Form(self.fixed, self.layout, Returns("rows"))
 
-    def traced(self, fun: Callable[[PyTree], Any], x: Array) -> Traced:
+    def traced(self, fun: Callable[[PyTree], Any], x: Array, pruned: bool = False) -> Traced:
         read, (kind, _, has_grad) = functools.partial(self._read, fun), self.returns
         if has_grad:
             both = lambda x: _gradient_first(*read(self.layout.unflatten(x)))
             return traced.with_derivative(both, self.layout, x)
         if kind == "value":
             return traced.scalar(read, self.layout, x)
-        return traced.vector(
-            read, self.layout, x, fitted=kind == "residuals", pruned=kind == "rows"
-        )
+        return traced.vector(read, self.layout, x, fitted=kind == "residuals", pruned=pruned)
 
     def differenced(self, fun: Callable, x: Array, bounds: np.ndarray, **options: Any) -> Model:
         read = lambda x: self._read(fun, self.layout.unflatten(x))
@@ -99,7 +97,8 @@ class Form:
         if not constrained:
             return self.objective(self.traced(fun, x), loss)
         model = self.traced(lambda tree: fun(tree)[0], x)
-        return self.objective(model, loss, self.of_rows.traced(lambda tree: fun(tree)[1], x))
+        rows = self.of_rows.traced(lambda tree: fun(tree)[1], x, pruned=True)
+        return self.objective(model, loss, rows)
 
     def _read(self, fun: Callable[[PyTree], Any], variables: PyTree) -> tuple[Any, Any]:
         """What makes y, and aux. With `has_grad` that is (aux, gradient)."""

@@ -1,5 +1,6 @@
 """A model that JAX cannot trace. It works in float64, on NumPy."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,8 @@ from jaxqn._objectives.model import NOISE_SAMPLES, Facts, Model, Values
 
 # A variable is linear if a step of this share of it errs by less than that share of its effect.
 _STRIDE, _STRAIGHT = 0.01, 1e-5
+_NO_NUMBER = ArithmeticError, np.linalg.LinAlgError
+_OUT_OF_DOMAIN = re.compile("math domain error|expected a (positive|nonnegative|number|finite)")
 
 
 class Differenced(Model):
@@ -43,7 +46,7 @@ class Differenced(Model):
         return self._differences.error
 
     def values(self, x: Any) -> Values:
-        return self._once("values", x, lambda: self._flat(*self._fun(x)))
+        return self._once("values", x, lambda: self._evaluated(x))
 
     def derivative(self, x: Any) -> tuple[Any, Values]:
         def columns() -> np.ndarray:
@@ -95,7 +98,16 @@ class Differenced(Model):
         return y, jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, aux)
 
     def _y(self, x: np.ndarray) -> Any:
-        return self._flat(self._fun(x)[0], None)[0]
+        return self._evaluated(x)[0]
+
+    def _evaluated(self, x: np.ndarray) -> Values:
+        """Where JAX gives NaN or inf, Python may raise. Except at x0, that is a step too far."""
+        try:
+            return self._flat(*self._fun(x))
+        except (ArithmeticError, ValueError) as error:
+            if not (isinstance(error, _NO_NUMBER) or _OUT_OF_DOMAIN.match(str(error))):
+                raise
+            return np.full(self.facts.layout.size, np.nan), self.facts.shapes[1]
 
     def _once(self, name: str, x: np.ndarray, compute: Callable[[], Any]) -> Any:
         """Algorithms often ask twice at one point."""

@@ -122,7 +122,9 @@ class Examined:
 
     call: tracing.Call
     owner: Callable  # as the user gave it
-    trace: tracing.Trace
+    fingerprint: Fingerprint
+    outputs: list  # their types
+    data: tuple[list, list | None]  # copies of its numbers and constants
 
     @classmethod
     def of(
@@ -135,18 +137,16 @@ class Examined:
             trace = call.trace(argument, inputs, order)
         if trace is None or trace.transformed or mesh_of((call.numbers, trace.constants)):
             return None
-        mutable = any(isinstance(constant, jax.Ref) for constant in trace.constants or ())
-        return None if mutable else cls(call, owner, trace)
-
-    @functools.cached_property
-    def _data(self) -> tuple[list, list | None]:
-        return jax.device_put(tracing.with_copies((self.call.numbers, self.trace.constants)))
+        if any(isinstance(constant, jax.Ref) for constant in trace.constants or ()):
+            return None
+        data = jax.device_put(tracing.with_copies((call.numbers, trace.constants)))
+        return cls(call, owner, trace.fingerprint, trace.outputs, data)
 
     def compile(
         self, task: Callable, example: tuple, inputs: tuple, device: Any = None
     ) -> Executable:
         """`task(function, *example, *inputs)`, as a function of what is like `example`."""
-        data, inputs = self._data, jax.device_put(tracing.with_copies(inputs), device)
+        data, inputs = self.data, jax.device_put(tracing.with_copies(inputs), device)
         if device is not None:
             data, example = jax.device_put((data, example), device)
         # Comparing static parts at each call would take longer than a small model does.
@@ -157,10 +157,10 @@ class Examined:
 
     def inspect(self, task: Callable, *inputs: Any) -> Any:
         """The value of the `Static` that `task(function, *inputs)` returns. It is only traced."""
-        return self._made(_static_output, task, *self._data, *inputs)
+        return self._made(_static_output, task, *self.data, *inputs)
 
     def _made(self, make: Callable, task: Callable, *inputs: Any) -> Any:
-        key = Examined, self.trace.fingerprint, False
+        key = Examined, self.fingerprint, False
         programs = _PROGRAMS.use(key, functools.partial(_Programs, key, self.owner))
         with _calling(self.call.function):
             return programs.made(make, task, *inputs)

@@ -124,7 +124,8 @@ class _Reader:
             self.add(known[self.order])
         else:
             self.structure.append(Static.of(value))
-            self.holds = Holds.DATA if callable(value) else self.holds
+            is_code = callable(value) and not isinstance(value, jax.sharding.Mesh)
+            self.holds = Holds.DATA if is_code else self.holds
 
     def array(self, value: Any) -> None:
         if isinstance(value, jax.core.Tracer | jax.Ref):

@@ -1,14 +1,15 @@
-"""The public surface. At a release: `python -m tests.api.surface > tests/api/released.json`."""
+"""What the manual shows. At a release: `python -m tests.api.surface > tests/api/released.json`."""
 
 import dataclasses
 import functools
 import inspect
 import json
+import re
+from pathlib import Path
 
 import jaxqn
 
-# The manual calls their other fields the solver's own.
-STATE_FIELDS = "x fun grad aux status done nit nfev nskip nrestart"
+ROOT = Path(jaxqn.__file__).parents[1]
 
 
 def find(path):
@@ -26,20 +27,23 @@ def members(cls):
     return sorted({name for name in fields + own if not name.startswith("_")})
 
 
+def examples():
+    pages = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    blocks = {p.name: re.findall(r"```python\n(.*?)```", p.read_text(), re.S) for p in pages}
+    return {name: found for name, found in blocks.items() if found and name != "api.md"}
+
+
 def surface():
-    paths = [name for name in jaxqn.__all__ if not inspect.ismodule(find(name))]
-    paths += [f"{m}.{name}" for m in ("compat", "problems") for name in find(m).__all__]
-    calls, attributes = {}, {}
-    for path in paths:
-        if inspect.isclass(thing := find(path)):
-            attributes[path] = STATE_FIELDS.split() if path == "QNState" else members(thing)
+    page, calls, attributes = (ROOT / "docs/api.md").read_text(), {}, {}
+    for path, section in re.findall(r"^### (\S+)\n(.*?)(?=^### |\Z)", page, re.S | re.M):
         if path not in ("QNState", "Result", "Status"):  # only the library makes these
-            calls[path] = parameters(thing)
-    for path in ("Method", "Pair", "Result", "MultistartResult"):
-        for name in attributes[path]:
-            if inspect.isfunction(member := getattr(find(path), name, None)):
-                calls[f"{path}.{name}"] = parameters(member)
-    return {"calls": calls, "attributes": attributes}
+            calls[path] = parameters(find(path))
+        for method in re.findall(r"^#### (\S+)", section, re.M):
+            calls[method] = parameters(find(method))
+        if inspect.isclass(cls := find(path)):
+            quoted = re.findall(r"\w+", " ".join(re.findall(r"`[^`]+`|^#### .*", section, re.M)))
+            attributes[path] = [name for name in members(cls) if name in quoted or path == "Status"]
+    return {"calls": calls, "attributes": attributes, "examples": examples()}
 
 
 if __name__ == "__main__":

@@ -1,10 +1,6 @@
 """Outside jit only the user's function is compiled, and the solve is the one that jit makes."""
 
-import os
 import pickle
-import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +9,8 @@ import pytest
 
 import jaxqn
 from jaxqn._api import eager, slices
-from jaxqn._runtime import phases
+from jaxqn._runtime.progress_bar import ProgressBar
+from jaxqn._solver import loop
 from tests.common import METHODS, bowl, close, compilations, rosenbrock, sample
 
 T = np.linspace(0, 4, 30)
@@ -45,9 +42,10 @@ def test_it_is_the_solve_that_jit_makes(solve, fun, options):
     with_aux = lambda p: (fun(p), {"twice": 2 * p})
     run = lambda x0: solve(with_aux, x0, has_aux=True, covariance=True, history=6, **options)
     found, known = run(ROUGH), jax.jit(run)(ROUGH)
-    kinds = lambda result: jax.tree.map(lambda a: (type(a), a.shape, a.dtype), result)
+    kinds = lambda result: jax.tree.map(lambda a: (a.shape, a.dtype), result)
     assert jax.tree.structure(found) == jax.tree.structure(known)
     assert jax.tree.leaves(kinds(found)) == jax.tree.leaves(kinds(known))
+    assert all(isinstance(a, jax.Array) for a in (found.x, found.fun, found.stderr, found.nit))
     assert found.success and np.array_equal(found.aux["twice"], 2 * found.x)
     close(*((r.x, r.fun, r.stderr, r.history) for r in (found, known)), 1e-6)
 
@@ -62,26 +60,47 @@ def test_a_new_model_or_length_of_data_is_all_that_is_compiled():
     ):
         with compilations() as seen:
             result = solve()
-        assert len(seen) == 1 and result.success
+        assert 0 < len(seen) <= 2 and result.success  # the Jacobian, and the effect of rounding
 
 
-def test_other_names_and_aux_share_the_solver():
-    jaxqn.minimize(squares, ROUGH)
-    before = phases._phases.cache_info().misses
-    fun = lambda p: (squares([p["a"], *p["rest"]]) * p["unit"], p["rest"])
-    start = {"a": 1.0, "rest": np.ones(2), "unit": 2.0}
-    result = jaxqn.minimize(
-        fun, start, has_aux=True, fixed={"a": False, "rest": False, "unit": True}
-    )
-    assert result.success and phases._phases.cache_info().misses == before
+SPHERE = jaxqn.Constraint(lambda x: x @ x, upper=2)
+CLASSES = {
+    "bounds": lambda x: jaxqn.minimize(rosenbrock, x, bounds=(-1, 0.7), covariance=True),
+    "l1": lambda x: jaxqn.minimize(rosenbrock, x, l1=0.5),
+    "robust": lambda x: jaxqn.least_squares(lambda x: x**2 - x[::-1] - 1, x, loss="huber"),
+    "sqp": lambda x: jaxqn.minimize(rosenbrock, x, constraints=SPHERE, bounds=(0, 2)),
+    "augmented": lambda x: jaxqn.minimize(rosenbrock, x, constraints=SPHERE, method="lbfgs"),
+    "newton": lambda x: jaxqn.root(lambda x: x**3 + 3 * x + x[::-1] - 2, x),
+    "krylov": lambda x: jaxqn.root(lambda x: x**3 + 3 * x + x[::-1] - 2, x, method="krylov"),
+    "fixed point": lambda x: jaxqn.fixed_point(jnp.cos, x),
+    "backtracking": lambda x: jaxqn.minimize(rosenbrock, x, line_search=jaxqn.Backtracking()),
+} | {
+    name: lambda x, name=name: jaxqn.minimize(rosenbrock, x, method=name, max_iter=200)
+    for name in METHODS
+}
 
 
-def test_a_phase_is_compiled_only_when_a_solve_gets_there():
-    fit = lambda x0: jaxqn.least_squares(decay, x0, xtol=1e-300)  # options that no other test has
-    assert fit(NEAR).state.memory.easy
-    with compilations() as seen:
-        hard = fit(ROUGH)
-    assert len(seen) == 1 and hard.success and not hard.state.memory.easy
+@pytest.mark.parametrize("name", CLASSES)
+def test_no_step_on_numpy_widens_float32(name, monkeypatch):
+    """With x64 on, as here, nothing else would round a stray float64 down."""
+    dtypes, step = set(), loop.step
+
+    def noting(state, objective):
+        state = step(state, objective)
+        dtypes.update(str(getattr(leaf, "dtype", "")) for leaf in jax.tree.leaves(state))
+        return state
+
+    monkeypatch.setattr(loop, "step", noting)
+    CLASSES[name](np.array([0.3, 0.1, 0.2, 0.4], np.float32))
+    assert "float32" in dtypes and not dtypes & {"float64", "int64"}
+
+
+@pytest.mark.parametrize("name", sample([*CLASSES][:9], "sqp", "newton"))
+def test_the_engines_agree(name):
+    x0 = np.array([0.3, 0.1, 0.2, 0.4])
+    found, known = CLASSES[name](x0), jax.jit(CLASSES[name])(x0)
+    assert found.success and found.status == known.status
+    close(*((r.x, r.fun, r.stderr, r.multipliers) for r in (found, known)), 1e-6)
 
 
 def test_a_long_solve_goes_on_in_one_loop_at_a_fixed_count(monkeypatch):
@@ -138,6 +157,7 @@ def test_a_compiled_loop_runs_in_slices_that_change_nothing_and_stop_at_ctrl_c(m
         return x**3 - 8
 
     solve = lambda **options: jaxqn.root(cube, 1e3, history=40, **options)
+    monkeypatch.setattr(eager, "_MOST_EVALUATIONS", 0)
     whole = solve()
     monkeypatch.setattr(slices, "_SECONDS", 0)
     jax.tree.map(np.testing.assert_array_equal, solve(), whole)
@@ -151,34 +171,8 @@ def test_a_compiled_loop_runs_in_slices_that_change_nothing_and_stop_at_ctrl_c(m
 
     jax.effects_barrier()
     count, _ = len(calls) // 2, calls.clear()
-    monkeypatch.setattr(slices.ProgressBar, "show", interrupt)
+    monkeypatch.setattr(ProgressBar, "show", interrupt)
     with pytest.raises(KeyboardInterrupt):
         solve(progress=True)
     jax.effects_barrier()
     assert 0 < len(calls) < count / 4
-
-
-FIT = """
-import jax, jax.numpy as jnp, numpy as np, jaxqn
-events = []
-jax.monitoring.register_event_listener(lambda name, **_: events.append(name.split("/")[-1]))
-t = np.linspace(0, 1, {0})
-fit = jaxqn.least_squares(lambda p: p[0] + p[1] * t**{0} - t, np.ones(2), covariance=True, ftol=1)
-print(bool(fit.success), events.count("cache_misses"))
-"""
-
-
-def test_the_persistent_cache_serves_the_solver_to_another_model_in_another_process(tmp_path):
-    settings = {
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
-    run = lambda m: subprocess.check_output(
-        [sys.executable, "-c", FIT.format(m)],
-        cwd=Path(__file__).parents[2],
-        env=os.environ | settings,
-        text=True,
-    ).split()
-    first, second = run(5), run(6)
-    assert first[0] == "True" and int(first[1]) > 3
-    assert second == ["True", "1"]

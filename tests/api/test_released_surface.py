@@ -10,7 +10,7 @@ import pytest
 
 import jaxqn
 from tests.api import surface
-from tests.common import bowl, close, optax_loop
+from tests.common import bowl, close, optax_loop, run_examples
 
 RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
 NOW = surface.surface()
@@ -29,6 +29,14 @@ def test_a_call_keeps_its_arguments_and_their_defaults(path):
 def test_a_class_keeps_its_attributes(path):
     cls = surface.find(path)
     assert set(RELEASED["attributes"][path]) <= {*surface.members(cls), *dir(cls)}
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    "page", [page for page, then in RELEASED["examples"].items() if then != NOW["examples"].get(page)]
+)
+def test_examples_that_the_manual_has_since_changed_still_run(page):
+    run_examples(page, RELEASED["examples"][page])
 
 
 def test_status_numbers_and_method_names():
@@ -59,7 +67,7 @@ class BarzilaiBorwein(jaxqn.Method):
         return {"gamma": pair.sy / pair.yy / pair.cubic_factor()}
 
     def apply(self, memory, v):
-        return memory["gamma"] * v
+        return v.at[:].multiply(memory["gamma"])  # which only JAX's arrays can
 
     def direction(self, memory, g):
         return -memory["gamma"] * g

@@ -120,7 +120,7 @@ def test_a_new_model_of_the_same_size_compiles_only_itself():
     solve(distance, X0, lambda x: [x @ x], [1], [1])
     with compilations() as seen:
         assert solve(lambda x: jnp.cosh(x).sum(), X0, lambda x: [x[0] ** 3], [2], [3]).success
-    assert len(seen) == 1
+    assert len(seen) == 2  # f and the constraint
 
 
 @pytest.mark.parametrize("method", METHODS)

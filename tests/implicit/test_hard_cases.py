@@ -9,6 +9,7 @@ import pytest
 from jax.experimental.ode import odeint
 
 import jaxqn
+from benchmarks.audits import sensitivity
 from tests.common import close, sample
 
 MODES = [jax.jacrev, jax.jacfwd]

@@ -21,7 +21,7 @@ def test_curve_fit_leaves_masked_points_out():
 
 
 def test_a_mask_is_refused_elsewhere():
-    with pytest.raises(ValueError, match="args holds a masked array"):
+    with pytest.raises(ValueError, match="holds a masked array"):
         jaxqn.least_squares(lambda c, y: c - y, 0.0, (MASKED,))
 
 

@@ -12,7 +12,7 @@ import pytest
 
 import jaxqn
 from docs import build_api, build_problems
-from tests.common import enable_x64, import_nnx
+from tests.common import enable_x64, run_examples
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -27,18 +27,12 @@ def anchors(page):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.one_quick_case
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page):
-    if page.name == "recipes.md":
-        pytest.importorskip("gpjax", reason="make test-all installs the recipes' libraries")
-    text, names = page.read_text(), {"__name__": __name__}
+    text = page.read_text()
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
         linked = page.parent / target if target else page
         assert linked.exists(), target
         assert not anchor or anchor in anchors(linked), (target, anchor)
-    with enable_x64(False):
-        for example in re.findall(r"```python\n(.*?)```", text, re.S):
-            if "import nnx" in example:
-                import_nnx()
-            exec(example, names)
+    run_examples(page.name, re.findall(r"```python\n(.*?)```", text, re.S))
 
 
 @pytest.mark.exhaustive

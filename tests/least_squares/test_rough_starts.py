@@ -90,7 +90,7 @@ def test_an_angle_with_no_effect_at_the_start_is_not_thrown_far():
 )
 def test_which_variables_are_linear(model, expected):
     x = jnp.arange(1.0, 5)
-    found = linear_variables(jax.make_jaxpr(model)(x))
+    found = linear_variables(jax.make_jaxpr(model)(x).jaxpr, x.size)
     assert all(wanted in (None, flag) for wanted, flag in zip(expected, found, strict=True))
     assert not np.any(np.asarray(jax.hessian(model)(x))[:, found][:, :, found])
 
@@ -99,6 +99,6 @@ def test_reading_the_linear_variables_takes_linear_memory():
     n = 20_000
     program = jax.make_jaxpr(lambda x: x[:-1] * jnp.exp(x[-1]) - 1)(np.zeros(n))
     tracemalloc.start()
-    found, (_, peak) = linear_variables(program), tracemalloc.get_traced_memory()
+    found, (_, peak) = linear_variables(program.jaxpr, n), tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert np.array_equal(found, np.arange(n) < n - 1) and peak < 2000 * n

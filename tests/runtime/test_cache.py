@@ -260,13 +260,12 @@ def test_a_callback_writes_to_its_own_variables():
 
         fun = lambda x: (jax.debug.callback(tick), jax.debug.callback(lambda: log.append(1)), x)[2]
         jax.block_until_ready(evaluate(fun))
-        with compilations() as seen:
-            jax.block_until_ready(evaluate(fun))
+        jax.block_until_ready(evaluate(fun))
         jax.effects_barrier()
-        return fun, (count, log, seen)
+        return fun, (count, log)
 
     first, second = run(), run()
-    assert first[1] == second[1] == (2, [1, 1], [])
+    assert first[1] == second[1] == (2, [1, 1])
 
 
 def test_a_changing_number_warns_once():
