@@ -2,7 +2,7 @@
 
 The fits are those of `audits.rough_starts`. `least_squares` sees the model rounded, and `minimize`
 sees the sum of squares rounded.
-An answer is right if its exact sum of squares exceeds the least by no more than that rounding hides.
+An answer is right if its exact sum of squares exceeds the least by no more than rounding hides.
 A success is false if SciPy, with exact values and derivatives, still lowers f from there by a
 hundredth and by ten times as much. SciPy's own differences get the step that suits the digits.
 """

@@ -1,7 +1,7 @@
 """An audit of `success` on problems with known minima, in the units that raw data come in.
 
 An answer is right if f there, in higher precision, is above the known minimum by at most 100
-times what rounding in the audited dtype explains, as `benchmarks.audits.success` defines that. On a convex
+times what rounding in the audited dtype explains, as `audits.success` defines that. On a convex
 problem any other success is false. On the rest it is
   another local minimum, if SciPy finds nothing lower from there in the problem's own units;
   a plateau, if it does, but the true gradient and Hessian there promise nothing;

@@ -143,7 +143,8 @@ def as_optax(
         algorithm = method_choice.quasi_newton(method_choice.choose(named, layout), line_search)
         setup = Setup(algorithm, layout, layout.eps, math.inf, check=False)
         criteria = read_criteria(0.0, None, None, None, None).typed(setup)
-        return Start(setup, criteria, Unconstrained(), layout.flatten(variables)).state()
+        start = Start(setup, criteria, Unconstrained(), layout.flatten(variables))
+        return cast(DescentState, start.state())
 
     def init(params: PyTree) -> AsOptaxState:
         if not jax.tree.leaves(params):  # as in `scale_by`

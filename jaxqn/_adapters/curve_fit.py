@@ -111,13 +111,11 @@ def curve_fit(
                 np.transpose(jac(x, *p)) if turn else jac(x, *p), p.size
             )
         check_gaps(data, lambda: model(p0))
-        box = tuple(box) if np.isfinite(box).any() else None
-        options = read_options(p0, {"loss": loss, "max_evals": budget, "bounds": box})
+        limits = tuple(box) if np.isfinite(box).any() else None
+        options = read_options(p0, {"loss": loss, "max_evals": budget, "bounds": limits})
         # SciPy gives a parameter at a bound the error that it would have without the bound.
-        kind, watch = (
-            "absolute" if absolute_sigma else True,
-            _watcher(kwargs.get("callback"), model),
-        )
+        kind = "absolute" if absolute_sigma else True
+        watch = _watcher(kwargs.get("callback"), model)
         reporting = Reporting(0, False, Implicit(), kind, model.counted, ignores_bounds=True)
         job = Job(_in_jax, (f, x, y, errors), reporting, watch, loss)
         if not traceable:

@@ -91,7 +91,8 @@ def scipy_method(
     x0 = np.array(x0, float).ravel()
     box, args = _read_bounds(bounds, x0.size), args if isinstance(args, tuple) else (args,)
     objective, constraints = _Objective(fun, jac), listed(constraints)
-    given = {"gtol": tol if gtol is None else gtol, "ftol": ftol, "xtol": xtol, "norm": norm}
+    gtol = tol if gtol is None else gtol
+    given: dict[str, Any] = {"gtol": gtol, "ftol": ftol, "xtol": xtol, "norm": norm}
     given |= {"bounds": tuple(box) if np.isfinite(box).any() else None, "max_iter": maxiter}
     given |= {"has_grad": callable(jac) or jac is True, "constraints": constraints}
     report = callback and reporter(callback)

@@ -50,18 +50,14 @@ def store(state: DescentState) -> tuple[Array, ...]:
 
 def load(stored: Sequence[Array], like: DescentState) -> DescentState:
     """The state that was stored, with the structure of `like`."""
-    head, memory, tail = (
-        stored[: len(_HEAD)],
-        stored[len(_HEAD) : -len(_TAIL)],
-        stored[-len(_TAIL) :],
-    )
+    head = stored[: len(_HEAD)]
+    memory = stored[len(_HEAD) : -len(_TAIL)]
+    tail = stored[-len(_TAIL) :]
     entries = dict(zip(_HEAD + _TAIL, (*head, *tail), strict=True))
     some: Callable[[list[str]], Any] = lambda names: {name: entries[name] for name in names}
     e = SimpleNamespace(**entries)
-    lo, hi = (
-        Sample(e.lo_alpha, e.lo_change, e.lo_slope),
-        Sample(e.hi_alpha, e.hi_change, e.hi_slope),
-    )
+    lo = Sample(e.lo_alpha, e.lo_change, e.lo_slope)
+    hi = Sample(e.hi_alpha, e.hi_change, e.hi_slope)
     search = like.search._replace(
         first_alpha=e.alpha,
         line=Line(**some(_LINE)),

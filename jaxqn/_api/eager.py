@@ -97,7 +97,8 @@ def reopened(job: Job, state: QNState, x64: bool | None) -> tuple[QNState, Objec
     first = FirstCall(Form.of(state), state.point.x, box, problem.current_argument(state), x64)
     if x64 is not None and state.point.x.dtype != np.float64:
         raise TypeError(
-            "JAX cannot trace this function, but the state is of a solve in float32. Solve anew from state.x."
+            "JAX cannot trace this function, but the state is of a solve in float32. Solve anew "
+            "from state.x."
         )
     with on_numpy(first.x.dtype):
         return state, models.objective_of(job, first, state.loss)
@@ -196,7 +197,9 @@ def _widened(x0: PyTree, options: Options) -> PyTree:
     leaves, structure = jax.tree.flatten(x0)
     wide = lambda a: np.asarray(a, complex if np.iscomplexobj(a) else float)
     whole = options.fixed.whole if options.fixed else ()
-    return structure.unflatten(a if i in whole else wide(a) for i, a in enumerate(leaves))
+    return jax.tree.unflatten(
+        structure, [a if i in whole else wide(a) for i, a in enumerate(leaves)]
+    )
 
 
 def _first_state(fun: Callable, x0: PyTree, options: Options) -> QNState:

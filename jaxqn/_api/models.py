@@ -16,9 +16,11 @@ from jaxqn._bounds import FeasibleSet
 from jaxqn._core import data, precision, static
 from jaxqn._core.engine import on_jax, on_numpy
 from jaxqn._core.layout import PyTree
+from jaxqn._inputs.constraints import Joined
 from jaxqn._inputs.function import Form
 from jaxqn._inputs.plain_constraints import PlainRows
 from jaxqn._objectives.loss import Loss
+from jaxqn._objectives.model import Model
 from jaxqn._objectives.objective import Objective
 from jaxqn._runtime import tracing
 from jaxqn._runtime.cache import Examined
@@ -39,7 +41,7 @@ class NeedsFloat64(Exception):
 
 
 class NeedsJax(Exception):
-    """The call is under a transformation, on a mesh or being debugged, or a function is at fault."""
+    """The call is under a transformation, on a mesh or debugged, or a function is at fault."""
 
 
 class FirstCall(NamedTuple):
@@ -57,7 +59,7 @@ class FirstCall(NamedTuple):
 
 
 def objective_of(job: Job, first: FirstCall, loss: Loss | None) -> Objective:
-    fun, rows = (job.fun.fun, job.fun.rows) if job.constraints else (job.fun, None)
+    fun, rows = (job.fun.fun, job.fun.rows) if isinstance(job.fun, Joined) else (job.fun, None)
     model, of_rows = _compiled(job, fun, first, job.order), None
     if rows:
         order = 2 if job.reporting.covariance and not loss else 1
@@ -75,7 +77,7 @@ def objective_of(job: Job, first: FirstCall, loss: Loss | None) -> Objective:
     return first.form.objective(model, loss, of_rows)
 
 
-def _compiled(job: Job, fun: Callable, first: FirstCall, order: int) -> Compiled | None:
+def _compiled(job: Job, fun: Callable, first: FirstCall, order: int) -> Model | None:
     """None if it must be differenced."""
     if job.plain:
         return None

@@ -126,5 +126,5 @@ def _warn(found: Profile, state: QNState) -> None:
         warnings.warn(_ROUNDED, RuntimeWarning, stacklevel=4)
     elif found.lowest < math.inf:
         warnings.warn(_LOWER.format(found.lowest, state.point.f), RuntimeWarning, stacklevel=4)
-    elif np.isnan(found.ends).any():
+    elif np.isnan(np.asarray(found.ends)).any():
         warnings.warn(_LOST, RuntimeWarning, stacklevel=4)

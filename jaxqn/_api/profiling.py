@@ -38,7 +38,7 @@ def traced_ends(fun: Callable, state: QNState, sigmas: Array) -> Profile:
     return all_ends(stop_gradient(problem.objective_of(fun, state)), state, sigmas)
 
 
-def all_ends(objective: Objective, state: QNState, sigmas: Array) -> Profile:
+def all_ends(objective: Objective, state: QNState, sigmas: Any) -> Profile:
     (x, f, *_), eps, objective = state.point, state.setup.eps, objective.weighted(state.weight)
     choices = Choices(None, None, state.setup.norm, state.setup.returns, True, bool(state.duals))
     setup = problem.setup_of(objective, Form.of(state), choices)

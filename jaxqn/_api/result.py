@@ -114,10 +114,8 @@ class Result:
         if isinstance(box := state.feasible, Box):
             x, _, g, _ = state.point
             flags = lambda vector: jax.tree.map(lambda a: a.astype(np.int8), state.like_x(vector))
-            own, binding = (
-                box.l1.bounds if box.l1 else box,
-                flags(box.binding(x, g).astype(x.dtype)),
-            )
+            own = box.l1.bounds if box.l1 else box
+            binding = flags(box.binding(x, g).astype(x.dtype))
             active = flags(own.active(x)) if isinstance(own, Box) else None
         covariance, stderr, scale = errors or (None, None, None)
         counts = state.nit, state.nfev, state.nskip, state.nrestart
@@ -273,8 +271,8 @@ class Result:
             host._outcome(),
             host._setup,
             self.message,
-            host.nit,
-            host.nfev,
+            int(host.nit),
+            int(host.nfev),
             host.active is not None,
             *errors,
         )

@@ -1,7 +1,7 @@
 """The history, the progress bar and the callback of a solve outside jit."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -61,4 +61,4 @@ class Watch:
 def _copy(leaf: Any) -> Any:
     if not isinstance(leaf, jax.Array | np.ndarray | np.generic):
         return leaf
-    return np.array(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+    return np.array(jax.random.key_data(cast(jax.Array, leaf)) if is_key(leaf) else leaf)

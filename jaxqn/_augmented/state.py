@@ -13,7 +13,7 @@ from jaxqn._core.engine import xp
 from jaxqn._descent.state import DescentState
 from jaxqn._objectives.objective import Point
 from jaxqn._objectives.rows import Rows
-from jaxqn._solver.state import QNState, hidden, replace
+from jaxqn._solver.state import QNState, replace
 
 
 class Goal(enum.IntEnum):
@@ -31,15 +31,15 @@ class Verdict(NamedTuple):
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class AugmentedState(QNState):
-    goal: Array = hidden()
-    starting: Array = hidden()  # the trial is the first towards that
-    resets: Array = hidden()  # H begins afresh after the survey
-    penalty: Penalty = hidden()
-    survey: Survey = hidden()
-    verdict: Verdict = hidden()
-    inner: DescentState = hidden()  # at the same x, with the f and g of the subproblem
+    goal: Array
+    starting: Array  # the trial is the first towards that
+    resets: Array  # H begins afresh after the survey
+    penalty: Penalty
+    survey: Survey
+    verdict: Verdict
+    inner: DescentState  # at the same x, with the f and g of the subproblem
 
     @property
     def is_probing(self) -> Array:

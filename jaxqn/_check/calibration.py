@@ -57,7 +57,7 @@ class Calibration(NamedTuple):
         size, slope, energy = xp.abs(reading.curvature), xp.abs(reading.slope), xp.abs(probe.sy)
         tolerance = base.tolerance(reading.x_rounding)
         finite, grown = xp.isfinite(probe.misfit), self.short > 0
-        slope_noise = xp.sqrt(eps * rounding) * xp.sqrt(reading.uncoupled)
+        slope_noise = base.slope_noise * xp.sqrt(reading.uncoupled)
         least = rounding + 4 * base.noise + CLEARANCE * (slope_noise + 3 * reading.x_rounding)
 
         # Only a probe that overshoots the minimum by far may say that there is little to gain.

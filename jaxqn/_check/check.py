@@ -14,6 +14,7 @@ from jaxqn._core.arithmetic import divide, largest
 from jaxqn._core.control import branch
 from jaxqn._core.engine import xp
 from jaxqn._core.reduction import sums
+from jaxqn._core.rounding import COARSEST
 
 # A dense model misses nothing, but takes n evaluations or more, and n² numbers.
 _DENSE_UP_TO = 150
@@ -146,8 +147,12 @@ class Check(NamedTuple):
         return check._replace(stage=xp.where(noisy, xp.int32(Stage.NOISE), Stage.CURVATURE.value))
 
     def _completed(self, base: Base) -> Base:
-        noise = self.meter.noise if base.noise is None else xp.maximum(self.meter.noise, base.noise)
-        return base._replace(noise=noise, repeated=self.repeats > 0)
+        noise, repeated = self.meter.noise, self.repeats > 0
+        if base.noise is None:
+            return base._replace(noise=noise, repeated=repeated)
+        coarseness = xp.minimum(divide(base.noise, xp.abs(base.f)), COARSEST)
+        noise = xp.maximum(noise, base.noise)
+        return base._replace(noise=noise, repeated=repeated, coarseness=coarseness)
 
     def promises_little(self, base: Base) -> Array:
         """Whether a Newton step would gain no more than a repeated check allows."""

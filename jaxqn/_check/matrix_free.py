@@ -181,10 +181,8 @@ class MatrixFreeModel(NamedTuple):
         z, r, free = self.step, self.residual, xp.bool_(True)
         if base.room:  # a variable whose probes a bound would cut is moved on its own
             free = xp.minimum(*base.room) * self.root_diagonal > self.length
-        u, v = (
-            xp.where(free, r / self.root_diagonal, 0),
-            xp.where(free, self.root_diagonal * last.s, 0),
-        )
+        u = xp.where(free, r / self.root_diagonal, 0)
+        v = xp.where(free, self.root_diagonal * last.s, 0)
         uu, uv, vv, uy, descent, rz = sums(
             u * u, u * v, v * v, u * finite(last.y) / self.root_diagonal, -base.g * z, r * z
         )

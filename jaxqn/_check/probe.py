@@ -33,6 +33,7 @@ class Base(NamedTuple):
     normals: Array | None = None  # inward, of all limits that x is at, if some are no bounds
     chord: Array | None = None  # a vector along which a dense model measures the curvature too
     vanished: Array | bool = False  # f is a tiny share of what it was at the start
+    coarseness: Any = None  # the relative noise in f, if g comes from differences
 
     @property
     def magnitude(self) -> Array:
@@ -56,9 +57,15 @@ class Base(NamedTuple):
         return self.bounds and (self.x - self.bounds[0], self.bounds[1] - self.x)
 
     @property
-    def first_length(self) -> float:
+    def first_length(self) -> Any:
         """A relative step that is usually well above rounding, and still local."""
-        return self.eps**0.4
+        return (self.eps if self.coarseness is None else self.eps + self.coarseness) ** 0.4
+
+    @property
+    def slope_noise(self) -> Array:
+        """The error of sᵀg where Σ Aᵢᵢsᵢ² = 1. A difference bends f by noise / ∛coarseness."""
+        of_differences = 0 if self.coarseness is None else self.noise * self.coarseness ** (1 / 3)
+        return xp.sqrt(self.eps * (self.eps * self.magnitude) + of_differences)
 
     @property
     def shortest(self) -> Array:

@@ -94,11 +94,9 @@ class KKTConditions(Conditions):
         It does if a known change of x is recovered from K at a point within the error of w, and if
         θ moves no weak row that the others leave free to move.
         """
-        state, theta, w = (
-            self.answer.state,
-            self.answer.theta,
-            jnp.append(self.x, self.answer.multipliers),
-        )
+        state = self.answer.state
+        theta = self.answer.theta
+        w = jnp.append(self.x, self.answer.multipliers)
         eps, options = state.setup.eps, self.answer.options
         conditions = lambda w, theta: self(self._parts(w), theta)
         G = lambda w: conditions(w, theta)

@@ -1,5 +1,6 @@
 """Numbers with no pattern that a problem is likely to share, and the same in every run."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -19,11 +20,21 @@ def arbitrary(like: Array, seed: Array | int) -> Array:
     A hash of each index compiles far faster than `jax.random` does.
     """
     known = isinstance(seed, int) and like.size <= _TABULATED and not mesh_of(like)
-    on: Any = np if known else xp
-    bits = on.arange(like.size, dtype=np.uint32)
+    signed = (
+        _table(like.size, like.dtype, seed) if known else _hashed(xp, like.size, like.dtype, seed)
+    )
+    return xp.ones_like(like) * signed.reshape(like.shape)  # to shard it alike
+
+
+@functools.lru_cache
+def _table(count: int, dtype: np.dtype, seed: int) -> Array:
+    return _hashed(np, count, dtype, seed)
+
+
+def _hashed(on: Any, count: int, dtype: np.dtype, seed: Array | int) -> Array:
+    bits = on.arange(count, dtype=np.uint32)
     bits += (on.reshape(on.asarray(seed), 1).astype(np.uint32) + 1) * np.uint32(0x9E3779B9)
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # MurmurHash3's
         bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
-    size = 0.7 + 0.6 / 2**16 * ((bits >> 15) % 2**16).astype(like.dtype)
-    signed = on.where(bits >> 31 == 0, size, -size).reshape(like.shape)
-    return xp.ones_like(like) * signed  # to shard it alike
+    size = 0.7 + 0.6 / 2**16 * ((bits >> 15) % 2**16).astype(dtype)
+    return on.where(bits >> 31 == 0, size, -size)

@@ -75,7 +75,7 @@ def in_norm(v: Array, max_norm: Array, order: float) -> Array:
     return two_norm(v) if order == 2 else xp.linalg.norm(v.ravel(), order)
 
 
-def divide(a: ArrayLike, b: Any) -> Array:
+def divide(a: Any, b: Any) -> Array:
     """a / b, and 0 where b is 0. JAX takes a subnormal number for 0, and so must NumPy."""
     if not engine.is_numpy:
         return _traced_once(a, b)

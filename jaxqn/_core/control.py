@@ -61,7 +61,7 @@ def scan(step: Callable[[Tree, Any], tuple[Tree, Any]], carry: Tree, rows: Any) 
         return lax.scan(step, on_mesh(carry), on_mesh(rows))
     (leaves, structure), outputs = jax.tree.flatten(rows), []
     for row in zip(*leaves, strict=True):
-        carry, output = step(carry, structure.unflatten(row))
+        carry, output = step(carry, jax.tree.unflatten(structure, row))
         outputs.append(output)
     return carry, jax.tree.map(lambda *parts: np.array(parts), *outputs)
 

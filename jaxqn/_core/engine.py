@@ -93,7 +93,7 @@ def compiled(function: Function, static: tuple[int, ...] = ()) -> Function:
 
 
 class Extensible:
-    """A part that users may subclass. Their functions are in `jax.numpy`, so they are `compiled`."""
+    """A part that users may subclass. They write in `jax.numpy`, so their code is `compiled`."""
 
     def __init_subclass__(cls) -> None:
         ours = [base for base in cls.__mro__[:-1] if base.__module__.startswith("jaxqn.")]

@@ -11,8 +11,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 _ARRAY, _PYTHON, _INTEGERS = np.ndarray, {bool, int, float}, {np.int16, np.int32}
+
+# LAPACK is quickest with room for so many columns at a time.
+_BLOCK = 64
 
 
 def is_key(array: Any) -> bool:
@@ -71,7 +75,7 @@ def namespace(dtype: np.dtype) -> dict[str, Any]:
 
     def select(conditions: list, choices: list, default: Any = 0) -> Any:
         pairs = reversed([*zip(conditions, choices, strict=True)])
-        return functools.reduce(lambda other, pair: where(*pair, other), pairs, default)
+        return functools.reduce(lambda other, pair: where(pair[0], pair[1], other), pairs, default)
 
     functions = {name: value for name, value in vars(np).items() if name in _USED}
     return functions | {
@@ -142,12 +146,27 @@ def _or_nan(function: Callable, harmless: Callable) -> Callable:
     return call
 
 
+def _qr(A: np.ndarray, mode: str = "reduced") -> Any:
+    if mode != "r":
+        return np.linalg.qr(A, mode)  # type: ignore[call-overload]
+    packed = get_lapack_funcs("geqrf", (A,))(A, lwork=_BLOCK * max(A.shape[1], 1))[0][
+        : min(A.shape)
+    ]
+    return np.where(np.arange(len(packed))[:, None] <= np.arange(A.shape[1]), packed, 0)
+
+
+def _cholesky(A: np.ndarray) -> np.ndarray:
+    L, failed = get_lapack_funcs("potrf", (A,))(A, lower=True)
+    return L * np.nan if failed else L
+
+
 _LINALG = SimpleNamespace(
     norm=np.linalg.norm,
-    qr=np.linalg.qr,
+    qr=_qr,
+    cholesky=_cholesky,
     **{
         name: _or_nan(getattr(np.linalg, name), lambda A: np.eye(*A.shape, dtype=A.dtype))
-        for name in ("cholesky", "eigh", "solve", "svd")
+        for name in ("eigh", "solve", "svd")
     },
 )
 

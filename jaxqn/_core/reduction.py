@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from jaxqn._core.engine import engine
 from jaxqn._core.sharding import mesh_of
 
 Arrays = tuple[Array, ...]
+_SUM: Callable = np.add.reduce
+_MAX: Callable = np.maximum.reduce
 
 # Rows up to this long are summed in order, and then the rows' sums pairwise. That keeps float32
 # sums accurate, and lets XLA share the rows among cores.
@@ -35,7 +38,7 @@ def sums_and_max_norms(summed: Arrays, bounded: Arrays) -> tuple[Arrays, Arrays]
     """
     if not engine.is_numpy:
         return _in_one_pass(summed, bounded)
-    return (*map(np.add.reduce, summed),), (*map(np.maximum.reduce, map(abs, bounded)),)
+    return (*map(_SUM, summed),), (*map(_MAX, map(abs, bounded)),)
 
 
 @jax.custom_jvp

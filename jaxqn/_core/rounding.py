@@ -13,6 +13,8 @@ ROUNDINGS = 16.0
 LAST_DIGITS = 100.0
 # Down to this share of its typical size, a variable keeps three digits in float32.
 SMALL = 1 / 32
+# A noisy function keeps four digits of its terms, even where they cancel.
+COARSEST = 1e-4
 
 
 def typical_size(x: Array) -> Array:

@@ -55,7 +55,7 @@ def hides_any(tree: Any) -> bool:
 
 
 def model_of(structure: Any) -> Any:
-    return structure.unflatten([0] * structure.num_leaves)
+    return jax.tree.unflatten(structure, [0] * structure.num_leaves)
 
 
 def hide_like(tree: Any, structure: Any) -> Any:

@@ -1,6 +1,7 @@
 """How a solve ended, and what to try next."""
 
 import enum
+from typing import Any
 
 import jax
 
@@ -34,7 +35,7 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
-def succeeded(status: jax.Array) -> jax.Array:
+def succeeded(status: Any) -> jax.Array:
     return (status == Status.CONVERGED.value) | (status == Status.PRECISION_LIMIT.value)
 
 

@@ -3,7 +3,7 @@
 A check cannot tell that from a minimum: it finds no gain in either. But it does find which
 variables f no longer determines, and the path from the start shows whether they grew. Neither
 is enough alone, since a model may have a symmetry, and an answer may lie far from the start.
-The constants lie between the runs of `benchmarks.audits.rough_starts` and `benchmarks.audits.disguised`.
+The constants lie between the runs of the audits `rough_starts` and `disguised`.
 """
 
 from typing import NamedTuple, cast
@@ -214,8 +214,8 @@ class DivergenceMonitor(NamedTuple):
         free = cast(DenseModel, check.model).levelled(g_start)
         whole, of_free, of_all = sums(promises, xp.where(free, abs(promises), 0), abs(promises))
         not_convex = whole < fall
-        # Along a curved valley each straight direction has curvature, so none counts as flat. It shows
-        # by g₀ᵀ(x₀ − x) < f₀ − f, which no convex f allows, and by a check whose step gained nothing.
+        # In a curved valley every straight line has curvature, so no direction counts as flat. Its
+        # signs are g₀ᵀ(x₀ − x) < f₀ − f, which no convex f allows, and a check that gained nothing.
         curved = self._ran_on(progress) & not_convex & (check.repeats > 0)
         # A row that was probed alone does not show which others go with it.
         far = xp.any(free & (xp.abs(point.x) > _FAR * xp.maximum(abs(start), 1)))

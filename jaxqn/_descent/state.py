@@ -12,7 +12,7 @@ from jaxqn._core.engine import xp
 from jaxqn._descent.divergence import DivergenceMonitor
 from jaxqn._descent.search import Direction, Search
 from jaxqn._descent.stall import StallDetector
-from jaxqn._solver.state import QNState, hidden
+from jaxqn._solver.state import QNState
 
 
 class Phase(enum.IntEnum):
@@ -24,15 +24,15 @@ class Phase(enum.IntEnum):
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class DescentState(QNState):
-    memory: Any = hidden()  # of the Hessian
-    phase: Array = hidden()
-    search: Search = hidden()
-    stall: StallDetector = hidden()
-    check: Check | None = hidden()
-    monitor: DivergenceMonitor | None = hidden()  # with a check
-    next_check: Array = hidden()  # the `nfev` at which a slow run is checked
+    memory: Any  # of the Hessian
+    phase: Array
+    search: Search
+    stall: StallDetector
+    check: Check | None
+    monitor: DivergenceMonitor | None  # with a check
+    next_check: Array  # the `nfev` at which a slow run is checked
 
     def is_in(self, phase: Phase) -> Array:
         return self.phase == phase.value

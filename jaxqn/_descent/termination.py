@@ -12,9 +12,7 @@ from jaxqn._solver.termination import first_that_holds, is_cramped, is_plunging,
 def at_start(state: DescentState, finite: Array, minimum: Array | bool) -> Array:
     """The stepper tells whether x and g are `finite`, and whether it has proof of a `minimum`."""
     finite &= xp.isfinite(state.point.f)
-    if (
-        state.setup.returns.kind == "residuals"
-    ):  # squares that underflow would pass for a perfect fit
+    if state.setup.returns.kind == "residuals":  # squares that underflow would pass for a true 0
         least = float(xp.finfo(state.point.x.dtype).tiny) / state.setup.eps
         finite &= (state.progress.f_start == 0) | (state.progress.f_start > least)
     converged = _is_stationary(state, minimum)

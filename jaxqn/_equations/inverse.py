@@ -70,10 +70,8 @@ def _iterative(
     fixed_point, push = state.setup.algorithm.fixed_point, system.push(x)
     weights, sizes = xp.ones_like(x) if fixed_point else weights_of(push, x), xp.ones_like(x)
     if isinstance(own := state.search.own, Units):  # in any units that the solve has found
-        weights, sizes = (
-            xp.where(xp.any(own.sizes != 1), state.search.weights, weights),
-            own.sizes,
-        )
+        weights = xp.where(xp.any(own.sizes != 1), state.search.weights, weights)
+        sizes = own.sizes
     A = lambda v: weights * push(sizes * v)
 
     def checked(A: Map, b: Array) -> Array:

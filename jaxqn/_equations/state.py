@@ -11,16 +11,16 @@ from jaxqn._core.layout import PyTree
 from jaxqn._core.status import Status
 from jaxqn._equations.search import RootSearch
 from jaxqn._objectives.system import Residuals
-from jaxqn._solver.state import QNState, hidden, replace
+from jaxqn._solver.state import QNState, replace
 from jaxqn._solver.termination import first_that_holds
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class RootState(QNState):
-    search: RootSearch = hidden()
-    pending: Array = hidden()  # the step to the trial
-    starting: Array = hidden()
+    search: RootSearch
+    pending: Array  # the step to the trial
+    starting: Array
 
     def _gradient(self) -> PyTree:
         return self.setup.layout.unflatten(self.point.r)

@@ -120,10 +120,8 @@ def _is_feasible(state: QNState) -> Array:
 def _bracketed(old: _Search, x: Array, gap: Array, inside: Array, outside: Array) -> _Search:
     """The end of the bracket that stays twice counts half, which is the Illinois rule."""
     stayed = lambda gap, twice: xp.where(twice & (old.outer < xp.inf), gap / 2, gap)
-    outer_gap, inner_gap = (
-        stayed(old.outer_gap, old.was_inside),
-        stayed(old.inner_gap, ~old.was_inside),
-    )
+    outer_gap = stayed(old.outer_gap, old.was_inside)
+    inner_gap = stayed(old.inner_gap, ~old.was_inside)
     within = old._replace(
         end=old.end._replace(x=x), inner=old.trial, inner_gap=gap, outer_gap=outer_gap
     )

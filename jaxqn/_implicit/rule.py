@@ -60,7 +60,7 @@ class Inverse(NamedTuple):
 
     regular: Array  # it gives the true derivative
     held: Callable[[Any, FeasibleSet], Any]  # of w and the bounds' change: the dw that they force
-    # Of w ↦ G, w, the change of G under that dw and dθ, the bounds' change, and whether all is well:
+    # Of w ↦ G, w, the change of G under that dw and dθ, the bounds' change, and if all is well:
     # the rest of dw.
     solve: Callable[[Callable, Any, Any, FeasibleSet, Array], Any]
     stationary: Any = False  # the entries of the gradient that stay 0

@@ -61,10 +61,8 @@ class _Part:
         self, k: int, given: Any, args: tuple, form: Form, box: np.ndarray, outside: Callable
     ) -> None:
         self._k, self._form, self._box = k, form, box
-        self._is_scipys, self._may_be_transposed = (
-            not isinstance(given, Constraint),
-            not hasattr(given, "A"),
-        )
+        self._is_scipys = not isinstance(given, Constraint)
+        self._may_be_transposed = not hasattr(given, "A")
         fun, jac, args = _functions(given, args)
         self._constraint = Constraint(fun, *scipy_limits(k, given)) if self._is_scipys else given
         self._fun = outside(lambda x: fun(x, *args))

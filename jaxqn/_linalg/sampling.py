@@ -19,6 +19,5 @@ def sampled_norms(A: Map, v: Array, Av: Array, samples: int) -> Array:
 def root_mean_square(sample: Callable[[Array], Array], like: Array, count: int) -> Array:
     """Of so many samples `like` this, entry by entry, and without forming a square."""
     add = lambda k, total: xp.hypot(total, sample(k))
-    return (
-        fori_loop(*on_mesh((xp.int32(0), xp.int32(count))), add, xp.zeros_like(like)) / count**0.5
-    )
+    start, stop = on_mesh((xp.int32(0), xp.int32(count)))
+    return fori_loop(start, stop, add, xp.zeros_like(like)) / count**0.5

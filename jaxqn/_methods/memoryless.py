@@ -85,7 +85,7 @@ class MMSR1(_Memoryless):
 
     def apply(self, memory: RankOne, v: Array) -> Array:
         lam, w, wy = memory
-        return lam * v + divide(*sums(w * v), wy) * w
+        return lam * v + divide(sums(w * v)[0], wy) * w
 
 
 class OnePair(NamedTuple):

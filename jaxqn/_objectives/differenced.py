@@ -124,10 +124,8 @@ class DifferencedScalar(Model):
 
     def __init__(self, fun: Callable, x0: Any, bounds: np.ndarray, has_grad: bool) -> None:
         given = lambda x, _: self._row.values(x)[1][1][:, None]
-        self._row, self._has_grad = (
-            Differenced(fun, x0, bounds, given if has_grad else None),
-            has_grad,
-        )
+        self._row: Differenced = Differenced(fun, x0, bounds, given if has_grad else None)
+        self._has_grad = has_grad
         self.facts = self._row.facts._replace(shapes=self.values(x0))
 
     def values(self, x: Any) -> Values:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxqn._core.rounding import COARSEST
 from jaxqn._objectives.model import NOISE_SAMPLES
 
 _EPS = float(np.finfo(float).eps)
@@ -20,6 +21,8 @@ _GOOD = 30.0
 _TRIES, _BOLDEST = 5, 1e3
 # The longest step, as a share of max(|x|, 1). The second holds if a clean function did not change.
 _LONGEST, _LONGEST_BLIND = 0.1, 1e-3
+# An amplitude that starts at 1 may have to grow this much before four digits show it clearly.
+_FARTHEST = 1e9
 # A column with a larger relative error spans a jump or a plateau's edge, and is no better than 0.
 _USELESS = 0.1
 # Scatter is noise only if the function changes this many times as much from one probe to the next.
@@ -28,9 +31,6 @@ _CLEAR = 10.0
 # Noise may or may not scale with y, so it is measured at each power of this. Where there was none,
 # that stands for so many powers.
 _LEVEL, _CLEAN_LEVELS = 4.0, 3
-# A scalar has no slope at its minimum, so its bend is set against a height of at least this many
-# times the noise.
-_LEAST_HEIGHT = 1e4
 
 
 class _Column(NamedTuple):
@@ -44,7 +44,7 @@ class _Balance(NamedTuple):
     """Between noise and truncation, at one point."""
 
     noise: float
-    height: float
+    height: float  # a scalar has no slope at its minimum, so its bend is set against this
 
     def signal(self, column: _Column) -> float:
         return max(column.change, math.sqrt(self.height) * math.sqrt(column.bend))
@@ -75,6 +75,7 @@ class Differences:
         self._steps = np.maximum(usual, np.abs(step * x0)).tolist()
         self._noises: dict[int, float] = {}  # by level. It is 0 where rounding explains it.
         self._alone: dict[int, bool] = {}  # whether a variable's own line has shown noise
+        self._tried: dict[int, tuple[int, np.ndarray]] = {}  # at which level and x
         self.error = 0.0  # the largest of a column, at the last point
 
     def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -103,7 +104,7 @@ class Differences:
 
     def _balance(self, y: np.ndarray) -> _Balance:
         noise = max(self.noise(size := _norm(y)), _EPS * size)
-        return _Balance(noise, max(size, _LEAST_HEIGHT * noise) if y.size == 1 else 0.0)
+        return _Balance(noise, max(size, noise / COARSEST) if y.size == 1 else 0.0)
 
     def _good(self, y: np.ndarray) -> float:
         """The error of a column that needs no other step."""
@@ -116,22 +117,33 @@ class Differences:
     def _measure(self, x: np.ndarray, y: np.ndarray, columns: list[_Column]) -> None:
         """Along all variables together, and along each whose column is poor."""
         size, error, good = _norm(y), self._balance(y).error, self._good(y)
-        lines = [[i] for i, c in enumerate(columns) if error(c) > good and i not in self._alone]
         level, known = _level(size), self.noise(size)
-        if abs(self._nearest(size) - level) >= (1 if known else _CLEAN_LEVELS):
-            lines += [[*range(x.size)], *([i] for i, noisy in self._alone.items() if noisy)]
-            known = None
+        poor = [i for i, c in enumerate(columns) if error(c) > good and self._is_new(i, level, x)]
+        lines = [[i] for i in poor]
+        self._tried |= dict.fromkeys(poor, (level, x))
+        blind = not any(column.change for column in columns)
+        if poor or abs(self._nearest(size) - level) >= (1 if known else _CLEAN_LEVELS):
+            lines += [
+                [*range(x.size)],
+                *([i] for i, noisy in self._alone.items() if noisy and i not in poor),
+            ]
+            known = 0.0
         shortest = self._shortest(x, [column.step for column in columns])
         for line in lines:
             steps = np.where(np.isin(np.arange(x.size), line), shortest, 0)
-            samples, steps = self._scatter(x, y, steps)
+            samples, steps = self._scatter(x, y, steps, _FARTHEST if blind else _LONGEST)
             noise = 0.0 if samples is None else _norm(samples) / NOISE_SAMPLES**0.5
             if noisy := noise > _GOOD * _EPS * size:
                 self._steps = np.maximum(self._steps, steps).tolist()
             if len(line) == 1:
                 self._alone[line[0]] = noisy and x.size > 1
             if samples is not None:
-                self._noises[level] = known = max(known or 0.0, noise if noisy else 0.0)
+                self._noises[level] = known = max(known, noise if noisy else 0.0)
+
+    def _is_new(self, i: int, level: int, x: np.ndarray) -> bool:
+        """Whether y or a variable has changed its size since this line was tried."""
+        then, there = self._tried.get(i, (None, x))
+        return then != level or bool(np.any(abs(x - there) > np.maximum(abs(x), abs(there)) / 2))
 
     def _column(self, x: np.ndarray, y: np.ndarray, i: int) -> _Column:
         size, balance, good = abs(float(x[i])), self._balance(y), self._good(y)
@@ -149,6 +161,8 @@ class Differences:
                 break
             last = self._parabola(x, y, i, step)
             best = min(last, best, key=error)
+        if not is_clean and error(best) > good and best.bend <= 4 * balance.noise:
+            best = self._farther(x, y, i, best)
         if error(best) > _USELESS:  # x lies on a jump or an edge, and one side may be smooth
             # A tiny step towards a near bound would show no change, and hide an infinite slope.
             sides = [side for side, room in self._room(x, i).items() if room >= first.step]
@@ -157,6 +171,16 @@ class Differences:
         # Where the function is linear, a longer step only lowers the error.
         straight = best.change and best.bend <= 4 * balance.noise
         self._steps[i] = best.step * (_GOOD if straight else 1)
+        return best
+
+    def _farther(self, x: np.ndarray, y: np.ndarray, i: int, best: _Column) -> _Column:
+        """Beyond the longest step, for as long as the function is straight and noise dominates."""
+        balance, good, step = self._balance(y), self._good(y), best.step
+        while balance.error(best) > good and step < _FARTHEST * max(abs(x[i]), 1):
+            last = self._parabola(x, y, i, step := _CLEAR * step)
+            if not last.bend <= max(4 * balance.noise, _USELESS * last.change):
+                break
+            best = min(best, last, key=balance.error)
         return best
 
     def _room(self, x: np.ndarray, i: int) -> dict[int, float]:
@@ -188,7 +212,7 @@ class Differences:
         return _Column(slopes, step, _norm(slopes) * abs(a), bend)
 
     def _scatter(
-        self, x: np.ndarray, y: np.ndarray, steps: np.ndarray
+        self, x: np.ndarray, y: np.ndarray, steps: np.ndarray, share: float = _LONGEST
     ) -> tuple[np.ndarray | None, np.ndarray]:
         """Samples of the noise, from a line beside x, and its length.
 
@@ -196,7 +220,7 @@ class Differences:
         function is flat or jumps, which is no noise.
         """
         below, above = np.abs(np.transpose(self._bounds) - x)
-        longest = _LONGEST * np.maximum(np.abs(x), 1)
+        longest = share * np.maximum(np.abs(x), 1)
         away = np.where(x >= 0, above, below) > np.minimum(longest, np.where(x >= 0, below, above))
         signs = np.where(away == (x >= 0), 1, -1)
         longest = np.minimum(longest, np.where(signs > 0, above, below)) * (steps > 0)

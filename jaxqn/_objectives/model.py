@@ -13,7 +13,7 @@ from jaxqn._core.arithmetic import matmul
 from jaxqn._core.layout import Layout
 from jaxqn._linalg import Map
 
-Values = tuple[Array, Any]
+Values = tuple[Any, Any]
 # With four samples, one estimate of a rounding error in 5,000 is a tenth of the truth.
 NOISE_SAMPLES = 4
 

@@ -28,7 +28,7 @@ class Point(NamedTuple):
 
 
 class Objective(abc.ABC):
-    """x ↦ Point. With a traced model it is a pytree, whose leaves are the problem's parameters θ."""
+    """x ↦ Point. With a traced model it is a pytree, whose leaves are the parameters θ."""
 
     model: Model
 
@@ -81,11 +81,9 @@ class Objective(abc.ABC):
         return [leaves[i] for i in chosen]
 
     def replaced(self, chosen: Sequence[int], values: Sequence[Array]) -> Self:
-        (leaves, structure), changed = (
-            jax.tree.flatten(self),
-            dict(zip(chosen, values, strict=True)),
-        )
-        return structure.unflatten(changed.get(i, leaf) for i, leaf in enumerate(leaves))
+        leaves, structure = jax.tree.flatten(self)
+        changed = dict(zip(chosen, values, strict=True))
+        return jax.tree.unflatten(structure, [changed.get(i, a) for i, a in enumerate(leaves)])
 
 
 @jax.tree_util.register_dataclass
@@ -108,7 +106,7 @@ class Penalised(Objective):
     offset: Array
     slopes: Array
 
-    model = property(lambda self: self.smooth.model)  # type: ignore[assignment]
+    model = property(lambda self: self.smooth.model)
 
     def __call__(self, x: Array) -> Point:
         _, f, g, (value, aux) = self.smooth(x)

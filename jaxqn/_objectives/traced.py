@@ -1,4 +1,4 @@
-"""A model that JAX has traced. Whatever it closed over is a leaf, to be batched or differentiated."""
+"""A model that JAX has traced. What it closed over is a leaf, to be batched or differentiated."""
 
 import contextlib
 import dataclasses
@@ -69,9 +69,9 @@ class Traced(Model):
     constants: list[Array]
     program: Program = dataclasses.field(metadata={"static": True})
 
-    facts = property(lambda self: self.program.facts)  # type: ignore[assignment]
-    has_forward = property(lambda self: self.program.has_forward)  # type: ignore[assignment]
-    has_reverse = property(lambda self: self.program.has_reverse)  # type: ignore[assignment]
+    facts = property(lambda self: self.program.facts)
+    has_forward = property(lambda self: self.program.has_forward)
+    has_reverse = property(lambda self: self.program.has_reverse)
 
     def values(self, x: Array) -> Values:
         return self.program.values(self.constants, x)
@@ -127,7 +127,7 @@ class Traced(Model):
 
 
 def scalar(output: Callable[[PyTree], Values], layout: Layout, x: Array) -> Traced:
-    """From the user's tree ↦ (value, aux). Its gradient is taken in the tree, which keeps shards."""
+    """From the user's tree ↦ (value, aux). The gradient is taken in the tree, to keep shards."""
     constants, plain, shapes, jaxpr = with_explicit_constants(output, layout.unflatten(x))
     facts, inputs = _facts(jaxpr, shapes, Layout.of(shapes[0]), layout), _types((constants, x))
     values = lambda constants, x: plain(constants, layout.unflatten(x))
@@ -218,9 +218,8 @@ def _captures_tracer(model: Traced, jaxpr: Any) -> bool:
     names = (op.primitive.name for eqn in jaxpr.eqns for op in programs.within(eqn))
     with contextlib.suppress(Exception):  # any other fault shows when the derivative is needed
         try:
-            return (
-                any(name.startswith("custom_") for name in names) and not model.program.derivative
-            )
+            if any(name.startswith("custom_") for name in names):
+                _ = model.program.derivative
         except CAPTURED_TRACER:
             return True
     return False

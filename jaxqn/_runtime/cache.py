@@ -12,7 +12,7 @@ import threading
 import warnings
 import weakref
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -166,7 +166,8 @@ class Examined:
             return programs.made(make, task, *inputs)
 
 
-class _Flat(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Flat:
     """A task that takes only the leaves of its inputs."""
 
     task: Callable

@@ -27,8 +27,8 @@ class Compiled(Model):
         self._programs: dict[Callable, Callable] = {}
         self.facts = self._ask("facts")
 
-    has_forward = functools.cached_property(lambda self: self._ask("has_forward"))  # type: ignore[assignment]
-    has_reverse = functools.cached_property(lambda self: self._ask("has_reverse"))  # type: ignore[assignment]
+    has_forward = functools.cached_property(lambda self: self._ask("has_forward"))
+    has_reverse = functools.cached_property(lambda self: self._ask("has_reverse"))
 
     def values(self, x: Array) -> Values:
         y, aux = self._run(_values, x)

@@ -47,8 +47,8 @@ class Start(NamedTuple):
             Point(x, xp.zeros((), x.dtype), xp.zeros_like(x), self.output),
             self.noise,
             Progress.start(x),
-            setup.rows and Duals.unknown(setup.rows.size, x.dtype),
-            setup.rows and Best.unknown(x, setup.rows.size),
+            Duals.unknown(setup.rows.size, x.dtype) if setup.rows else None,
+            Best.unknown(x, setup.rows.size) if setup.rows else None,
             termination.initial_status(feasible),
             *[xp.int32(0)] * 4,
         )

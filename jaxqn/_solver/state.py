@@ -23,7 +23,6 @@ from jaxqn._solver.best import Best, Iterate
 from jaxqn._solver.progress import Progress
 
 State = TypeVar("State", bound="QNState")
-hidden = functools.partial(dataclasses.field, repr=False)
 
 
 class Returns(NamedTuple):
@@ -105,7 +104,7 @@ def _for_users(getter: Callable[["QNState"], Any]) -> Any:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class QNState:
     """A solve under way or ended, as a pytree. `init` makes one, and `step` advances it.
 
@@ -120,24 +119,28 @@ class QNState:
     """
 
     # The problem
-    setup: Setup = hidden()
-    criteria: StoppingCriteria = hidden()
-    feasible: FeasibleSet = hidden()
-    fixed: Held = hidden()
-    loss: Loss | None = hidden()  # if fun gives residuals
-    weight: Array | None = hidden()  # on those, in float32
-    max_step: Array | None = hidden()  # of each variable
+    setup: Setup
+    criteria: StoppingCriteria
+    feasible: FeasibleSet
+    fixed: Held
+    loss: Loss | None  # if fun gives residuals
+    weight: Array | None  # on those, in float32
+    max_step: Array | None  # of each variable
     # Where the solve is
-    point: Any = hidden()
-    noise: Array | None = hidden()  # in its f, if the model is differenced
-    progress: Progress = hidden()
-    duals: Duals | None = hidden()  # with constraints
-    best: Best | None = hidden()  # likewise
+    point: Any
+    noise: Array | None  # in its f, if the model is differenced
+    progress: Progress
+    duals: Duals | None  # with constraints
+    best: Best | None  # likewise
     status: Array
     nit: Array
     nfev: Array
     nskip: Array
     nrestart: Array
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={getattr(self, name)!r}" for name in ("status", "nit", "nfev"))
+        return f"QNState({', '.join(shown)})"
 
     def extended(self, kind: type[State], **own: Any) -> State:
         """As the state of an algorithm, with its `own` fields."""

@@ -33,11 +33,9 @@ class SQP(ConstrainedAlgorithm):
 
     def start(self, shared: QNState, H0: Array | None, may_level: Any) -> SQPState:
         x, bounded = shared.point.x, isinstance(shared.feasible, Box)
-        m, zeros, zero = (
-            cast(Duals, shared.duals).multipliers.size,
-            xp.zeros_like(x),
-            xp.zeros((), x.dtype),
-        )
+        m = cast(Duals, shared.duals).multipliers.size
+        zeros = xp.zeros_like(x)
+        zero = xp.zeros((), x.dtype)
         rows, no = xp.zeros(m + bounded * x.size, x.dtype), xp.bool_(False)
         H = zero + 1 if H0 is None else H0
         return shared.extended(

@@ -48,7 +48,7 @@ def judge(state: SQPState, trial: Evaluation) -> SQPState:
     state = replace(state, roughness=xp.fmax(state.roughness, noise))
     finite = xp.isfinite(posed.f + total(posed.g) + total(trial.rows.c) + xp.sum(trial.A))
     if barriers := state.barriers:
-        barriers = barriers.after(state.feasible, state.point.x, trial.x, finite)
+        barriers = barriers.after(cast(Box, state.feasible), state.point.x, trial.x, finite)
         state = replace(state, barriers=barriers)
     arc, here, there = state.arc, state.aimed(state.posed), state.aimed(posed)
     of_lagrangian, y = here.change(there, state.multipliers)

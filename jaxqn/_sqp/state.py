@@ -13,7 +13,7 @@ from jaxqn._core.arithmetic import dot, indices, max_norm, select
 from jaxqn._core.engine import xp
 from jaxqn._core.rounding import LAST_DIGITS, ROUNDINGS
 from jaxqn._objectives.rows import ROW_ROUNDINGS, Duals, Rows
-from jaxqn._solver.state import QNState, hidden, replace
+from jaxqn._solver.state import QNState, replace
 from jaxqn._sqp.barrier import Barriers
 from jaxqn._sqp.local import Local, Scales
 from jaxqn._sqp.merit import Merit
@@ -57,31 +57,31 @@ class Counts(NamedTuple):
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class SQPState(QNState):
-    task: Array = hidden()
-    pending: Array = hidden()  # the step to the trial
-    starting: Array = hidden()
+    task: Array
+    pending: Array  # the step to the trial
+    starting: Array
     # The subproblem
-    F: Array = hidden()  # H = FᵀF
-    blank: Array = hidden()  # F must begin afresh
-    unscaled: Array = hidden()  # no step has yet given it a size
-    A: Array = hidden()
-    multipliers: Array = hidden()  # of the rows, and then of the bounds
-    scales: Scales = hidden()
-    barriers: Barriers | None = hidden()  # with bounds
+    F: Array  # H = FᵀF
+    blank: Array  # F must begin afresh
+    unscaled: Array  # no step has yet given it a size
+    A: Array
+    multipliers: Array  # of the rows, and then of the bounds
+    scales: Scales
+    barriers: Barriers | None  # with bounds
     # The search
-    arc: Arc = hidden()
-    merit: Merit = hidden()
-    roughness: Array = hidden()  # the noise of each row, if that exceeds rounding
-    restoration: Restoration = hidden()
+    arc: Arc
+    merit: Merit
+    roughness: Array  # the noise of each row, if that exceeds rounding
+    restoration: Restoration
     # When to stop
-    gain: Array = hidden()  # the least that a subproblem has promised since the merit last changed
-    settled: Array = hidden()  # the last step met `ftol` or `xtol`
-    origin: tuple[Array, Array] = hidden()  # x and g at the start
-    counts: Counts = hidden()
-    reduced: ReducedCheck | None = hidden()
-    next_check: Array = hidden()  # the `nfev` at which a slow run is checked
+    gain: Array  # the least that a subproblem has promised since the merit last changed
+    settled: Array  # the last step met `ftol` or `xtol`
+    origin: tuple[Array, Array]  # x and g at the start
+    counts: Counts
+    reduced: ReducedCheck | None
+    next_check: Array  # the `nfev` at which a slow run is checked
 
     @property
     def general(self) -> Array:
@@ -112,7 +112,7 @@ class SQPState(QNState):
 
     def noise_in(self, multipliers: Array) -> Array:
         """That of a differenced model, in the Lagrangian."""
-        of_f = xp.where(self.restoration.running, 0, self.noise)
+        of_f = xp.where(self.restoration.running, 0, cast(Array, self.noise))
         return of_f + dot(xp.abs(multipliers), self.roughness)
 
     def zero(self, here: Local) -> Array:

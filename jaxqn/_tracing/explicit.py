@@ -42,7 +42,9 @@ def with_explicit_constants(
         jaxpr = jaxpr.replace(eqns=programs.needed(jaxpr))
 
     def evaluate(constants: Sequence[Array], x: PyTree) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x))
+        )
 
     return constants, traced(evaluate, constants, x), shapes, jaxpr
 
@@ -53,4 +55,4 @@ def traced(function: Explicit, constants: Sequence[Any], x: PyTree) -> Explicit:
     if any(isinstance(constant, jax.core.Tracer) for constant in closed.consts):
         raise _CapturedTracer
     flat, structure = jaxpr_as_fun(closed), jax.tree.structure(shapes)
-    return lambda constants, x: structure.unflatten(flat(*constants, *jax.tree.leaves(x)))
+    return lambda constants, x: jax.tree.unflatten(structure, flat(*constants, *jax.tree.leaves(x)))

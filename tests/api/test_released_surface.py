@@ -33,7 +33,8 @@ def test_a_class_keeps_its_attributes(path):
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize(
-    "page", [page for page, then in RELEASED["examples"].items() if then != NOW["examples"].get(page)]
+    "page",
+    [page for page, then in RELEASED["examples"].items() if then != NOW["examples"].get(page)],
 )
 def test_examples_that_the_manual_has_since_changed_still_run(page):
     run_examples(page, RELEASED["examples"][page])

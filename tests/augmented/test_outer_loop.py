@@ -10,7 +10,12 @@ from tests.common import close, positive_definite
 
 def quadratic(seed):
     rng = np.random.default_rng(seed)
-    return positive_definite(rng, 8), rng.normal(size=8), rng.normal(size=(3, 8)), rng.normal(size=3)
+    return (
+        positive_definite(rng, 8),
+        rng.normal(size=8),
+        rng.normal(size=(3, 8)),
+        rng.normal(size=3),
+    )
 
 
 def solve(A, b, C, d, **options):
