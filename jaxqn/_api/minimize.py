@@ -60,9 +60,9 @@ def minimize(
         >>> print(jnp.allclose(result.x, 3), result.success)
         True True
 
-    Outside `jax.jit`, each call traces `fun`, and compiles it only if it computes something new.
-    New values in `args`, or in the arrays that `fun` captures, need no compiling. The solver
-    itself is compiled once for each number of variables and set of options.
+    Outside `jax.jit` the solver runs on NumPy. Each call traces `fun`, and compiles it only if it
+    computes something new. New values in `args`, or in the arrays that `fun` captures, need no
+    compiling. A function that JAX cannot trace gets differences, in float64.
 
     Args:
         fun: `fun(x, *args)`, returning a real scalar.
