@@ -147,10 +147,19 @@ def _run(
             with on_jax():
                 job.reporting.check_room((state := first_state(function)).point.x)
                 return _iterate(job, state, None, whole)
-        return _iterate(job, *begin(x64), whole)
+        own = job._replace(callback=job.callback and _with_x64(job.callback, x64))
+        return _iterate(own, *begin(x64), whole)
 
     plain = bool(job.plain) or (earlier is not None and earlier.noise is not None)
     return on_either_engine(on_host, compiled, (inputs, job.args), plain)
+
+
+def _with_x64(callback: Callable, x64: bool | None) -> Callable:
+    def call(now: Any) -> Any:
+        with precision.x64(x64):
+            return callback(now)
+
+    return call if callable(callback) else callback  # which `Watch` refuses
 
 
 def _iterate(

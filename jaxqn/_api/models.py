@@ -8,16 +8,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxqn._api.launch import Job, Plain
 from jaxqn._bounds import FeasibleSet
-from jaxqn._core import data, precision, static
+from jaxqn._core import static
 from jaxqn._core.engine import on_jax, on_numpy
 from jaxqn._core.layout import PyTree
 from jaxqn._inputs.constraints import Joined
 from jaxqn._inputs.function import Form
+from jaxqn._inputs.outside import Outside
 from jaxqn._inputs.plain_constraints import PlainRows
 from jaxqn._objectives.loss import Loss
 from jaxqn._objectives.model import Model
@@ -33,6 +33,8 @@ _TOO_MANY = (
     "variables. Write it in jax.numpy, or return its gradient too and pass has_grad=True. "
     "jax.jit(fun)(x0) shows what JAX objects to."
 )
+# A trace is true if it is this near, which rounding to float32 easily is.
+_AGREEMENT = 1e-3
 _TRACING = jax.errors.JAXTypeError, jax.errors.JAXIndexError
 
 
@@ -57,6 +59,13 @@ class FirstCall(NamedTuple):
     def bounds(self) -> np.ndarray:
         return np.array(self.box[:2] or [self.x - np.inf, self.x + np.inf])
 
+    def project(self, x: np.ndarray) -> Any:
+        return np.clip(x, *self.bounds)
+
+    def tree(self, x: np.ndarray) -> PyTree:
+        with on_numpy(x.dtype):
+            return static.reveal(self.form.fixed.merge(self.form.layout.unflatten(self.project(x))))
+
 
 def objective_of(job: Job, first: FirstCall, loss: Loss | None) -> Objective:
     fun, rows = (job.fun.fun, job.fun.rows) if isinstance(job.fun, Joined) else (job.fun, None)
@@ -67,25 +76,27 @@ def objective_of(job: Job, first: FirstCall, loss: Loss | None) -> Objective:
     if first.x64 is None and not (model and (of_rows or not rows)):
         raise NeedsFloat64
     args = job.args if isinstance(job.args, tuple) else (job.args,)
-    x, outside = first.box.project(first.x), functools.partial(_outside, first.x64, bool(job.plain))
+    x = first.project(first.x)
+    outside = functools.partial(Outside, x64=first.x64, only_numpy=bool(job.plain))
     if rows and not of_rows:
         of_rows = PlainRows(job.constraints, args, first.form, x, first.bounds, outside)
     if not model:
         given, step, _ = job.plain or Plain()
-        call = outside(lambda x: fun(x, *args))
+        call = outside(_closed(fun, args))
         model = first.form.differenced(call, x, first.bounds, given=given, step=step)
     return first.form.objective(model, loss, of_rows)
 
 
 def _compiled(job: Job, fun: Callable, first: FirstCall, order: int) -> Model | None:
-    """None if it must be differenced."""
+    """None if it must be differenced. In a float64 of our own it would be another function."""
     if job.plain:
         return None
     with on_jax():
-        function = _examined(fun, job.args, first, order)
-        model = function and Compiled(function, first.form, first.x)
-        if model and (model.facts.sloped if model.facts.depends else _is_constant(function, first)):
-            return model
+        if first.x64 is not False and (function := _examined(fun, job.args, first, order)):
+            model = Compiled(function, first.form, first.x)
+            is_true = _is_true(model, function, _closed(fun, job.args), first)
+            if is_true and (model.facts.sloped or not model.facts.depends):
+                return model
     if first.x.size > _MOST_DIFFERENCED and not first.form.returns.has_grad:
         raise ValueError(_TOO_MANY.format(_MOST_DIFFERENCED))
     return None
@@ -100,23 +111,28 @@ def _examined(fun: Callable, args: Any, first: FirstCall, order: int) -> Examine
             return function
     except ValueError as error:  # of data that float32 would spoil, which NumPy's float64 does not
         refusal = error
-    args = args if isinstance(args, tuple) else (args,)
-    closed = lambda x: fun(x, *args)
+    closed = _closed(fun, args)
     if not (fault := _fault(closed, (), first)):
         if refusal:
             raise refusal
-        if args and _fault(fun, args, first):  # it needs them as they are, as to set a shape
+        if _fault(fun, args, first):  # it needs them as they are, as to set a shape
             return _examined(closed, (), first, order)
         raise NeedsJax
     if not refusal and not _fault(fun, args, first):  # it needs them as JAX's, as for an index
         raise NeedsJax
     try:
-        _outside(first.x64, False, closed)(_concrete(first))
+        returned = Outside(closed, first.x64)(first.tree(first.x))
     except Exception as error:
         if issubclass(fault, _TRACING) and not isinstance(error, _TRACING):
             raise error from None
         raise NeedsJax from None
+    if _is_traced(returned):  # by a transformation around the solve
+        raise NeedsJax
     return None
+
+
+def _closed(fun: Callable, args: Any) -> Callable:
+    return lambda x: fun(x, *args if isinstance(args, tuple) else (args,))
 
 
 def _fault(fun: Callable, args: Any, first: FirstCall) -> type | None:
@@ -130,45 +146,32 @@ def _fault(fun: Callable, args: Any, first: FirstCall) -> type | None:
     return None
 
 
-def _concrete(first: FirstCall) -> PyTree:
-    with on_numpy(first.x.dtype):
-        variables = first.form.layout.unflatten(first.box.project(first.x))
-        return static.reveal(first.form.fixed.merge(variables))
+def _is_true(model: Model, function: Examined, fun: Callable, first: FirstCall) -> bool:
+    """Whether the trace gives what the function does with numbers.
+
+    It may have caught the error of tracing, or have got a table's values in place of the table.
+    Running JAX's operations one by one would take long, so a function of those is trusted.
+    """
+
+    def uses_jax() -> bool:
+        outputs: list = []
+        with contextlib.suppress(Exception):
+            jax.eval_shape(lambda: outputs.append(_is_traced(fun(first.tree(first.x)))))
+        return all(outputs)
+
+    def agrees(x: Any) -> bool:
+        with contextlib.suppress(Exception), on_numpy(x.dtype):
+            known = first.form.numbers(Outside(fun, None), x)
+            misfit = np.max(np.abs(np.nan_to_num(model.values(x)[0]) - np.nan_to_num(known)))
+            return misfit <= _AGREEMENT * np.max(np.abs(np.nan_to_num(known)))
+        return True
+
+    if model.facts.depends and function.remembered("uses_jax", uses_jax):
+        return True
+    # At an answer the values may be all rounding, so a point beside it has the last word.
+    beside = first.x + np.where(first.x == 0, 1, first.x) / 10
+    return agrees(first.project(first.x)) or agrees(first.project(beside))
 
 
-def _is_constant(function: Any, first: FirstCall) -> bool:
-    """Whether its trace, which ignores x, is true. It may have caught the error of tracing."""
-    run = lambda x: jax.tree.leaves(function.call.function(x, function.call.numbers))
-    with contextlib.suppress(Exception):
-        traced = jax.jit(lambda argument: run(argument()))(first.argument)
-        return all(
-            map(functools.partial(np.allclose, equal_nan=True), traced, run(_concrete(first)))
-        )
-    return True
-
-
-def _outside(x64: bool | None, only_numpy: bool, fun: Callable) -> Callable:
-    """`fun`, under the user's own settings. It gets JAX's arrays if it fails on NumPy's."""
-    convert: list[Callable] = []
-    as_jax = lambda x: jax.tree.map(lambda a: jnp.asarray(a) if static.is_number(a) else a, x)
-
-    def call(x: PyTree) -> Any:
-        with on_jax(), contextlib.nullcontext() if x64 is None else precision.x64(x64):
-            if not convert:
-                try:
-                    returned = fun(x)
-                except (AttributeError, TypeError) as error:
-                    if only_numpy:
-                        raise
-                    try:
-                        returned = fun(as_jax(x))
-                    except Exception:
-                        raise error from None
-                    convert.append(as_jax)
-                else:
-                    convert.append(lambda x: x)
-            else:
-                returned = fun(convert[0](x))
-        return jax.tree.map(lambda a: data.unmasked(data.values(a), "The result of fun"), returned)
-
-    return call
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -1,6 +1,5 @@
 """What a solve returns."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -246,8 +245,7 @@ class Result:
             )
         for _ in range(self.status.ndim):
             function = jax.vmap(function)
-        wide = precision.x64(True) if isinstance(self.fun, np.generic) else contextlib.nullcontext()
-        with wide, engine_of(self.fun):
+        with precision.x64(isinstance(self.fun, np.generic) or None), engine_of(self.fun):
             return function(self.state, *inputs)
 
     if not TYPE_CHECKING:  # which would take any name for an attribute

@@ -77,7 +77,7 @@ class AugmentedLagrangian(ConstrainedAlgorithm):
             resets=xp.bool_(H0 is None),
             penalty=Penalty.blank(x, m),
             survey=Survey.blank(x, m),
-            verdict=Verdict(count, xp.zeros_like(f), count),
+            verdict=Verdict(count, xp.zeros_like(f), count, xp.zeros_like(x, bool)),
             # A stiff penalty blurs the check's products, so `outer` judges the step that is left.
             inner=replace(inner, check=inner.check and inner.check.vouched_for(yes)),
         )
@@ -175,6 +175,7 @@ def _in_step(state: AugmentedState, rows: Rows) -> DescentState:
     return replace(
         state.inner,
         criteria=state.criteria,
+        feasible=state.room,
         status=state.status,
         nfev=state.nfev,
         noise=state.noise if state.noise is None else xp.where(restoring, 0, state.noise),

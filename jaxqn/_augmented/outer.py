@@ -51,7 +51,8 @@ def after_subproblem(state: AugmentedState, last: Array) -> AugmentedState:
     gap += 8 * inner.check.tolerance if inner.check else 0
     jammed = succeeded(inner.status) & _is_jammed(state)
     status = xp.where(jammed, Status.LINE_SEARCH_FAILED.value, inner.status)
-    verdict = Verdict(status, inner.point.f + gap, xp.int32(0))
+    pressed = state.feasible.binding(inner.point.x, inner.point.g) & (inner.point.g != 0)
+    verdict = Verdict(status, inner.point.f + gap, xp.int32(0), pressed)
     state = replace(state, penalty=penalty, resets=weak, verdict=verdict)
     goal = xp.where(weak | ~(old.former < xp.inf), Goal.SURVEY.value, Goal.SOLVE.value)
     rescaled, due = _rescaled(state)
@@ -96,7 +97,7 @@ def _rescaled(state: AugmentedState) -> tuple[AugmentedState, Array]:
 
 def after_restoration(state: AugmentedState, value: Array, confirming: Array) -> AugmentedState:
     """Ended, or restoring again, or if the gap is wide, on the way to a subproblem with more ρ."""
-    penalty, (verdict, ceiling, restorations) = state.penalty, state.verdict
+    penalty, (verdict, ceiling, restorations, _) = state.penalty, state.verdict
     holds = ~succeeded(verdict) | (value <= ceiling)
     if state.criteria.gtol is not None:
         holds = xp.where(verdict == Status.CONVERGED.value, state.inner.status == verdict, holds)
@@ -110,7 +111,7 @@ def after_restoration(state: AugmentedState, value: Array, confirming: Array) ->
         state,
         penalty=penalty._replace(x=state.point.x, strength=strength),
         resets=confirming | (restorations > 0),
-        verdict=Verdict(verdict, ceiling, restorations + (~confirming).astype(xp.int32)),
+        verdict=state.verdict._replace(restorations=restorations + (~confirming).astype(xp.int32)),
     ).towards(xp.where(confirming, Goal.SURVEY.value, Goal.RESTORE.value), state.point.x)
     # `resume` has no use for the λ and ρ of a failure.
     blank = penalty._replace(multipliers=0 * penalty.multipliers, strength=xp.ones_like(ceiling))

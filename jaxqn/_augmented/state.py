@@ -9,11 +9,15 @@ from jax import Array
 
 from jaxqn._augmented.penalty import Penalty
 from jaxqn._augmented.survey import Survey
+from jaxqn._bounds import Box, FeasibleSet
 from jaxqn._core.engine import xp
 from jaxqn._descent.state import DescentState
 from jaxqn._objectives.objective import Point
 from jaxqn._objectives.rows import Rows
 from jaxqn._solver.state import QNState, replace
+
+# Most restorations that succeed at all take at most this many tries.
+_TRIES = 2
 
 
 class Goal(enum.IntEnum):
@@ -28,6 +32,7 @@ class Verdict(NamedTuple):
     status: Array
     ceiling: Array  # the most that the Lagrangian may be there
     restorations: Array
+    pressed: Array  # the variables that a force holds against a bound
 
 
 @jax.tree_util.register_dataclass
@@ -54,8 +59,20 @@ class AugmentedState(QNState):
         held = (multipliers != 0) & self.is_in(Goal.RESTORE) & (self.verdict.restorations == 0)
         return Rows(rows.c, *(xp.where(held, rows.binding(multipliers), a) for a in rows[1:]))
 
+    @property
+    def room(self) -> FeasibleSet:
+        """The first restorations also leave the pressed variables on their bounds."""
+        box, x = self.feasible, self.point.x
+        if not isinstance(box, Box):
+            return box
+        *_, restorations, pressed = self.verdict
+        held = pressed & self.is_in(Goal.RESTORE) & (restorations < _TRIES)
+        return Box(xp.where(held, x, box.lower), xp.where(held, x, box.upper))
+
     def is_settled(self, rows: Rows, tolerance: Array) -> Array:
-        return xp.all(xp.abs(self.aims(rows).excess) <= tolerance)
+        """Once restorations fail, allow for the error of the tolerance, which is an estimate."""
+        failing = self.is_in(Goal.RESTORE) & (self.verdict.restorations >= _TRIES)
+        return xp.all(xp.abs(self.aims(rows).excess) <= xp.where(failing, 2.0, 1) * tolerance)
 
     def towards(self, goal: Array | Goal, x: Array) -> "AugmentedState":
         """With this x as the first trial of a new inner solve, which keeps H."""

@@ -30,7 +30,8 @@ def negative_direction(A: Array, walls: Array) -> tuple[Array, Array]:
         v, negative = _on_face(A, walls, depths > 0, noise)
         slacks = total(walls * v[None], axis=1)
         sign = xp.where(total(slacks) < 0, -1, 1).astype(v.dtype)
-        slacks = xp.where(xp.abs(slacks) > noise * largest(xp.abs(v)), sign * slacks, 0)
+        # However little v crosses a wall that is not held, that may be all of its descent.
+        slacks = xp.where(depths > 0, 0, sign * slacks)
         found, untried = negative & xp.all(slacks >= 0), (depths == 0) & (slacks != 0)
 
         worst = first_largest(xp.where(untried, -slacks, -xp.inf))

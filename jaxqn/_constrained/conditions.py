@@ -64,7 +64,7 @@ class KKTConditions(Conditions):
 
         def held(w: Any, d_bounds: FeasibleSet) -> Any:
             dx = d_bounds.binding_bound(jnp.zeros_like(x), force)
-            at_bound = ~active.free[: self.n] & (box.active(x) != 0)
+            at_bound = ~active.free[: self.n] & kkt.moving(answer.state)
             return jnp.where(at_bound, dx, 0), jnp.zeros_like(multipliers)
 
         def solved(G: Callable, w: Any, pull: Array, d_bounds: FeasibleSet, ok: Array) -> Any:

@@ -12,13 +12,14 @@ from jax import Array
 from jaxqn._bounds import Box
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, finite, indices, matmul, max_norm, two_norm
-from jaxqn._core.control import at_once, each, fori_loop
+from jaxqn._core.control import at_once, fori_loop
 from jaxqn._core.engine import xp
 from jaxqn._implicit.options import Implicit
 from jaxqn._implicit.regularity import RESOLVED
 from jaxqn._linalg import Map, Spectrum, iteration_budget
 from jaxqn._linalg.equilibration import SAMPLES
 from jaxqn._linalg.minres import minres
+from jaxqn._linalg.sampling import root_mean_square
 from jaxqn._objectives.constrained import Constrained
 from jaxqn._objectives.rows import Duals
 from jaxqn._solver.state import QNState
@@ -65,7 +66,7 @@ class ActiveSet(NamedTuple):
     def of(cls, state: QNState, force: Array, K: Map) -> "ActiveSet":
         """`force` is the gradient of the Lagrangian."""
         x, (rows, multipliers, _) = state.point.x, cast(Duals, state.duals)
-        moves, binding = _moving(state), (multipliers != 0) | (rows.lower == rows.upper)
+        moves, binding = moving(state), (multipliers != 0) | (rows.lower == rows.upper)
         inside = moves & (state.feasible.active(x) == 0)
         scale = _equilibrated(K, state, xp.append(moves, binding), inside)
         return cls._sorted(state, K, scale, xp.append(x, rows.c), xp.append(force, multipliers))
@@ -86,7 +87,7 @@ class ActiveSet(NamedTuple):
         box = state.feasible if isinstance(state.feasible, Box) else Box(x - xp.inf, x + xp.inf)
         n, (lower, upper) = x.size, map(xp.append, box[:2], rows[1:])
         is_x = xp.arange(scale.size) < n
-        moves = xp.pad(_moving(state), (0, scale.size - n), constant_values=True)
+        moves = xp.pad(moving(state), (0, scale.size - n), constant_values=True)
         # A bound's multiplier scales as a row's value does, and a row's multiplier as a variable.
         unit, sizes = xp.where(is_x, scale, 1 / scale), xp.where(is_x & moves, values, 0)
         bending = xp.where(is_x, K(sizes * arbitrary(sizes, 0)), 0)
@@ -160,7 +161,7 @@ def _accuracy(eps: float) -> float:
     return max(eps ** (2 / 3), _ACCURACY)
 
 
-def _moving(state: QNState) -> Array:
+def moving(state: QNState) -> Array:
     return ~xp.broadcast_to(state.fixed.entries(state.setup.layout), state.point.x.shape)
 
 
@@ -177,8 +178,7 @@ def _equilibrated(K: Map, state: QNState, used: Array, inside: Array) -> Array:
             k == last, xp.pad(inside, (0, used.size - n)), used & (is_x | (k > _OF_HESSIAN))
         )
         sample = lambda j: scale * K(xp.where(mask, scale * arbitrary(scale, SAMPLES * k + j), 0))
-        samples = finite(each(sample, indices(SAMPLES)))
-        sizes = at_once(two_norm, samples.T) / SAMPLES**0.5
+        sizes = root_mean_square(lambda j: finite(sample(j)), scale, SAMPLES)
         factor = divide(1.0, xp.where(is_x, xp.sqrt(sizes), sizes))
         straight = xp.where(is_x & (k == 0), state.setup.eps**0.25, 1)
         factor = xp.where((k == last) & is_x, 1, xp.where(sizes > 0, factor, straight))

@@ -40,15 +40,20 @@ def columns(leaf: Any) -> Any:
     return {name: values(leaf[name]) for name in leaf.columns} if named else values(leaf)
 
 
+def returned(tree: Any) -> Any:
+    """The numbers that a function has given, without their labels."""
+    return jax.tree.map(lambda leaf: _unmasked(values(leaf), "The result of fun"), tree)
+
+
 def as_quantity(leaf: Any, name: str) -> Any:
     """A leaf that is meant as real numbers, so that wide integers may become floats."""
-    leaf = unmasked(values(leaf), name)
+    leaf = _unmasked(values(leaf), name)
     return np.asarray(leaf, float) if _is_too_wide(leaf) else leaf
 
 
 def as_datum(leaf: Any, name: str) -> Any:
     """A leaf that JAX will take as it is. Its integers may be indices or seeds."""
-    if _is_too_wide(leaf := unmasked(leaf, name)):
+    if _is_too_wide(leaf := _unmasked(leaf, name)):
         raise ValueError(
             f"{name} holds integers as large as {np.max(np.abs(np.asarray(leaf, float))):.3g}, "
             f"which overflow JAX's {jax.dtypes.canonicalize_dtype(np.int64)}. Make them floats, "
@@ -79,7 +84,7 @@ def _narrowed_lines(leaf: Any) -> list[np.ndarray]:
     return [kept for line in lines if (kept := line[np.abs(line) < most]).size]
 
 
-def unmasked(leaf: Any, name: str) -> Any:
+def _unmasked(leaf: Any, name: str) -> Any:
     if np.ma.is_masked(leaf):
         raise ValueError(
             f"{name} holds a masked array, and JAX would ignore its mask. Leave the masked points "

@@ -114,7 +114,9 @@ def settled(tree: Any) -> Any:
 @functools.lru_cache(typed=True)
 def _whole(number: int) -> Any:
     """Beside float32, int16 leaves float32. `settled` widens any that stays in a state."""
-    return np.bool_(number) if type(number) is bool else np.int16(number)
+    if type(number) is bool:
+        return np.bool_(number)
+    return np.int16(number) if abs(number) < 2**15 else np.int32(number)
 
 
 def _asarray(a: Any, dtype: Any = None) -> Any:

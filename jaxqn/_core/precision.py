@@ -10,8 +10,9 @@ import jax.experimental
 _HOME: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # where older JAX has it
 
 
-def x64(enabled: bool) -> contextlib.AbstractContextManager:
-    return _HOME.enable_x64(enabled)
+def x64(enabled: bool | None) -> contextlib.AbstractContextManager:
+    """None leaves it as it is."""
+    return contextlib.nullcontext() if enabled is None else _HOME.enable_x64(enabled)
 
 
 def float64() -> contextlib.AbstractContextManager:

@@ -22,7 +22,7 @@ from jaxqn._equations.krylov import Krylov
 from jaxqn._equations.search import RootSearch, Step, Tactic
 from jaxqn._equations.state import RootState
 from jaxqn._implicit.rule import Answer
-from jaxqn._linalg.steihaug import GOOD, POOR
+from jaxqn._linalg.trust_region import GOOD, POOR, next_radius
 from jaxqn._objectives.system import Residuals, System, noise_of
 from jaxqn._solver.algorithm import Algorithm, Outcome, Request
 from jaxqn._solver.state import QNState, replace
@@ -155,8 +155,8 @@ class Equations(Algorithm):
 
         # A damped step may fall short of the radius, if J is too ill-conditioned to square.
         reach = xp.where(step.damped, xp.maximum(step.length, search.radius), step.length)
-        radius = xp.where(quality > GOOD, xp.maximum(search.radius, 2 * reach), search.radius)
-        radius = xp.where(accepted & (capped | (quality > POOR)), radius, step.length / 2)
+        judged = xp.where(accepted, xp.where(capped, xp.maximum(quality, POOR), quality), 0)
+        radius = next_radius(search.radius, xp.where(judged > GOOD, reach, step.length), judged)
         level = search.level + xp.where(accepted, xp.log(xp.maximum(ratio, eps**2)), 0)
         progress = (level < search.record - xp.where(guarded, _SLIGHT, _HALF)) | (accepted & capped)
         idle = xp.where(progress, 0, search.idle + 1)

@@ -12,12 +12,12 @@ from jaxqn._equations import verdict
 from jaxqn._equations.dense import Dense
 from jaxqn._equations.krylov import Units
 from jaxqn._equations.resolving import LEAST_SHARE
-from jaxqn._equations.scaling import weights_of
 from jaxqn._equations.state import RootState
 from jaxqn._implicit.options import Implicit
 from jaxqn._linalg import Map, gmres
 from jaxqn._linalg.factors import lu_factor, lu_solve
 from jaxqn._linalg.inverse import iteration_budget
+from jaxqn._linalg.sinkhorn import weights_of
 from jaxqn._objectives.system import System, noise_of
 
 # The error of x may change J by this share. At a double root it changes it by a half.

@@ -9,15 +9,15 @@ from jax import Array
 from jaxqn._core.arithmetic import divide, max_norm, norm, select, two_norm
 from jaxqn._core.control import branch, rarely
 from jaxqn._core.engine import xp
-from jaxqn._equations import decades, scaling, verdict
+from jaxqn._equations import decades, verdict
 from jaxqn._equations.correction import Correction
 from jaxqn._equations.iteration import while_quick
 from jaxqn._equations.resolving import Effort, corrections
 from jaxqn._equations.search import RootSearch, Step, Tactic
 from jaxqn._equations.state import RootState
-from jaxqn._linalg import Map, gmres
+from jaxqn._linalg import Map, gmres, sinkhorn
+from jaxqn._linalg.conjugate_gradients import steihaug
 from jaxqn._linalg.gmres import Progress, Recycled
-from jaxqn._linalg.steihaug import steihaug
 from jaxqn._objectives.model import NOISE_SAMPLES
 from jaxqn._objectives.system import System
 
@@ -97,11 +97,11 @@ class Krylov:
         if self.weighs:
             due = far | (search.weighed == xp.inf)
             scaled = lambda v: push(xp.where(far, distances, 1) * v)
-            local = rarely(due, lambda: scaling.weights_of(scaled, x), local)
+            local = rarely(due, lambda: sinkhorn.weights_of(scaled, x), local)
             search = select(due & ~far, _weighed(search, local, x, system.eps), search)
-            spent += xp.where(due, scaling.SAMPLES, 0)
+            spent += xp.where(due, sinkhorn.SAMPLES, 0)
         if self.has_descent:
-            room = state.criteria.max_evals - state.nfev > spent + scaling.MOST_PRODUCTS
+            room = state.criteria.max_evals - state.nfev > spent + sinkhorn.MOST_PRODUCTS
             due = search.own.slow & ~search.own.balanced & search.is_guarded & room
             balance = lambda: _balanced(search, push, system.pull(near), spent)
             search, spent = rarely(due, balance, (search, spent))
@@ -142,8 +142,8 @@ class Krylov:
             normal = lambda v: xp.where(free, size * pull(weights * A(v)), 0)
             most = xp.minimum(_MOST_ITERATIONS, (budget - 1) // 2)
             found = steihaug(normal, xp.where(free, g, 0), search.radius / merit, _FORCING, most)
-            d = merit * found.d
-            step = Step(size * d, 2 * found.gain, merit * norm(found.d), found.damped)
+            d = merit * found.z
+            step = Step(size * d, 2 * found.gain, merit * norm(found.z), found.damped)
             return search._replace(step=step), 1 + 2 * found.products
 
         if not self.has_descent:
@@ -177,7 +177,7 @@ class Krylov:
 
 
 def _balanced(search: RootSearch, push: Map, pull: Map, spent: Array) -> tuple[RootSearch, Array]:
-    weights, sizes, products = scaling.balanced(push, pull, search.weights)
+    weights, sizes, products = sinkhorn.balanced(push, pull, search.weights)
     anew = search.entering(Tactic.NEWTON)._replace(
         weights=weights, own=Units.none(sizes)._replace(sizes=sizes, slow=xp.bool_(True))
     )

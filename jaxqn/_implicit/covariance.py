@@ -100,7 +100,7 @@ def of(state: QNState, objective: Objective, request: Request) -> Errors:
     """They carry no derivative."""
     state, objective = stop_gradient((state, objective))
     if not isinstance(objective, SumOfSquares):
-        return _of_likelihood(state, functools.partial(hessian_products, objective.model))
+        return _of_likelihood(state, objective.model)
     R, scatter = objective.factorize(
         state.feasible.off_zero_bounds(state.point.x), request.sandwich
     )
@@ -186,12 +186,13 @@ def hessian_products(model: Model, x: Array, rows: Array, weights: Array | None 
         raise TypeError(NO_SECOND.format(error)) from error
 
 
-def _of_likelihood(state: QNState, products: Callable[[Array, Array], Array]) -> Errors:
-    """From `hessian_products` at a point."""
-    x, units = _directions(state)
+def _of_likelihood(state: QNState, model: Model) -> Errors:
+    (x, units), products = _directions(state), functools.partial(hessian_products, model)
     A = products(x, units)
     free, nearby, free_units = _nearby(state, x, A)
     rough = _inverted(state, x, free, A, products(nearby, free_units))
+    if model.is_differenced:
+        rough = rough._replace(estimate=rough.estimate._replace(uncertainty=xp.asarray(_ROUGHEST)))
     return sharpened(state, rough, functools.partial(products, x))
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn._core import static
+from jaxqn._core import data, static
 from jaxqn._core.engine import engine, xp
 from jaxqn._core.fixed import Held
 from jaxqn._core.layout import Layout, PyTree
@@ -86,6 +86,11 @@ class Form:
         model = Differenced(read, x, bounds, **options)
         return model.with_linear_variables(x) if self.returns.kind == "residuals" else model
 
+    def numbers(self, fun: Callable, x: Array) -> Array:
+        """The y that a plain function gives."""
+        tree = self._read(fun, self.layout.unflatten(x))[0]
+        return Layout.of(tree).flatten(tree)
+
     def objective(self, model: Model, loss: Loss | None, rows: Model | None = None) -> Objective:
         if self.returns.is_system:
             return System(model, self.layout)
@@ -111,10 +116,11 @@ class Form:
             return _residuals(returned, has_aux)
         if kind != "value":
             r, aux = _two(returned, "has_aux", "(its result, aux)") if has_aux else (returned, None)
-            return residuals_of(r, tree, kind == "fixed_point"), aux
+            return residuals_of(data.returned(r), tree, kind == "fixed_point"), aux
         if not has_grad:
             return _output(returned, has_aux)
         output, gradient = _two(returned, "has_grad", "(value, gradient)")
+        gradient = data.returned(gradient)
         with contextlib.suppress(ValueError):  # explained below
             gradient = static.hide_like(gradient, jax.tree.structure(tree))
         if jax.tree.map(np.shape, gradient) != jax.tree.map(np.shape, tree):
@@ -161,7 +167,7 @@ def _two(returned: Any, option: str, form: str) -> tuple[Any, Any]:
 def _residuals(returned: Any, has_aux: bool) -> tuple[PyTree, PyTree]:
     residuals, aux = _two(returned, "has_aux", "(residuals, aux)") if has_aux else (returned, None)
     try:
-        residuals = as_floats(residuals)
+        residuals = as_floats(data.returned(residuals))
     except TypeError as error:
         raise TypeError(
             f"The residuals must be arrays of numbers ({error}). "
@@ -179,7 +185,9 @@ def _output(returned: Any, has_aux: bool) -> tuple[Array, PyTree]:
             f"fun must return a real scalar, but returned a {type(value).__name__}. "
             "For (value, aux) pass has_aux=True; for (value, gradient), has_grad=True."
         )
-    value = xp.asarray(value)
+    if engine.is_numpy and isinstance(value, int | np.integer):  # such as a penalty of 10**10
+        value = float(value)
+    value = xp.asarray(data.returned(value))
     if value.size != 1:
         raise TypeError(
             f"fun must return a real scalar, but returned shape {value.shape}. "

@@ -6,7 +6,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from jaxqn._core import static
+from jaxqn._core import data, static
 from jaxqn._core.engine import on_numpy
 from jaxqn._core.fixed import NothingFixed
 from jaxqn._core.layout import Layout, PyTree
@@ -74,7 +74,7 @@ class _Part:
         return static.reveal(self._form.fixed.merge(self._form.layout.unflatten(x)))
 
     def rows(self, x: Any) -> tuple[Any, tuple]:
-        c = self._fun(self._argument(x))
+        c = data.returned(self._fun(self._argument(x)))
         if self._is_scipys and isinstance(c, list | tuple) and c:
             c = np.hstack(c)
         c, *limits = as_rows(self._k, self._constraint, c)

@@ -20,8 +20,9 @@ from jaxqn._descent.state import DescentState, Phase
 from jaxqn._implicit.regularity import Hints
 from jaxqn._least_squares import stationarity
 from jaxqn._linalg import Map, band
+from jaxqn._linalg.conjugate_gradients import Solution, steihaug
 from jaxqn._linalg.sampling import sampled_norms
-from jaxqn._linalg.steihaug import GOOD, POOR, Truncated, steihaug
+from jaxqn._linalg.trust_region import GOOD, POOR, next_radius
 from jaxqn._objectives.squares import SumOfSquares
 from jaxqn._solver.state import replace
 
@@ -68,9 +69,10 @@ class Region(NamedTuple):
         """With the radius, forcing term and `caution` adapted to actual over predicted decrease."""
         quality = divide(step.decrease, self.gain)
         length, shortened = two_norm(self.column_norms * step.pair.s), search.bracket.trials > 0
-        poor = (quality < POOR) & (search.bracket.alpha >= 1) & (self.gain > self.x_rounding)
-        radius = xp.where(quality > GOOD, xp.maximum(self.radius, 3 * length), self.radius)
-        radius = xp.where(shortened, 1.5 * length, xp.where(poor, length / 2, radius))
+        # The model cannot be blamed for a step that a bound cut short, or that rounding hides.
+        tested = (search.bracket.alpha >= 1) & (self.gain > self.x_rounding)
+        judged = xp.where(tested, quality, xp.maximum(quality, POOR))
+        radius = next_radius(self.radius, length, judged, shortened)
         trusted = (quality > GOOD) & ~shortened
         forcing = xp.clip(self.forcing * xp.where(trusted, 0.1, 10), _TIGHTEST, _LOOSEST)
         caution = xp.clip(self.caution * xp.where(trusted, 0.25, 16), _LEAST_CAUTION, 1)
@@ -151,7 +153,7 @@ class LargeLeastSquares(LineSearchAlgorithm):
             region = region._replace(stiff=region.stiff | doubted)
             found, region = _solve(normal, scale * g, radius, region, most)
         if state.check:
-            factored = region.stiff & region.banded & found.solved
+            factored = region.stiff & region.banded & found.converged
             state = replace(state, check=state.check.vouched_for(factored))
         x_rounding = two_norm(state.setup.layout.precisions * norms * x) ** 2
         age = region.age + found.products + 1
@@ -159,17 +161,15 @@ class LargeLeastSquares(LineSearchAlgorithm):
         nfev = xp.maximum(xp.minimum(nfev + found.products, budget), state.nfev)
         state = replace(state, memory=region, nfev=nfev)
 
-        direction = state.direction(state.feasible.direction(x, g, lambda _: scale * found.d))
+        direction = state.direction(state.feasible.direction(x, g, lambda _: scale * found.z))
         search = self.search_along(state, direction, xp.ones_like(f), xp.bool_(False))
         descends = (direction.slope < 0) & (direction.slope > -xp.inf)
-        no_gain = found.solved & (found.gain <= stationarity.least_gain(f))
+        no_gain = found.converged & (found.gain <= stationarity.least_gain(f))
         stalled = step.stalled | ~descends | (no_gain & (state.criteria.gtol is None))
         return replace(state, search=search), stalled
 
 
-def _solve(
-    A: Map, g: Array, radius: Array, region: Region, most: Array
-) -> tuple[Truncated, Region]:
+def _solve(A: Map, g: Array, radius: Array, region: Region, most: Array) -> tuple[Solution, Region]:
     """The step, and the region with what that has shown of A."""
     probed, blank = region.stiff & region.banded, (band.Band.blank(g), xp.bool_(False))
     L, factored = rarely(probed, lambda: band.Band.of(A, g), blank)
@@ -180,12 +180,12 @@ def _solve(
     forcing = xp.where(factored, _TIGHTEST, region.forcing)
     most = xp.where(region.stiff, most, xp.minimum(most, _STIFF))
     found = steihaug(lambda v: down(A(up(v))), down(g), reach, forcing, most)
-    d = up(found.d)
+    d = up(found.z)
     share = xp.where(factored, xp.minimum(divide(radius, two_norm(d)), 1), 1)
     step = found._replace(
-        d=share * d,
+        z=share * d,
         gain=share * (2 - share) * found.gain,
-        solved=found.solved & (share == 1),
+        converged=found.converged & (share == 1),
         products=found.products + xp.where(probed, band.PRODUCTS, 0),
     )
     banded = xp.where(probed, factored, region.banded)

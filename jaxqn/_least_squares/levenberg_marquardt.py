@@ -21,8 +21,6 @@ from jaxqn._objectives.squares import Linearization
 
 # These did best on NIST's regressions from perturbed starts. See `benchmarks.suites.least_squares`.
 _FIRST_RADIUS = 0.15  # of each variable's size
-_POOR, _GOOD = 0.1, 0.9  # the share of the predicted decrease that a step delivers
-_AFTER_RETRY = 1.5  # the radius, in lengths of a step that had to be shortened
 _SLOW = 0.05  # S counts only after a step that took less than this share off f
 
 # A step that takes a column of J below this share of its norm has moved a variable onto a plateau.
@@ -94,9 +92,7 @@ class TrustRegion(NamedTuple):
         predicted = xp.where(self.corrected, self.predicted, predicted)
         length = xp.where(self.corrected, self.length, length)
 
-        radius = xp.where(actual > _GOOD * predicted, 2 * length, 0)
-        radius = xp.where(retried, _AFTER_RETRY * length, xp.maximum(self.radius, radius))
-        radius = xp.where(actual < _POOR * predicted, length / 2, radius)
+        radius = trust_region.next_radius(self.radius, length, divide(actual, predicted), retried)
         # A predicted decrease within rounding cannot test the model, and a longer step might.
         radius = xp.where(predicted <= self.x_rounding, xp.maximum(self.radius, 2 * length), radius)
         # A check's step may be of any length, and says nothing against the radius.
@@ -172,7 +168,7 @@ class TrustRegion(NamedTuple):
         by_slopes = -pair.sg - pair.sy / 2
         as_predicted = (xp.abs(pair.sy - curvature) <= curvature / 2) & (by_slopes > 0)
         misfit = by_slopes - pair.decrease
-        contradicted = (misfit > pair.noise) & (pair.decrease < _POOR * by_slopes)
+        contradicted = (misfit > pair.noise) & (pair.decrease < trust_region.POOR * by_slopes)
         near = (self.gain <= s.size * unit) & (misfit <= unit)
         return as_predicted & contradicted & near
 

@@ -132,7 +132,8 @@ def inverse_factor(R: Array, damping: Array, S: Array) -> Array:
         return _conjugate_directions(R, damped)
     identity = xp.eye(len(R), dtype=R.dtype)
     damped = xp.linalg.qr(xp.concatenate([R, xp.diag(xp.sqrt(damping))]), mode="r")
-    F = solve_triangular(damped, identity, trans="T")
+    # With the signs that `_conjugate_directions` gives, so that both engines perturb a step alike.
+    F = xp.sign(diagonal(damped))[:, None] * solve_triangular(damped, identity, trans="T")
 
     def with_secant_term() -> Array:
         L = xp.linalg.cholesky(identity + matmul(F, matmul(S, F.T)))

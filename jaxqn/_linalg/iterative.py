@@ -14,10 +14,9 @@ from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, dot, max_norm, norm
 from jaxqn._core.control import fori_loop, rarely, while_loop
 from jaxqn._core.engine import xp
-from jaxqn._core.reduction import sums_and_max_norms
-from jaxqn._linalg import equilibration
 from jaxqn._linalg.band import Band
 from jaxqn._linalg.conjugate_gradients import Solution, conjugate_gradients
+from jaxqn._linalg.equilibration import equilibrated
 from jaxqn._linalg.inverse import (
     RECOVERED,
     Inverse,
@@ -70,7 +69,7 @@ class Iterative:
     ) -> None:
         self.product, self.eps, self.rtol, self.max_iter = product, eps, rtol, max_iter
         self.budget = iteration_budget(x.size)
-        self.root_diagonal = _equilibrate(product, x)
+        self.root_diagonal = equilibrated(product, x)
         self.band = self._band() if banded else None
         self.own = self.band or own or Preconditioner(lambda r: r, 0)
 
@@ -125,7 +124,7 @@ class Iterative:
 
         def one_pass(trial: _Trial) -> _Trial:
             early, u = trial.passes < 2, xp.where(trial.passes == 2, known, trial.left)
-            z, residual, converged, least = self._recover(
+            z, residual, converged, least, *_ = self._recover(
                 root_diagonal,
                 u,
                 lambda error, _: error <= RECOVERED,
@@ -165,7 +164,7 @@ class Iterative:
         b = b - xp.clip(divide(dot(part, b), dot(part, part)), 0, 1) * part
         floor, wanted = self.eps * norm(b), (self.rtol or 0) * norm(b)
         accurate = lambda z, residual: residual <= _ACCURACY * curvature * norm(z)
-        z, residual, converged, _ = conjugate_gradients(
+        z, residual, converged, *_ = conjugate_gradients(
             self._scaled(root_diagonal),
             b,
             lambda z, residual: (
@@ -206,30 +205,3 @@ class Iterative:
         diagonal = fori_loop(0 * count, count, measure, xp.ones_like(root_diagonal))
         used = (root_diagonal > 0).astype(root_diagonal.dtype)
         return root_diagonal * xp.sqrt(divide(diagonal * xp.sum(used), dot(diagonal, used)))
-
-
-def _equilibrate(product: Map, x: Array) -> Array:
-    """Each variable's root_diagonal; 0 where its row of the Hessian is 0."""
-
-    def one_round(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        root_diagonal, rows, _, count = carry
-
-        def sample(k: Array, rows: Array) -> Array:
-            u = arbitrary(x, k)
-            return equilibration.with_sample(
-                rows, product(u / root_diagonal) / root_diagonal / u, k
-            )
-
-        rows = fori_loop(count, count + equilibration.SAMPLES, sample, rows)
-        ratio = xp.where(rows == 0, 1, rows)
-        error, used = xp.log(ratio), (rows != 0).astype(x.dtype)
-        mean = divide(xp.sum(error), xp.sum(used))
-        spread = used * (error - mean)
-        (square, n), (worst,) = sums_and_max_norms((spread**2, used), (spread,))
-        balanced = equilibration.is_balanced(divide(square, n), worst, x.size)
-        return root_diagonal * xp.sqrt(ratio), rows, balanced, count + equilibration.SAMPLES
-
-    most = equilibration.ROUNDS * equilibration.SAMPLES
-    first = (xp.ones_like(x), xp.zeros_like(x), xp.bool_(False), xp.int32(0))
-    root_diagonal, rows, _, _ = while_loop(lambda c: ~c[2] & (c[3] < most), one_round, first)
-    return xp.where(rows == 0, 0, root_diagonal)

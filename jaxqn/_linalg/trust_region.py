@@ -1,4 +1,4 @@
-"""The step of least model value within a radius, by Moré and Sorensen's iteration.
+"""A trust region: its radius, and the step of least model value in it (Moré and Sorensen).
 
 The model is gᵀd + dᵀ(RᵀR + S)d/2, and its step is d = −(RᵀR + S + λI)⁻¹g for some damping λ ≥ 0.
 """
@@ -11,6 +11,10 @@ from jaxqn._core.arithmetic import divide, epsilon, max_norm, norm
 from jaxqn._core.control import while_loop
 from jaxqn._core.engine import xp
 from jaxqn._linalg.factors import inverse_factor
+
+# The shares of the predicted decrease that make a step poor and good, and the radius in lengths of
+# a step that had to be shortened. They did best on NIST's regressions from perturbed starts.
+POOR, GOOD, _AFTER_SHORTENING = 0.1, 0.9, 1.5
 
 # A step may be this much longer than the radius, which is only a guess itself.
 _SLACK = 1.1
@@ -33,6 +37,15 @@ class Step(NamedTuple):
     reach: Array  # the largest entry of that step
     passes: Array
     done: Array
+
+
+def next_radius(
+    radius: Array, length: Array, quality: Array, shortened: Array | bool = False
+) -> Array:
+    """After a step of this length, whose `quality` is the actual decrease over the predicted."""
+    radius = xp.where(quality > GOOD, xp.maximum(radius, 2 * length), radius)
+    radius = xp.where(shortened, _AFTER_SHORTENING * length, radius)
+    return xp.where(quality < POOR, length / 2, radius)
 
 
 def solve(R: Array, S: Array, g: Array, radius: Array, with_secant: Array) -> Step:

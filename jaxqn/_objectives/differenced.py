@@ -8,9 +8,12 @@ import jax
 import numpy as np
 
 from jaxqn._core.arbitrary import arbitrary
+from jaxqn._core.arithmetic import epsilon
 from jaxqn._core.layout import Layout, PyTree
+from jaxqn._core.rounding import ROUNDINGS
 from jaxqn._objectives.differences import Differences
 from jaxqn._objectives.model import NOISE_SAMPLES, Facts, Model, Values
+from jaxqn._objectives.second_differences import hessian
 
 # A variable is linear if a step of this share of it errs by less than that share of its effect.
 _STRIDE, _STRAIGHT = 0.01, 1e-5
@@ -58,13 +61,21 @@ class Differenced(Model):
         return self._once("derivative", x, columns), (y, aux)
 
     def curvature(self, x: Any, weights: Any, rows: Any) -> Any:
-        gradient = lambda x: self.derivative(x)[0] @ weights
-
-        def hessian() -> np.ndarray:
+        def from_gradients() -> np.ndarray:
+            gradient = lambda x: self.derivative(x)[0] @ weights
             A = Differences(gradient, x, self._bounds)(x, gradient(x))
             return (A + A.T) / 2
 
-        return rows @ self._once("hessian", np.append(x, weights), hessian)
+        def from_values() -> np.ndarray:
+            size = np.linalg.norm(self.derivative(x)[1][0])
+            noise = max(self.noise(size), ROUNDINGS * epsilon(x) * size) * np.max(np.abs(weights))
+            fun, steps = lambda x: self._y(x) @ weights, np.array(self._differences.steps)
+            return hessian(fun, x, steps, self._bounds, noise)
+
+        if self._given:
+            return rows @ self._once("hessian", np.append(x, weights), from_gradients)
+        # It is wanted only at the answer and beside it, and knows its own flat directions.
+        return rows @ self._once("hessian", weights, from_values)
 
     def errors(self, x: Any, rounding: Any) -> Any:
         columns, (y, _) = self.derivative(x)

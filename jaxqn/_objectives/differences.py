@@ -21,8 +21,8 @@ _GOOD = 30.0
 _TRIES, _BOLDEST = 5, 1e3
 # The longest step, as a share of max(|x|, 1). The second holds if a clean function did not change.
 _LONGEST, _LONGEST_BLIND = 0.1, 1e-3
-# An amplitude that starts at 1 may have to grow this much before four digits show it clearly.
-_FARTHEST = 1e9
+# A variable that starts at 1 may have to grow this much before it shows, as a density in SI units.
+_FARTHEST = 1e30
 # A column with a larger relative error spans a jump or a plateau's edge, and is no better than 0.
 _USELESS = 0.1
 # Scatter is noise only if the function changes this many times as much from one probe to the next.
@@ -72,7 +72,7 @@ class Differences:
     def __init__(self, fun: Callable, x0: np.ndarray, bounds: np.ndarray, step: Any = 0.0) -> None:
         self._fun, self._bounds = fun, bounds.T.tolist()
         usual = _EPS ** (1 / 3) * np.where(x0 == 0, 1, np.minimum(np.abs(x0), 1))
-        self._steps = np.maximum(usual, np.abs(step * x0)).tolist()
+        self.steps = np.maximum(usual, np.abs(step * x0)).tolist()
         self._noises: dict[int, float] = {}  # by level. It is 0 where rounding explains it.
         self._alone: dict[int, bool] = {}  # whether a variable's own line has shown noise
         self._tried: dict[int, tuple[int, np.ndarray]] = {}  # at which level and x
@@ -95,7 +95,7 @@ class Differences:
 
     def samples(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Of the noise in each entry of y."""
-        found = self._scatter(x, y, self._shortest(x, self._steps))[0]
+        found = self._scatter(x, y, self._shortest(x, self.steps))[0]
         return np.zeros((NOISE_SAMPLES, y.size)) if found is None else found
 
     def _nearest(self, size: float) -> int:
@@ -134,7 +134,7 @@ class Differences:
             samples, steps = self._scatter(x, y, steps, _FARTHEST if blind else _LONGEST)
             noise = 0.0 if samples is None else _norm(samples) / NOISE_SAMPLES**0.5
             if noisy := noise > _GOOD * _EPS * size:
-                self._steps = np.maximum(self._steps, steps).tolist()
+                self.steps = np.maximum(self.steps, steps).tolist()
             if len(line) == 1:
                 self._alone[line[0]] = noisy and x.size > 1
             if samples is not None:
@@ -154,14 +154,15 @@ class Differences:
             # A variable that is added to huge values needs a step well above their rounding.
             return min(max(step, 16 * _EPS * size), max(longest, _BOLDEST * _EPS * _norm(y)))
 
-        first = best = last = self._parabola(x, y, i, limited(self._steps[i]))
+        first = best = last = self._parabola(x, y, i, limited(self.steps[i]))
         for _ in range(_TRIES):
             step = limited(balance.factor(last) * last.step, blind=last.change + last.bend == 0)
             if error(best) <= good or last.step / 2 <= step <= 2 * last.step:
                 break
             last = self._parabola(x, y, i, step)
             best = min(last, best, key=error)
-        if not is_clean and error(best) > good and best.bend <= 4 * balance.noise:
+        drowned = error(best) > good and best.bend <= 4 * balance.noise
+        if drowned and (best.change or self._is_new(i, _level(_norm(y)), x)):
             best = self._farther(x, y, i, best)
         if error(best) > _USELESS:  # x lies on a jump or an edge, and one side may be smooth
             # A tiny step towards a near bound would show no change, and hide an infinite slope.
@@ -170,17 +171,21 @@ class Differences:
             return min([first, *columns], key=error)
         # Where the function is linear, a longer step only lowers the error.
         straight = best.change and best.bend <= 4 * balance.noise
-        self._steps[i] = best.step * (_GOOD if straight else 1)
+        self.steps[i] = best.step * (_GOOD if straight else 1)
         return best
 
     def _farther(self, x: np.ndarray, y: np.ndarray, i: int, best: _Column) -> _Column:
         """Beyond the longest step, for as long as the function is straight and noise dominates."""
-        balance, good, step = self._balance(y), self._good(y), best.step
-        while balance.error(best) > good and step < _FARTHEST * max(abs(x[i]), 1):
-            last = self._parabola(x, y, i, step := _CLEAR * step)
-            if not last.bend <= max(4 * balance.noise, _USELESS * last.change):
+        balance, good, last = self._balance(y), self._good(y), best
+        most = min(_FARTHEST * max(abs(x[i]), 1), max(self._room(x, i).values()))
+        while balance.error(best) > good and last.step < most:
+            factor = _CLEAR if last.change or self.noise(_norm(y)) else _BOLDEST
+            expected = factor * (last.change + 4 * balance.noise)
+            last = self._parabola(x, y, i, factor * last.step)
+            straight = last.bend <= max(4 * balance.noise, _USELESS * last.change)
+            if not (straight and last.change <= 2 * expected):
                 break
-            best = min(best, last, key=balance.error)
+            best = min(best, last, key=balance.error) if best.change else last
         return best
 
     def _room(self, x: np.ndarray, i: int) -> dict[int, float]:

@@ -159,11 +159,17 @@ class Examined:
         """The value of the `Static` that `task(function, *inputs)` returns. It is only traced."""
         return self._made(_static_output, task, *self.data, *inputs)
 
+    def remembered(self, name: str, find: Callable[[], Output]) -> Output:
+        """Something that holds for every function with this program."""
+        return self._programs().known.use(name, find)
+
     def _made(self, make: Callable, task: Callable, *inputs: Any) -> Any:
-        key = Examined, self.fingerprint, False
-        programs = _PROGRAMS.use(key, functools.partial(_Programs, key, self.owner))
         with _calling(self.call.function):
-            return programs.made(make, task, *inputs)
+            return self._programs().made(make, task, *inputs)
+
+    def _programs(self) -> "_Programs":
+        key = Examined, self.fingerprint, False
+        return _PROGRAMS.use(key, functools.partial(_Programs, key, self.owner))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -204,7 +210,7 @@ class _Programs:
         # The traced form that jit keeps refers to the user's arrays. As long as anything refers to
         # JAX's float32 copy of a NumPy array, JAX reuses that copy, even if the array has changed.
         self._jitted = None if found.holds and not keeps_trace else _program()
-        self._executables = _Recent()
+        self.known = _Recent()
 
     def run(self, task: Callable, *inputs: Any) -> Any:
         if self._jitted:
@@ -218,7 +224,7 @@ class _Programs:
         leaves, structure = jax.tree.flatten(inputs)
         types = ((jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
         key = task, structure, *types, jax.config.jax_default_device, jax.eval_shape(_settings)
-        return self._executables.use(key, lambda: make(_program().trace(task, *inputs)))
+        return self.known.use(key, lambda: make(_program().trace(task, *inputs)))
 
 
 def _settings() -> Static:

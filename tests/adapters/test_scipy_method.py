@@ -46,8 +46,11 @@ def test_a_new_function_does_not_compile():
 
 @pytest.mark.exhaustive
 def test_it_takes_the_steps_of_minimize():
-    ours = minimize(rosen, START, jac=rosen_der, tol=1e-6)
-    traced = jaxqn.minimize(rosenbrock, jnp.array(START), gtol=1e-6)
+    """A traced polynomial would take longer steps, since it is known to have no plateau."""
+    fun = lambda x: rosenbrock(x) + jnp.exp(-x[0])
+    both = jax.jit(jax.value_and_grad(fun))
+    ours = minimize(lambda x: jax.device_get(both(x)), START, jac=True, tol=1e-6)
+    traced = jaxqn.minimize(fun, jnp.array(START), gtol=1e-6)
     assert (ours.nit, ours.nfev) == (traced.nit, traced.nfev)
 
 

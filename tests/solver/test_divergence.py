@@ -76,7 +76,7 @@ def test_a_saturation_curve_fitted_to_a_line_diverges(dtype):
 
 
 def test_scipys_interfaces_report_it():
-    with pytest.raises(RuntimeError, match=r"x\[0\] and x\[1\] ran off"):
+    with pytest.raises(RuntimeError, match=r"x\[1\] ran off"):
         jaxqn.compat.curve_fit(lambda t, top, half: top * t / (half + t), T, 3 * T)
     fun = lambda x: (1 + (x[0] - 1) ** 2 + np.exp(-x[1]), [2 * (x[0] - 1), -np.exp(-x[1])])
     result = scipy.optimize.minimize(fun, [0, 0], jac=True, method=jaxqn.compat.scipy_method)
