@@ -82,7 +82,9 @@ class Calibration(NamedTuple):
         )
         # A gradient that is a long sum rounds by more. Then f does not follow its slope.
         unfounded = (slope <= _LONG_SUM * xp.sqrt(weak) * xp.sqrt(rounding)) & (size <= weak)
-        unfounded &= (slope > 2 * (tolerance + size)) & (probe.misfit / reading.slope < -0.75)
+        # Only a slope above f's own noise can show that: ‖r‖ times the rounding of r, for squares.
+        noise = tolerance + xp.sqrt(xp.abs(base.f)) * xp.sqrt(reading.x_rounding)
+        unfounded &= (slope > 2 * (noise + size)) & (probe.misfit / reading.slope < -0.75)
         unresolved |= unfounded
         flat = finite & (unresolved | (level & self.level))
         clear = (finite & unresolved) | ~(too_long | too_short | reading.impure)

@@ -23,10 +23,10 @@ def test_a_parabola_over_calendar_years_succeeds_only_near_its_minimum(entry):
         return getattr(jaxqn, entry)(fun, jnp.zeros(3))
 
     with enable_x64(False):
-        found = jax.device_get(jax.vmap(solve)(a := np.geomspace(0.3, 30, 101)))
+        found = jax.device_get(jax.vmap(solve)(a := np.geomspace(0.3, 30, 1001)))
     # The terms are 1e5 times the parabola, so float32 leaves about two digits of it.
     assert np.allclose(found.x[found.success, 2], a[found.success], rtol=2e-2)
-    assert found.success.sum() >= 95
+    assert found.success.sum() >= 950
 
 
 def test_a_likelihood_that_falls_into_a_pole_is_no_success(dtype):
