@@ -27,7 +27,7 @@ _FAR, _FAR_ON_PLATEAU = 1e3, 10.0
 
 # g₀ᵀ(x₀ − x) is 2(f₀ − f) at the minimum of a quadratic. This many times f₀ − f shows that f has
 # flattened since the start.
-_FLATTENED, _FLATTENED_ON_PLATEAU = 30.0, 5.0
+_FLATTENED = 30.0
 
 # x has diverged if |g₀ᵀ(x₀ − x)| is this many times f₀ − f, and f₀ − f < _FAR·|f|. The scale
 # of a likelihood can come near the first figure, but it does not change its sign on the way.
@@ -174,7 +174,7 @@ class DivergenceMonitor(NamedTuple):
         return self._replace(runaways=xp.stack([xp.sum(mask, dtype=xp.int32), last]))
 
     def _runaways(self, point: Point, progress: Progress, check: Check) -> Array:
-        (x, f, *_), fall = point, progress.f_start - point.f
+        x, f, *_ = point
         start = progress.x_norm_start if self.origin is None else xp.abs(self.origin[0])
         growth = xp.abs(x) / xp.maximum(start, 1)
         beyond = self._ran_on(progress) & (xp.abs(x) > self.x_norm_level)
@@ -187,7 +187,6 @@ class DivergenceMonitor(NamedTuple):
         on_plateau = (ignored & (growth > _FAR_ON_PLATEAU)) | (died_away & beyond)
         if self.origin is None:
             return on_plateau
-        on_plateau |= ignored & (self._promises(x) > _FLATTENED_ON_PLATEAU * fall)
         far = beyond | (nonzero & (growth > _FAR))
         return on_plateau | (far & self._in_valley(point, progress, check))
 
@@ -214,12 +213,9 @@ class DivergenceMonitor(NamedTuple):
         free = cast(DenseModel, check.model).levelled(g_start)
         whole, of_free, of_all = sums(promises, xp.where(free, abs(promises), 0), abs(promises))
         not_convex = whole < fall
-        # In a curved valley every straight line has curvature, so no direction counts as flat. Its
-        # signs are g₀ᵀ(x₀ − x) < f₀ − f, which no convex f allows, and a check that gained nothing.
-        curved = self._ran_on(progress) & not_convex & (check.repeats > 0)
         # A row that was probed alone does not show which others go with it.
         far = xp.any(free & (xp.abs(point.x) > _FAR * xp.maximum(abs(start), 1)))
-        free, of_free = free | curved, xp.where(curved | far, of_all, of_free)
+        of_free = xp.where(far, of_all, of_free)
         flattened = (of_free > _FLATTENED * fall) & (not_convex | (whole > _FLATTENED * fall))
         most = xp.where(point.x * cast(Array, self.origin)[0] < 0, _LOST_PAST_ZERO, _LOST)
         lost = xp.minimum(abs(whole), abs(promises)) > most * fall
