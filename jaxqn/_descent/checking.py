@@ -38,6 +38,7 @@ def advance(state: DescentState, trial: Any, stalled: Array) -> DescentState:
     """The state with its next probe as the trial, or with the check's step, or ended."""
     last = cast(Check, state.check)
     base, (x, f, *_) = _base(state), state.point
+    left = cast(DivergenceMonitor, state.monitor).has_left_check(state.progress)
     g_next = state.feasible.finite_gradient(trial.x, trial.g)
     probe = Probe.of(*stop_gradient((x, trial.x, base.g, g_next, trial.f - f)))
     check, s = last.advance(base, probe)
@@ -63,7 +64,7 @@ def advance(state: DescentState, trial: Any, stalled: Array) -> DescentState:
         return after, perfect | (monitor.diverged & (has_died_away(f) | futile))
 
     state, perfect = branch(check.measured, conclude, go_on)
-    final = stalled & last.is_final(f)
+    final = stalled & last.is_final(f) & ~left
     status = termination.after_stall(state, xp.where(final, last.passed, perfect))
     diverged = cast(DivergenceMonitor, state.monitor).diverged & (status != Status.UNBOUNDED.value)
     status = xp.where(diverged, Status.DIVERGED.value, status)

@@ -50,6 +50,9 @@ _CRAWL = 1e-5
 # A variable runs off if it grows by this factor in a long crawl, or by that one in a short crawl.
 _ONWARDS, _LEAP = 2.0, 10.0
 
+# No answer lies this many times as far out as the last check, with f lower by only that share.
+_EXPLODED, _LITTLE = 1e9, 0.01
+
 # A run is slow after this many evaluations. A check then adds a quarter to its cost at most.
 _SLOW, _SLOW_PER_VARIABLE = 60, 5
 
@@ -83,16 +86,18 @@ class DivergenceMonitor(NamedTuple):
 
     origin: Array | None  # with a dense check: x and g at the start, and x where the crawl began
     level: Array  # f and max|x| when f last fell by much; f and `nfev` where the crawl began
+    checked_at: Array  # f and max|x| at the last check
     runaways: Array  # at the last check: a mask, or to spare memory their count and the last one
     may_level: Array  # f has an operation that can approach a limit, unlike a polynomial or a hinge
 
     @classmethod
     def start(cls, x: Array, check: Check, may_level: Array | bool) -> "DivergenceMonitor":
         level = xp.asarray(np.array([np.inf, 0, np.inf, 0], x.dtype))
+        never = xp.full(2, xp.inf, x.dtype)
         if not check.is_dense:
-            return cls(None, level, xp.zeros(2, xp.int32), xp.asarray(may_level))
+            return cls(None, level, never, xp.zeros(2, xp.int32), xp.asarray(may_level))
         origin = xp.zeros((3, x.size), x.dtype)
-        return cls(origin, level, xp.zeros(x.size, bool), xp.asarray(may_level))
+        return cls(origin, level, never, xp.zeros(x.size, bool), xp.asarray(may_level))
 
     @property
     def diverged(self) -> Array:
@@ -125,6 +130,10 @@ class DivergenceMonitor(NamedTuple):
         renewed = xp.stack([starting, starting, brisk])[:, None]
         return monitor._replace(origin=xp.where(renewed, here, self.origin))
 
+    def has_left_check(self, progress: Progress) -> Array:
+        """Whether x has grown so much since the last check that its verdict is of another place."""
+        return progress.x_norm > _FAR_ON_PLATEAU * xp.maximum(self.checked_at[1], 1)
+
     def is_crawling(self, x: Array, nfev: Array) -> Array:
         """Whether f has stayed level for as long as a slow run takes."""
         slow = nfev.astype(x.dtype) - self.level[3] > slow_run(x.size)
@@ -155,7 +164,7 @@ class DivergenceMonitor(NamedTuple):
             return xp.bool_(False)
         (promise,) = sums(self._promises(point.x))
         flattened = abs(promise) > _FLATTENED * (progress.f_start - point.f)
-        return self._ran_on(progress) & flattened
+        return (self._ran_on(progress) & flattened) | self.has_left_check(progress)
 
     def checked(
         self, point: Point, progress: Progress, check: Check, path: Path, inside: Array
@@ -167,11 +176,12 @@ class DivergenceMonitor(NamedTuple):
             mask = mask | (xp.all(inside) & self._lost_hold(point, progress, check))
             mask = mask | (path.concave & self._saturated(point, check))
             mask = mask | (self.crawled_off(point, check, path.nfev))
-        mask = mask & inside
+        mask = (mask | self._exploded(point)) & inside
+        monitor = self._replace(checked_at=xp.stack([point.f, progress.x_norm]))
         if self.origin is not None:
-            return self._replace(runaways=mask)
+            return monitor._replace(runaways=mask)
         last = xp.max(xp.where(mask, _indices(point.x), 0))
-        return self._replace(runaways=xp.stack([xp.sum(mask, dtype=xp.int32), last]))
+        return monitor._replace(runaways=xp.stack([xp.sum(mask, dtype=xp.int32), last]))
 
     def _runaways(self, point: Point, progress: Progress, check: Check) -> Array:
         x, f, *_ = point
@@ -189,6 +199,12 @@ class DivergenceMonitor(NamedTuple):
             return on_plateau
         far = beyond | (nonzero & (growth > _FAR))
         return on_plateau | (far & self._in_valley(point, progress, check))
+
+    def _exploded(self, point: Point) -> Array:
+        """As the height of a peak outside the data, whose tail is fitted to the last point."""
+        (x, f, *_), (f_checked, x_norm) = point, self.checked_at
+        grown = xp.abs(x) > _EXPLODED * xp.maximum(x_norm, 1)
+        return self.may_level & grown & (f_checked - f < _LITTLE * xp.abs(f))
 
     def _lost_hold(self, point: Point, progress: Progress, check: Check) -> Array:
         """The variables that f felt at the start, and no longer does."""

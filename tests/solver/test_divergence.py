@@ -10,6 +10,7 @@ import scipy.optimize
 
 import jaxqn
 from jaxqn import Status
+from tests.common import enable_x64
 
 T = np.linspace(0.1, 5, 30)
 
@@ -180,3 +181,15 @@ def test_an_amplitude_that_a_delay_makes_redundant_is_a_success(dtype):
     y = 10 ** rng.uniform(-3, 7, (50, 1)) * (np.exp(-T) + 0.02 * rng.normal(size=(50, T.size)))
     delayed = squared(lambda p, y: p[0] * jnp.exp(-p[1] * (T - p[2])) - y)
     assert statuses(delayed, jnp.ones(3), y) == {Status.CONVERGED}
+
+
+def test_a_verdict_does_not_follow_x_across_a_plateau():
+    """The peak begins far outside the data, where f ignores its height."""
+    t = np.linspace(-5, 8, 60, dtype="float32")
+    y = 37 * np.exp(-(((t - 3.5) / 0.58) ** 2) / 2) + 8
+    peak = lambda p: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3] - y
+    starts = np.c_[np.full(200, 12), np.linspace(10.3, 10.6, 200), [[0.193, 2.7]] * 200]
+    with enable_x64(False):
+        fits = jax.jit(jax.vmap(lambda x0: jaxqn.least_squares(peak, x0)))(starts.astype("f4"))
+    level = fits.fun > 0.99 * y.size * y.var() / 2  # a constant fits about as well
+    assert not np.any(fits.success & level & (np.abs(fits.x[:, 0]) > 1e6))
