@@ -21,6 +21,7 @@ from jaxqn._objectives.squares import Linearization
 
 # These did best on NIST's regressions from perturbed starts. See `benchmarks.suites.least_squares`.
 _FIRST_RADIUS = 0.15  # of each variable's size
+_POOR, _GOOD = 0.1, 0.9  # the share of the predicted decrease that a step delivers
 _SLOW = 0.05  # S counts only after a step that took less than this share off f
 
 # A step that takes a column of J below this share of its norm has moved a variable onto a plateau.
@@ -92,7 +93,8 @@ class TrustRegion(NamedTuple):
         predicted = xp.where(self.corrected, self.predicted, predicted)
         length = xp.where(self.corrected, self.length, length)
 
-        radius = trust_region.next_radius(self.radius, length, divide(actual, predicted), retried)
+        quality = divide(actual, predicted)
+        radius = trust_region.next_radius(self.radius, length, quality, retried, _POOR, _GOOD)
         # A predicted decrease within rounding cannot test the model, and a longer step might.
         radius = xp.where(predicted <= self.x_rounding, xp.maximum(self.radius, 2 * length), radius)
         # A check's step may be of any length, and says nothing against the radius.
@@ -168,7 +170,7 @@ class TrustRegion(NamedTuple):
         by_slopes = -pair.sg - pair.sy / 2
         as_predicted = (xp.abs(pair.sy - curvature) <= curvature / 2) & (by_slopes > 0)
         misfit = by_slopes - pair.decrease
-        contradicted = (misfit > pair.noise) & (pair.decrease < trust_region.POOR * by_slopes)
+        contradicted = (misfit > pair.noise) & (pair.decrease < _POOR * by_slopes)
         near = (self.gain <= s.size * unit) & (misfit <= unit)
         return as_predicted & contradicted & near
 

@@ -12,9 +12,9 @@ from jaxqn._core.control import while_loop
 from jaxqn._core.engine import xp
 from jaxqn._linalg.factors import inverse_factor
 
-# The shares of the predicted decrease that make a step poor and good, and the radius in lengths of
-# a step that had to be shortened. They did best on NIST's regressions from perturbed starts.
-POOR, GOOD, _AFTER_SHORTENING = 0.1, 0.9, 1.5
+# The textbook's shares of the predicted decrease that make a step poor and good, and the radius in
+# lengths of a step that had to be shortened.
+POOR, GOOD, _AFTER_SHORTENING = 0.25, 0.75, 1.5
 
 # A step may be this much longer than the radius, which is only a guess itself.
 _SLACK = 1.1
@@ -40,12 +40,17 @@ class Step(NamedTuple):
 
 
 def next_radius(
-    radius: Array, length: Array, quality: Array, shortened: Array | bool = False
+    radius: Array,
+    length: Array,
+    quality: Array,
+    shortened: Array | bool = False,
+    poor: float = POOR,
+    good: float = GOOD,
 ) -> Array:
     """After a step of this length, whose `quality` is the actual decrease over the predicted."""
-    radius = xp.where(quality > GOOD, xp.maximum(radius, 2 * length), radius)
+    radius = xp.where(quality > good, xp.maximum(radius, 2 * length), radius)
     radius = xp.where(shortened, _AFTER_SHORTENING * length, radius)
-    return xp.where(quality < POOR, length / 2, radius)
+    return xp.where(quality < poor, length / 2, radius)
 
 
 def solve(R: Array, S: Array, g: Array, radius: Array, with_secant: Array) -> Step:
