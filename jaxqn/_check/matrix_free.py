@@ -205,7 +205,7 @@ class MatrixFreeModel(NamedTuple):
 
     def _small_residual(self, base: Base, gain: Array) -> Array:
         """A scaled ‖r‖² so small that even a very weak direction cannot hide a gain in it."""
-        weakest = min(_WEAKEST, base.eps**0.5 / 10)
+        weakest = min(_WEAKEST, base.eps**0.75)
         return weakest * xp.maximum(base.tolerance(self.rounding), gain)
 
 

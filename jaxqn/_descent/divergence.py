@@ -50,7 +50,7 @@ _CRAWL = 1e-5
 # A variable runs off if it grows by this factor in a long crawl, or by that one in a short crawl.
 _ONWARDS, _LEAP = 2.0, 10.0
 
-# No answer lies this many times as far out as the last check, with f lower by only that share.
+# No answer lies this many times as far out as an earlier check, with f lower by only that share.
 _EXPLODED, _LITTLE = 1e9, 0.01
 
 # A run is slow after this many evaluations. A check then adds a quarter to its cost at most.
@@ -86,14 +86,14 @@ class DivergenceMonitor(NamedTuple):
 
     origin: Array | None  # with a dense check: x and g at the start, and x where the crawl began
     level: Array  # f and max|x| when f last fell by much; f and `nfev` where the crawl began
-    checked_at: Array  # f and max|x| at the last check
+    checks: Array  # f and max|x| at the first that found f concave, and max|x| at the last
     runaways: Array  # at the last check: a mask, or to spare memory their count and the last one
     may_level: Array  # f has an operation that can approach a limit, unlike a polynomial or a hinge
 
     @classmethod
     def start(cls, x: Array, check: Check, may_level: Array | bool) -> "DivergenceMonitor":
         level = xp.asarray(np.array([np.inf, 0, np.inf, 0], x.dtype))
-        never = xp.full(2, xp.inf, x.dtype)
+        never = xp.full(3, xp.inf, x.dtype)
         if not check.is_dense:
             return cls(None, level, never, xp.zeros(2, xp.int32), xp.asarray(may_level))
         origin = xp.zeros((3, x.size), x.dtype)
@@ -132,7 +132,7 @@ class DivergenceMonitor(NamedTuple):
 
     def has_left_check(self, progress: Progress) -> Array:
         """Whether x has grown so much since the last check that its verdict is of another place."""
-        return progress.x_norm > _FAR_ON_PLATEAU * xp.maximum(self.checked_at[1], 1)
+        return progress.x_norm > _FAR_ON_PLATEAU * xp.maximum(self.checks[2], 1)
 
     def is_crawling(self, x: Array, nfev: Array) -> Array:
         """Whether f has stayed level for as long as a slow run takes."""
@@ -177,7 +177,9 @@ class DivergenceMonitor(NamedTuple):
             mask = mask | (path.concave & self._saturated(point, check))
             mask = mask | (self.crawled_off(point, check, path.nfev))
         mask = (mask | self._exploded(point)) & inside
-        monitor = self._replace(checked_at=xp.stack([point.f, progress.x_norm]))
+        first = check.negative & (self.checks[0] == xp.inf)
+        now = xp.stack([point.f, progress.x_norm, progress.x_norm])
+        monitor = self._replace(checks=xp.where(first | (indices(3) == 2), now, self.checks))
         if self.origin is not None:
             return monitor._replace(runaways=mask)
         last = xp.max(xp.where(mask, _indices(point.x), 0))
@@ -201,8 +203,11 @@ class DivergenceMonitor(NamedTuple):
         return on_plateau | (far & self._in_valley(point, progress, check))
 
     def _exploded(self, point: Point) -> Array:
-        """As the height of a peak outside the data, whose tail is fitted to the last point."""
-        (x, f, *_), (f_checked, x_norm) = point, self.checked_at
+        """As the height of a peak outside the data, whose tail is fitted to the last point.
+
+        So does the coefficient of a tiny column in a regression, but that f is convex.
+        """
+        (x, f, *_), (f_checked, x_norm, _) = point, self.checks
         grown = xp.abs(x) > _EXPLODED * xp.maximum(x_norm, 1)
         return self.may_level & grown & (f_checked - f < _LITTLE * xp.abs(f))
 
@@ -212,8 +217,10 @@ class DivergenceMonitor(NamedTuple):
         few = xp.where(cast(DenseModel, check.model).signs < 0, _UNFELT_IF_CONCAVE, _UNFELT)
         unfelt = (root_diagonal * xp.maximum(xp.abs(x), 1)) ** 2 <= few * check.tolerance
         most = root_diagonal * (2 * _STEEPER) ** 0.5 * xp.sqrt(progress.f_start - f)
-        steeper = xp.abs(cast(Array, self.origin)[1]) > most
-        return self.may_level & unfelt & steeper & (xp.abs(f) > check.tolerance)
+        x0, g0, _ = xp.abs(cast(Array, self.origin))
+        # Where x has gone to 0, its probe may have been too short to change g.
+        probed = xp.abs(x) + progress.typical > epsilon(x) ** 0.5 * x0
+        return self.may_level & unfelt & (g0 > most) & probed & (xp.abs(f) > check.tolerance)
 
     def _saturated(self, point: Point, check: Check) -> Array:
         """A variable that has grown until the others can make up for it, as a sigmoid's slope."""

@@ -9,6 +9,7 @@ import pytest
 import scipy.optimize
 
 import jaxqn
+from benchmarks.audits import disguised
 from jaxqn import Status
 from tests.common import enable_x64
 
@@ -193,3 +194,18 @@ def test_a_verdict_does_not_follow_x_across_a_plateau():
         fits = jax.jit(jax.vmap(lambda x0: jaxqn.least_squares(peak, x0)))(starts.astype("f4"))
     level = fits.fun > 0.99 * y.size * y.var() / 2  # a constant fits about as well
     assert not np.any(fits.success & level & (np.abs(fits.x[:, 0]) > 1e6))
+
+
+def test_a_minimum_at_zero_in_mixed_units_is_no_plateau():
+    """There exp(x) − 1 is exactly 0 over any short probe."""
+    units = 10 ** np.random.default_rng(0).uniform(-8, 8, (20, 12))
+    raydan = lambda x, units: jnp.sum(jnp.exp(x / units) - x / units)
+    assert all(jaxqn.minimize(raydan, row, row).success for row in units)
+
+
+def test_the_huge_coefficient_of_a_tiny_column_is_no_divergence():
+    for family in ("logistic", "poisson", "robust"):
+        verdicts = [
+            disguised.regression((family, "tiny column", 5, "float64", k)) for k in range(4)
+        ]
+        assert {verdict for verdict, *_ in verdicts} == {"right"}
