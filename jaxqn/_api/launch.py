@@ -131,7 +131,7 @@ def run(
 
     alone = functools.partial(iterate, ProgressBar().follow if reporting.progress_bar else None)
     solve = batching.batchable(
-        batching.as_one_kernel(alone, origin.setup.layout.size),
+        alone,
         functools.partial(iterate, None),
         1 if listener else capacity.group_size(origin),
         batch_reporter,

@@ -19,6 +19,7 @@ from jaxqn._solver import loop
 from jaxqn._solver.algorithm import Request
 from jaxqn._solver.origin import Start
 from jaxqn._solver.state import QNState
+from jaxqn._tracing.cpu import for_cpu
 
 # The rounding of f may be this share of the rise. The ends are then right to a few percent.
 _RESOLVED = 0.1
@@ -57,7 +58,7 @@ def all_ends(objective: Objective, state: QNState, sigmas: Any) -> Profile:
         def solve(near: Array, distance: Array) -> QNState:
             box = Box(xp.where(own, held(distance), lower), xp.where(own, held(distance), upper))
             start = Start(setup, criteria, box, near, None, *rest)
-            return loop.run(start.state(), objective)[0]
+            return for_cpu(lambda: loop.run(start.state(), objective)[0], (start, objective))
 
         room = xp.where(sign > 0, upper - x, x - lower)
         room = pick(xp.where(state.fixed.entries(setup.layout), 0, room))

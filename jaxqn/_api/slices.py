@@ -16,6 +16,7 @@ from jaxqn._runtime.cache import Examined
 from jaxqn._solver import loop
 from jaxqn._solver.loop import History
 from jaxqn._solver.state import QNState
+from jaxqn._tracing.cpu import for_cpu
 
 # Short enough to wait for after Ctrl-C, and long beside the copy of the state that a slice costs.
 _SECONDS = 0.3
@@ -44,7 +45,8 @@ def _advance(
     fun: Callable, state: QNState, count: Array, reporting: Reporting
 ) -> tuple[QNState, History | None]:
     objective = objective_of(fun, state)
-    return loop.run(state, objective, reporting.history_length, until=state.nfev + count)
+    run = lambda: loop.run(state, objective, reporting.history_length, until=state.nfev + count)
+    return for_cpu(run, (state, objective), one_kernel=True)
 
 
 def _covariance(fun: Callable, state: QNState, reporting: Reporting) -> Errors:

@@ -4,13 +4,14 @@ from jax import Array
 
 from jaxqn._core.arithmetic import matmul, total
 from jaxqn._core.engine import engine, xp
+from jaxqn._tracing.cpu import MOST_FUSED
 
-# XLA hands a sum over more elements than this to a library.
-_MOST_FUSED = 4095
+# Up to this many entries, a sum that XLA fuses with its neighbours beats a product with a vector.
+_FEW = 256
 
 
-def is_fused(size: int) -> bool:
-    return size <= _MOST_FUSED and not engine.is_numpy
+def is_fused(size: int, most: int = _FEW) -> bool:
+    return size <= most and not engine.is_numpy
 
 
 def times(A: Array, v: Array) -> Array:
@@ -25,7 +26,7 @@ def combination(weights: Array, A: Array) -> Array:
 
 def row_products(A: Array, B: Array) -> Array:
     """ABᵀ."""
-    if not is_fused(A.size * len(B)):
+    if not is_fused(A.size * len(B), MOST_FUSED):
         return matmul(A, B.T)
     return total(A[:, None] * B[None], axis=2)
 

@@ -12,16 +12,10 @@ import jax.export
 import jax.numpy as jnp
 from jax import lax
 
-from jaxqn._core.arithmetic import barrier
 from jaxqn._core.sharding import mesh_of, within_mesh
+from jaxqn._tracing.cpu import MAKES_KERNELS, for_cpu
 
 Carry = TypeVar("Carry")
-
-# From this version XLA compiles a small loop to one CPU kernel, and lanes run best one by one.
-_ONE_KERNEL = tuple(map(int, jax.__version__.split(".")[:2])) >= (0, 12)
-
-# In fewer variables the set-up is too cheap to matter, and in more the loop is no one kernel.
-_SET_UP_MATTERS, _MOST_IN_A_KERNEL = 5, 150
 
 # Older XLA dispatches each operation. This many lanes amortise that cost and still fit the
 # cache. A problem larger than _SMALL amortises it alone.
@@ -42,32 +36,7 @@ def group_size(n: int, method_bytes: int) -> int:
     """How many solves in n variables should run in lockstep on this backend."""
     if jax.default_backend() != "cpu":
         return max(1, _ACCELERATOR_BYTES // method_bytes)
-    return 1 if _ONE_KERNEL or n > _SMALL else _CPU_LANES
-
-
-def as_one_kernel(function: Callable, n: int) -> Callable:
-    """`function` inside a loop that runs once, if it is a solve in so few variables.
-
-    XLA then makes one kernel of the set-up too, where it would call one for each scalar. That
-    saves a tenth to a third of the run time, and adds a sixth to the compile time.
-    """
-    if (
-        not _ONE_KERNEL
-        or not _SET_UP_MATTERS <= n <= _MOST_IN_A_KERNEL
-        or jax.default_backend() != "cpu"
-    ):
-        return function
-
-    def once(*inputs: Any) -> Any:
-        if mesh_of(inputs):
-            return function(*inputs)
-        traced = jax.jit(function)  # so that it is traced once
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, *inputs))
-        first = barrier(jnp.bool_(True)), blank  # or XLA would take the loop away
-        body = lambda _: (jnp.bool_(False), traced(*inputs))
-        return lax.while_loop(lambda carry: carry[0], body, first)[1]
-
-    return once
+    return 1 if MAKES_KERNELS or n > _SMALL else _CPU_LANES
 
 
 def chunk_group(count: int, row_bytes: int) -> int:
@@ -101,13 +70,13 @@ def in_groups(
 
     def group(carry: Carry, first: jax.Array) -> tuple[Carry, Any]:
         if size == 1:
-            outputs = solve(
-                jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, first, 0, False), lanes)
-            )
+            lane = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, first, 0, False), lanes)
+            outputs = for_cpu(lambda: solve(lane), lane, one_kernel=True)
             return collect(carry, jax.tree.map(lambda a: jnp.asarray(a)[None], outputs))
         # The last lane fills up the last group.
         rows = jnp.minimum(first + jnp.arange(size, dtype=first.dtype), last)
-        return collect(carry, jax.vmap(solve)(jax.tree.map(lambda a: a[rows], lanes)))
+        some = jax.tree.map(lambda a: a[rows], lanes)
+        return collect(carry, for_cpu(lambda: jax.vmap(solve)(some), some))
 
     firsts = size * jnp.arange(groups, dtype=jnp.int32)
     if in_use is None:
@@ -136,7 +105,9 @@ def batchable(alone: Callable, in_batch: Callable, size: int, reporter: Callable
 
     Both return (state, history). `reporter(count)` gives a function to call on each group's states.
     """
-    wrapped = jax.custom_batching.custom_vmap(alone)
+    wrapped = jax.custom_batching.custom_vmap(
+        lambda *inputs: for_cpu(lambda: alone(*inputs), inputs, one_kernel=True)
+    )
 
     @wrapped.def_vmap
     def rule(count: int, in_batched: Any, *inputs: Any) -> tuple[Any, Any]:
@@ -153,7 +124,7 @@ def batchable(alone: Callable, in_batch: Callable, size: int, reporter: Callable
         # XLA spreads sharded lanes best in lockstep. A symbolic count cannot be cut into groups.
         if mesh_of(lanes) or jax.export.is_symbolic_dim(count) or count == 0:
             with within_mesh(lanes):
-                outputs = jax.vmap(solve)(lanes)
+                outputs = for_cpu(lambda: jax.vmap(solve)(lanes), lanes)
         else:
             report = reporter(count)
             _, outputs = in_groups(

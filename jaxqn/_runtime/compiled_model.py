@@ -13,7 +13,7 @@ from jaxqn._linalg import Map
 from jaxqn._objectives.model import Model, Values
 from jaxqn._objectives.traced import Traced
 from jaxqn._runtime.cache import Examined
-from jaxqn._tracing.matmul import quick_on_cpu
+from jaxqn._tracing.cpu import for_cpu
 
 # In so few variables, products through J cost less than a program of their own would to compile.
 _FEW = 10
@@ -74,7 +74,7 @@ def _attribute(fun: Callable, x: Array, form: Any, name: Static) -> Static:
 
 def _task(fun: Callable, operands: tuple, form: Any, method: Static) -> Any:
     model = form.traced(fun, operands[0])
-    return quick_on_cpu(lambda: method.value(model, *operands), model)
+    return for_cpu(lambda: method.value(model, *operands), model)
 
 
 _values, _derivative = Traced.values, Traced.derivative

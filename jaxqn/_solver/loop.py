@@ -14,7 +14,6 @@ from jaxqn._core.status import Status
 from jaxqn._objectives.objective import Objective
 from jaxqn._solver import termination, weight
 from jaxqn._solver.state import QNState, replace
-from jaxqn._tracing.matmul import quick_on_cpu
 
 
 class History(NamedTuple):
@@ -86,7 +85,7 @@ def run(
         return ~carry[0].done if until is None else ~carry[0].done & (carry[0].nfev < until)
 
     carry = state, blank_history(state, history_length)
-    state, history = quick_on_cpu(lambda: while_loop(goes_on, body, carry), objective)
+    state, history = while_loop(goes_on, body, carry)
     if history:
         reached = jnp.arange(history_length, dtype=first.dtype) <= state.nit - first
         padding = entry(state)._replace(step=jnp.zeros_like(state.progress.alpha))
