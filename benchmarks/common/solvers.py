@@ -12,42 +12,18 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.optimize
 import numpy as np
-import optax
 import optimistix
 import scipy.optimize
 
 import jaxqn
+from benchmarks.common.basic import optax_lbfgs, unsolved
+from benchmarks.common.basic import ours as ours
 
 with warnings.catch_warnings(action="ignore"):  # it announces that it is no longer maintained
     import jaxopt
 
 # SciPy's BFGS multiplies n × n matrices, and would take hours on the largest problems.
 HOST_SECONDS = 10
-
-
-def ours(fun, x0, gtol, budget, **options):
-    result = jaxqn.minimize(fun, x0, gtol=gtol, max_evals=budget, **options)
-    return result.x, result.nfev
-
-
-def _going(grad, gtol, evaluations, budget):
-    return (jnp.max(jnp.abs(grad)) > gtol) & (evaluations < budget)
-
-
-def optax_lbfgs(fun, x0, gtol, budget):
-    optimizer, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(fun)
-
-    def step(carry):
-        x, state, count = carry
-        value, grad = value_and_grad(x, state=state)
-        updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=fun)
-        return x + updates, state, count + optax.tree.get(state, "num_linesearch_steps")
-
-    def going(carry):
-        return (carry[2] == 1) | _going(optax.tree.get(carry[1], "grad"), gtol, carry[2], budget)
-
-    x, _, count = jax.lax.while_loop(going, step, (x0, optimizer.init(x0), jnp.array(1, int)))
-    return x, count
 
 
 def optimistix_solver(base, gtol):
@@ -67,7 +43,7 @@ def _optimistix(base, fun, x0, gtol, budget):
 
 def _jaxopt(base, fun, x0, gtol, budget):
     solver = base(fun, tol=0.0)
-    going = lambda c: _going(c.state.grad, gtol, c.state.num_fun_eval, budget)
+    going = lambda c: unsolved(c.state.grad, gtol, c.state.num_fun_eval, budget)
     first = jaxopt.OptStep(x0, solver.init_state(x0))
     x, state = jax.lax.while_loop(going, lambda c: solver.update(*c), first)
     return x, state.num_fun_eval

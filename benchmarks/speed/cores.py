@@ -46,6 +46,20 @@ def starts_row(case, count, peers):
     return compare(ours, solves, starts, functools.partial(many_starts.share_solved, fun))
 
 
+def spot_starts_row(count):
+    """One spot from many starts, with no peer."""
+    title = next(iter(many_fits.MODELS))
+    (model, typical, *_), y = many_fits.MODELS[title], many_fits.draw(title, 1)[0]
+    starts = typical * np.random.default_rng(0).uniform(0.5, 1.5, (count, len(typical)))
+    residuals = lambda p: model(p) - y
+    solve = lambda workers: jaxqn.multistart(residuals, starts, loss="linear", workers=workers).runs
+    runners = {k: lambda k=k: jax.block_until_ready(solve(k).fun) for k in (1, None)}
+    least = jaxqn.least_squares(residuals, np.array(typical, float)).fun
+    assert all(np.mean(np.isclose(run(), least)) >= 0.99 for run in runners.values())
+    seconds, _ = harness.race(runners, 7, 2)
+    return [count, seconds[None] * 1e3, seconds[1] / seconds[None], None, None]
+
+
 def fits_row(title, count, peers):
     data = many_fits.draw(title, count)
     fits, right = many_fits.entrants(title, data, "float64", peers)
@@ -55,14 +69,18 @@ def fits_row(title, count, peers):
 def main():
     flags = harness.options(__doc__, count={"type": int, "default": 32768})
     cut, count = slice(1 if flags.quick else None), 64 if flags.quick else flags.count
-    rows = [
-        [f"`multistart`, {name}", *starts_row(case, count, START_PEERS[cut])]
-        for name, case in list(many_starts.cases().items())[cut]
-    ] + [
-        [f"`map`, {title}", *fits_row(title, count, FIT_PEERS[cut])]
-        for title in list(many_fits.MODELS)[cut]
-    ]
-    means = (harness.geometric_mean(row[i] for row in rows) for i in (3, 4))
+    rows = (
+        [
+            [f"`multistart`, {name}", *starts_row(case, count, START_PEERS[cut])]
+            for name, case in list(many_starts.cases().items())[cut]
+        ]
+        + [["`multistart`, a spot fit", *spot_starts_row(count // 2)]]
+        + [
+            [f"`map`, {title}", *fits_row(title, count, FIT_PEERS[cut])]
+            for title in list(many_fits.MODELS)[cut]
+        ]
+    )
+    means = (harness.geometric_mean(row[i] for row in rows if row[i]) for i in (3, 4))
     header = ["Batch", "Rows", "ms", "One thread / all cores", "Fastest peer / jaxqn", "That peer"]
     harness.table(header, [*rows, ["geometric mean", None, None, *means, None]])
 

@@ -5,10 +5,10 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 import jaxqn
 from benchmarks.common import harness, solvers
+from benchmarks.problems.springs import optax_steps, ours, springs
 
 ITERATIONS = 50
 FEW_ITERATIONS = 15  # "auto" is at the minimum after 17
@@ -16,29 +16,6 @@ MEMORY = 10
 OURS = {"lbfgs": "lbfgs", "lbfgs, scalar": jaxqn.LBFGS(scaling="scalar"), "mmsr1": "mmsr1"}
 AUTO = {"auto": "auto"}
 DENSE = ["ssbfgs", "ssbroyden"]
-
-
-def springs(x):
-    """A cheap objective, so that the solvers' own work shows. Its minimum is at x = 1."""
-    stiffness = 1 + 299 * jnp.arange(len(x), dtype=x.dtype) / len(x)
-    return jnp.sum(stiffness * (x - 1) ** 2 * (1 + (x - 1) ** 2 / 10))
-
-
-def ours(method, x0, iterations):
-    result = jaxqn.minimize(springs, x0, method=method, gtol=0.0, max_iter=iterations)
-    return result.x, result.nit
-
-
-def optax_steps(x0, iterations):
-    optimizer, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(springs)
-
-    def step(_, carry):
-        x, state = carry
-        value, grad = value_and_grad(x, state=state)
-        updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=springs)
-        return x + updates, state
-
-    return jax.lax.fori_loop(0, iterations, step, (x0, optimizer.init(x0)))[0], iterations
 
 
 def jaxopt_steps(x0, iterations):

@@ -13,12 +13,20 @@ PROBLEMS = [
     ("Ext. Trigonometric", 30),
     ("TRIDIA", 50),
 ]
+MIDDLE = [
+    ("ENGVAL1", 20),
+    ("Gen. Rosenbrock", 40),
+    ("TRIDIA", 70),
+    ("EDENSCH", 100),
+    ("TRIDIA", 150),
+]
 PEERS = [*solvers.COMPILED, *solvers.ON_HOST]
 
 
 def main():
-    flags = harness.options(__doc__)
-    problems = [jaxqn.problems.get(*row) for row in PROBLEMS[: 1 if flags.quick else None]]
+    flags = harness.options(__doc__, middle={"action": "store_true", "help": "n from 20 to 150"})
+    chosen = MIDDLE if flags.middle else PROBLEMS
+    problems = [jaxqn.problems.get(*row) for row in chosen[: 1 if flags.quick else None]]
     lines, speedups = [], []
     for p in problems:
         row = contest.contest(

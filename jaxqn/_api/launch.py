@@ -122,20 +122,16 @@ def run(
     reporting: Reporting,
     listener: Listener | None,
 ) -> Result:
-    def iterate(report: Callable | None, origin: Any, objective: Objective, listener: Any) -> Any:
-        wants_stop = listener and listener.wants_stop
-        return loop.run(begin(origin), objective, reporting.history_length, report, wants_stop)
+    def iterate(report: Any, origin: Any, objective: Any, listener: Any, lanes: int = 1) -> Any:
+        length, wants_stop = reporting.history_length, listener and listener.wants_stop
+        return loop.run(begin(origin), objective, length, report, wants_stop, lanes=lanes)
 
     def batch_reporter(count: int) -> Callable:
         return ProgressBar(count).count if reporting.progress_bar else lambda _: None
 
     alone = functools.partial(iterate, ProgressBar().follow if reporting.progress_bar else None)
-    solve = batching.batchable(
-        alone,
-        functools.partial(iterate, None),
-        1 if listener else capacity.group_size(origin),
-        batch_reporter,
-    )
+    size = 1 if listener else capacity.group_size(origin)
+    solve = batching.batchable(alone, functools.partial(iterate, None), size, batch_reporter)
     state, history = solve(*lax.stop_gradient((origin, objective)), listener)
     state = replace(state, fixed=origin.fixed, loss=origin.loss)
     return conclude(state, history, objective, origin, reporting)

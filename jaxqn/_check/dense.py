@@ -206,7 +206,6 @@ class DenseModel(NamedTuple):
 
 def _row_sums(*matrices: Array) -> list[Array]:
     """In one sum, if they are small enough."""
-    stacked, ones = xp.concatenate(matrices), xp.ones_like(matrices[0][0])
-    if is_fused(stacked.size):
-        return xp.split(total(stacked, axis=1), len(matrices))
-    return [times(matrix, ones) for matrix in matrices]
+    if is_fused(len(matrices) * matrices[0].size):
+        return xp.split(total(xp.concatenate(matrices), axis=1), len(matrices))
+    return [times(matrix, xp.ones_like(matrix[0])) for matrix in matrices]

@@ -13,7 +13,7 @@ from jaxqn._core.engine import Tree, engine, xp
 from jaxqn._core.sharding import mesh_of
 
 # With more terms, unrolling a sum takes noticeably longer to compile.
-_TINY = 4
+_TINY = 3
 
 
 def is_tiny(a: Array, axis: int = 0) -> bool:

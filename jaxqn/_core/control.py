@@ -29,6 +29,16 @@ def switch(index: Array, *cases: Callable[[], Tree]) -> Tree:
     return lax.switch(index, [lambda case=case: on_mesh(case()) for case in cases])
 
 
+def cheap_switch(index: Array, *cases: Callable[[], Tree]) -> Tree:
+    """For cases that compute only scalars. An accelerator takes all, or it would ask the host."""
+    if engine.is_numpy or jax.default_backend() == "cpu":
+        return switch(index, *cases)
+    chosen = on_mesh(cases[0]())
+    for k, case in enumerate(cases[1:], 1):
+        chosen = select(index == k, on_mesh(case()), chosen)
+    return chosen
+
+
 def rarely(condition: Array, rare: Callable[[], Tree], usual: Tree) -> Tree:
     """`rare()` if `condition`, and else `usual`. In lockstep it runs only if a lane needs it."""
     if engine.is_numpy:

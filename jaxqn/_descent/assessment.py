@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn._core.arithmetic import epsilon, max_norm
-from jaxqn._core.control import switch
+from jaxqn._core.control import cheap_switch
 from jaxqn._core.engine import xp
 from jaxqn._core.rounding import LAST_DIGITS, ROUNDINGS
 from jaxqn._descent.measures import Measures
@@ -56,7 +56,7 @@ def assess(
     closely = lambda: _assess_closely(state, f, measures, progress)
     searching = lambda: (old, state.stall, (np.False_, np.False_, fall, np.False_))
     case = xp.where(accepted, xp.where(ordinary, xp.int32(1), 2), 0)
-    progress, stall, (moved, reliable, decrease, stalled) = switch(
+    progress, stall, (moved, reliable, decrease, stalled) = cheap_switch(
         case, searching, plainly, closely
     )
     state = replace(state, progress=progress, stall=stall)

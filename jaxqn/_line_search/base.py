@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxqn._core.control import branch
+from jaxqn._core.control import cheap_switch
 from jaxqn._core.engine import Extensible, xp
 
 
@@ -77,10 +77,10 @@ class LineSearch(Extensible, abc.ABC):
         """A `vetoed` trial counts as one outside the domain of f, whatever f is there."""
         if vetoed is not None:
             trial = trial._replace(slope=xp.where(vetoed, xp.nan, trial.slope))
-        return branch(
-            bracket.accepted | self.accepts(line, bracket, trial),
-            lambda: bracket._replace(accepted=xp.bool_(True)),
+        return cheap_switch(
+            (bracket.accepted | self.accepts(line, bracket, trial)).astype(xp.int32),
             lambda: self.retry(line, bracket, trial),
+            lambda: bracket._replace(accepted=xp.bool_(True)),
         )
 
     def sufficient_decrease(self, line: Line, trial: Sample) -> Array:

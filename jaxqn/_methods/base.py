@@ -114,7 +114,7 @@ class Method(Extensible, abc.ABC):
 
     def direction(self, memory: Memory, g: Array) -> Array:
         """The search direction. By default, −Hg."""
-        return self.apply(memory, -g)
+        return -self.apply(memory, g)
 
     def direction_after(self, memory: Memory, g: Array, updated: Array) -> Array:
         """`direction`, for a method that can reuse work from `update`.

@@ -4,6 +4,7 @@ In lockstep, every lane waits for the slowest and pays for every branch. So a ba
 groups, as small as the backend can run cheaply.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -115,20 +116,20 @@ def batchable(alone: Callable, in_batch: Callable, size: int, reporter: Callable
         batched = jax.tree.leaves(in_batched)
         lanes = {i: leaf for i, leaf in enumerate(leaves) if batched[i]}
 
-        def solve(lane: dict[int, jax.Array]) -> Any:
+        def solve(lane: dict[int, jax.Array], lanes: int = 1) -> Any:
             own = jax.tree.unflatten(
                 structure, [lane.get(i, leaf) for i, leaf in enumerate(leaves)]
             )
-            return in_batch(*own)
+            return in_batch(*own, lanes=lanes)
 
         # XLA spreads sharded lanes best in lockstep. A symbolic count cannot be cut into groups.
         if mesh_of(lanes) or jax.export.is_symbolic_dim(count) or count == 0:
             with within_mesh(lanes):
                 outputs = for_cpu(lambda: jax.vmap(solve)(lanes), lanes)
         else:
-            report = reporter(count)
+            report, together = reporter(count), functools.partial(solve, lanes=min(size, count))
             _, outputs = in_groups(
-                solve, lanes, size, lambda _, runs: (report(runs[0]), runs), None
+                together, lanes, size, lambda _, runs: (report(runs[0]), runs), None
             )
         return outputs, jax.tree.map(lambda _: True, outputs)
 

@@ -41,7 +41,7 @@ def run_all(
     def solve(x0: PyTree) -> Run:
         start, objective = problem(x0)
         wants_stop = listener.wants_stop if listener else None
-        return loop.run(start.state(), objective, history_length, None, wants_stop)
+        return loop.run(start.state(), objective, history_length, None, wants_stop, lanes=size)
 
     def collect(carry: tuple[Run, Array], group: Run) -> tuple[tuple[Run, Array], Any]:
         (leader, first), (states, histories) = carry, group

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn._core import lockstep
 from jaxqn._core.control import while_loop
 from jaxqn._core.engine import xp
 from jaxqn._core.sharding import on_mesh
@@ -22,6 +23,9 @@ class History(NamedTuple):
     fun: Array
     grad_norm: Array
     step: Array  # the step length α
+
+
+_Carry = tuple[QNState, History | None]
 
 
 def step(state: QNState, objective: Objective) -> QNState:
@@ -59,33 +63,34 @@ def run(
     report: Callable[[QNState], None] | None = None,
     wants_stop: Callable[[QNState, Array], Array] | None = None,
     until: Array | None = None,
+    lanes: int = 1,
 ) -> tuple[QNState, History | None]:
     """Step until the solve ends, or pause once `nfev` has reached `until`.
 
-    `wants_stop` is told whether an iteration has just ended.
+    `wants_stop` is told whether an iteration has just ended. Up to so many `lanes` run in lockstep.
     """
     state, objective = on_mesh((state, objective))
     first = state.nit
 
-    def record(history: History, state: QNState) -> History:
-        row = state.nit - first
-        return jax.tree.map(lambda a, new: a.at[row].set(new, mode="drop"), history, entry(state))
-
-    def body(carry: tuple[QNState, History | None]) -> tuple[QNState, History | None]:
-        before, history = carry
+    def body(carry: _Carry, problem: tuple[Objective, Array]) -> _Carry:
+        (before, history), (objective, first) = carry, problem
         state = step(before, objective)
         if wants_stop:
             stop = wants_stop(state, (state.nit > before.nit) & ~before.done) & ~state.done
             state = replace(state, status=xp.where(stop, Status.STOPPED.value, state.status))
         if report:
             report(state)
-        return state, history and record(history, state)
+        record = lambda a, new: a.at[state.nit - first].set(new, mode="drop")
+        return state, history and jax.tree.map(record, history, entry(state))
 
-    def goes_on(carry: tuple[QNState, History | None]) -> Array:
+    def goes_on(carry: _Carry) -> Array:
         return ~carry[0].done if until is None else ~carry[0].done & (carry[0].nfev < until)
 
-    carry = state, blank_history(state, history_length)
-    state, history = while_loop(goes_on, body, carry)
+    carry, problem = (state, blank_history(state, history_length)), (objective, first)
+    if lanes >= lockstep.WIDE:
+        state, history = lockstep.while_loop(goes_on, body, carry, problem)
+    else:
+        state, history = while_loop(goes_on, lambda carry: body(carry, problem), carry)
     if history:
         reached = jnp.arange(history_length, dtype=first.dtype) <= state.nit - first
         padding = entry(state)._replace(step=jnp.zeros_like(state.progress.alpha))

@@ -1,9 +1,12 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxqn
+from jaxqn._core import lockstep
 from jaxqn._core.control import rarely
 from jaxqn._descent import checking
 
@@ -37,3 +40,29 @@ def test_solves_in_lockstep_pay_for_the_check_only_while_one_needs_it(monkeypatc
     jax.effects_barrier()
     np.testing.assert_allclose(runs.x, [[1.5, 2.25]] * 2, rtol=1e-4)
     assert 0 < len(passes) < runs.nfev.max() / 2
+
+
+@pytest.mark.parametrize("entry", ["minimize", "least_squares"])
+def test_an_accelerators_program_gives_the_answers_of_a_cpus(entry, monkeypatch):
+    """Its lanes run in lockstep, and the slowest go on in a narrower loop."""
+    t, rng = np.linspace(0, 3, 12), np.random.default_rng(0)
+    truths = rng.uniform(1, 3, (70, 2)) * np.geomspace([1, 1], [1e3, 1], 70)
+    data = truths[:, :1] * np.exp(-truths[:, 1:] * t)
+
+    def solve(y):
+        residuals = lambda p: p[0] * jnp.exp(-p[1] * t) - y
+        fun = residuals if entry == "least_squares" else lambda p: jnp.sum(residuals(p) ** 2)
+        return getattr(jaxqn, entry)(fun, np.ones(2), history=5, check=False)
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(lockstep, "WIDE", 64)
+    traced = jax.jit(jax.vmap(solve)).trace(data)
+    lowered = traced.lower()
+    monkeypatch.undo()
+    widths = set(re.findall(r"stablehlo.exponential.*tensor<(\d+)x12x", lowered.as_text()))
+    assert widths == {"70", "4"}
+    found = lowered.compile()(data)
+    assert found.success.all()
+    np.testing.assert_allclose(found.x, truths, rtol=1e-6)
+    slowest = np.argmax(found.nfev)
+    np.testing.assert_allclose(found.history.fun[slowest], solve(data[slowest]).history.fun, 1e-6)

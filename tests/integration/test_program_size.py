@@ -35,18 +35,14 @@ def fusions(program):
     return jax.jit(program).lower(T).compile().as_text().count(" fusion(")
 
 
-# From JAX 0.12.2, XLA makes six more fusions of the same fit.
-MORE = 6 * (jax.__version_info__ >= (0, 12, 2))
-
-
 # Each bound is at most 3% above the count on JAX 0.12.2.
 @pytest.mark.parametrize(
     ("solve", "check", "most"),
     [
-        (minimize, True, 212),
-        (minimize, False, 95),
-        (least_squares, True, 307 + MORE),
-        (least_squares, False, 198 + MORE),
+        (minimize, True, 220),
+        (minimize, False, 98),
+        (least_squares, True, 323),
+        (least_squares, False, 209),
     ],
 )
 def test_a_solve(solve, check, most):

@@ -46,8 +46,7 @@ def test_solves_lower_for_accelerators_with_full_precision(method, platform):
     text = jax.export.export(solve, platforms=[platform])(jnp.zeros(40, jnp.float32)).mlir_module()
     assert "stablehlo.custom_call" not in text  # so no host callback
     products = re.findall("stablehlo.dot_general.*", text)
-    assert bool(products) == (method != "mmsr1")
-    assert all("HIGHEST, HIGHEST" in product for product in products)
+    assert products and all("HIGHEST, HIGHEST" in product for product in products)
 
 
 # L-BFGS may take 2m + 10. "auto" holds one more for its scaling, and its history in float32.

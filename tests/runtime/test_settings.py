@@ -50,7 +50,7 @@ def update(optimizer, fun):
 
 
 def precisions(function):
-    lines = jax.jit(function).lower(A).as_text().splitlines()
+    lines = jax.jit(function).trace(A).lower(lowering_platforms=("cuda",)).as_text().splitlines()
     products = [line for line in lines if "dot_general" in line and "<37x2xf32>" in line]
     return {"".join(re.findall(r"precision = \[(\w+)", line)) for line in products}
 
