@@ -23,8 +23,8 @@ class ConstrainedAlgorithm(Algorithm):
 
     def message(self, outcome: Outcome) -> str:
         status, (path, index, size) = outcome.status, naming.largest_entry(outcome.violations)
-        within = f"{jax.tree_util.keystr(path[1:])}{index}"
-        worst = f"constraint {path[0].idx}{within and ' at '}{within}, which is off by {size:.3g}"
+        which, within = path[0].idx if path else 0, f"{jax.tree_util.keystr(path[1:])}{index}"
+        worst = f"constraint {which}{within and ' at '}{within}, which is off by {size:.3g}"
         if status == Status.INFEASIBLE:
             return f"{status.message} The worst is {worst}."
         if status == Status.NON_FINITE and not np.isfinite(size):

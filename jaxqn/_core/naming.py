@@ -34,6 +34,8 @@ def listed(x: PyTree, flags: PyTree, count: int = 0) -> str:
 def largest_entry(tree: PyTree) -> tuple[tuple, str, float]:
     """The path and the index of the entry of largest size, and that size."""
     leaves = [(path, np.abs(a)) for path, a in jax.tree.leaves_with_path(tree)]
+    if not leaves:
+        return (), "", 0.0
     path, sizes = max(leaves, key=lambda pair: np.nan_to_num(pair[1], nan=np.inf).max(initial=0))
     index = np.unravel_index(np.argmax(sizes), sizes.shape) if sizes.size else ()
     return path, f"{[*map(int, index)] or ''}", sizes.max(initial=0)

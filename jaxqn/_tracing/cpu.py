@@ -82,7 +82,10 @@ def _without_library(eqn: Any) -> Any:
     (a, b), product = (v.aval for v in eqn.invars), eqn.outvars[0].aval
     summed, batched = eqn.params["dimension_numbers"]
     with_vector = _terms(eqn) == max(a.size, b.size) and not batched[0]
-    if with_vector or _terms(eqn) > MOST_FUSED or not a.dtype == b.dtype == product.dtype:
+    # A product sums narrower floats in more precision, and may have an algorithm of the user's.
+    plain = a.dtype == b.dtype == product.dtype and product.dtype.itemsize >= 4
+    plain &= isinstance(eqn.params["precision"], tuple | None)
+    if with_vector or _terms(eqn) > MOST_FUSED or not plain:
         return _with_default_precision(eqn)
 
     def arranged(array: Array, side: int) -> Array:

@@ -121,7 +121,8 @@ def test_the_best_start_wins_although_every_value_underflows(batch_size):
 @pytest.mark.exhaustive
 def test_residuals_that_die_away_still_diverge():
     assert jaxqn.least_squares(lambda x: jnp.exp(-x), 0.0).status == jaxqn.Status.DIVERGED
-    beside_a_zero = jaxqn.least_squares(lambda x: jnp.stack([x[0], jnp.exp(-x[1])]), np.ones(2))
+    fit = lambda x0: jaxqn.least_squares(lambda x: jnp.stack([x[0], jnp.exp(-x[1])]), x0)
+    beside_a_zero = jax.jit(fit)(np.ones(2))
     assert beside_a_zero.status == jaxqn.Status.DIVERGED and "x ran off" in beside_a_zero.message
 
 

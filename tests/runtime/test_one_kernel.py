@@ -59,3 +59,11 @@ def test_a_product_of_small_matrices_keeps_its_value(formula):
     product = jax.jit(lambda a, b: for_cpu(lambda: jnp.einsum(formula, a, b), (a, b), True))
     assert "dot_general" not in product.lower(a, b).as_text()
     np.testing.assert_allclose(product(a, b), np.einsum(formula, a, b), rtol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
+def test_a_product_in_half_precision_is_still_summed_in_more(dtype):
+    """Each term overflows float16, or loses in bfloat16 all that is left of their sum."""
+    a, b = np.array([[255, 254]] * 2), np.array([[510, 510], [-512, -512]])
+    product = jax.jit(lambda a, b: for_cpu(lambda: a @ b, (a, b), True))
+    assert np.all(product(jnp.asarray(a, dtype), jnp.asarray(b, dtype)) == 2)
