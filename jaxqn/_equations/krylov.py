@@ -36,8 +36,8 @@ _ENOUGH = 0.1
 # Conjugate gradients square the condition number, and may need this many iterations for a step.
 _MOST_ITERATIONS = 1000
 
-# On a grid of n points in a line, a correction takes a few times n products.
-_MOST_PRODUCTS = 100_000
+# On a grid of n points in a line, a step or a correction takes a few times n products.
+_FOR_EACH, _MOST_PRODUCTS = 5, 100_000
 
 
 class Units(NamedTuple):
@@ -130,7 +130,8 @@ class Krylov:
             gain = (1 - norm(left) ** 2) * alpha * (2 - alpha)
             step = Step(alpha * merit * size * z, gain, alpha * length, alpha < 1)
             slow = norm(left) > xp.maximum(target, xp.where(effort > gmres.WIDTH, _ENOUGH, _SLOW))
-            effort = xp.where(slow, xp.minimum(2 * effort, _MOST_PRODUCTS), effort)
+            most = min(_MANY_PRODUCTS + _FOR_EACH * x.size, _MOST_PRODUCTS)
+            effort = xp.where(slow, xp.minimum(2 * effort, most), effort)
             effort = xp.where((alpha < 1) | slow & (2 * products < effort), gmres.WIDTH, effort)
             own = search.own._replace(recycled=recycled, effort=effort, slow=search.own.slow | slow)
             return search._replace(step=step, own=own), products
