@@ -26,7 +26,7 @@ _FIRST_RADIUS = 100.0
 
 # If J is singular to rounding, noise moves x by about 1/√n of its size, and seldom by less than
 # this part of that.
-_VAGUE = 1 / 8
+_VAGUE = 1 / 32
 
 
 @dataclasses.dataclass(frozen=True)

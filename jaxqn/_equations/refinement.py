@@ -68,7 +68,11 @@ def _decided(
     swamped &= small & correction.is_vague
     found = small & (correction.is_negligible | correction.is_noise) & ~swamped
     ending = first_that_holds((found, state.success), (small, Status.NO_ROOT))
-    ending, swamped = select(rejected, (search.ending, search.swamped), (ending, swamped))
+    # All samples at one point may round alike, so those at the rejected trial count for it too.
+    explained = found & ~correction.vague & correction._replace(d=search.step.d).is_noise
+    explained &= (search.ending == Status.NO_ROOT.value) & ~search.swamped
+    last = xp.where(explained, state.success.value, search.ending)
+    ending, swamped = select(rejected, (last, search.swamped), (ending, swamped))
 
     goes_on = ~rejected & correction.is_known & ~(small & correction.wanders(state.point.x))
     goes_on &= correction.length(correction.d) > xp.where(small, NEGLIGIBLE, 0)

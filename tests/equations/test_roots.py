@@ -63,7 +63,8 @@ def test_a_small_residual_is_no_root(method, dtype):
 @pytest.mark.parametrize("method", METHODS)
 def test_inconsistent_equations_do_not_run_off_into_rounding(method, dtype):
     rng = np.random.default_rng(0)
-    A, b = rng.normal(size=(200, 4, 3)) @ rng.normal(size=(200, 3, 4)), rng.normal(size=(200, 4))
+    k = 5000 if method == "newton" else 200
+    A, b = rng.normal(size=(k, 4, 3)) @ rng.normal(size=(k, 3, 4)), rng.normal(size=(k, 4))
     least = np.abs(np.einsum("ki,ki->k", np.linalg.svd(A)[0][..., -1], b))
     solve = lambda A, b: jaxqn.root(lambda x: A @ x - b, 0 * b, method=method)
     found = jax.vmap(solve)(jnp.asarray(A, dtype), jnp.asarray(b, dtype))

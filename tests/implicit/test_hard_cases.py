@@ -21,6 +21,7 @@ def solution(fun, x0, *args, direct=None, **options):
 
 @pytest.mark.parametrize("setting", sample([6, 2, 4], 6))
 @pytest.mark.one_quick_case
+@pytest.mark.optimized
 def test_a_sample_of_the_audit(setting, dtype):
     few = sensitivity.SETTINGS[setting]._replace(cases=25)
     # Beyond eps·κ = 1, rounding can make a weak valley the same function as a symmetry.

@@ -47,6 +47,7 @@ def test_a_large_stiff_fit_in_float32(decades):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.optimized
 @pytest.mark.parametrize(
     "setting", [s for s in audit.SETTINGS if s.n <= 6 or s[::2][:2] == ("lasso", 200)], ids=str
 )
