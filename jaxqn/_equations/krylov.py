@@ -36,8 +36,8 @@ _ENOUGH = 0.1
 # Conjugate gradients square the condition number, and may need this many iterations for a step.
 _MOST_ITERATIONS = 1000
 
-# On a grid of n points in a line, a step or a correction takes a few times n products.
-_FOR_EACH, _MOST_PRODUCTS = 15, 100_000
+# On a grid of n points in a line, a correction takes a few times n products.
+_MOST_PRODUCTS = 100_000
 
 
 class Units(NamedTuple):
@@ -130,7 +130,7 @@ class Krylov:
             gain = (1 - norm(left) ** 2) * alpha * (2 - alpha)
             step = Step(alpha * merit * size * z, gain, alpha * length, alpha < 1)
             slow = norm(left) > xp.maximum(target, xp.where(effort > gmres.WIDTH, _ENOUGH, _SLOW))
-            effort = xp.where(slow, xp.minimum(2 * effort, _most_products(x)), effort)
+            effort = xp.where(slow, xp.minimum(2 * effort, _MOST_PRODUCTS), effort)
             effort = xp.where((alpha < 1) | slow & (2 * products < effort), gmres.WIDTH, effort)
             own = search.own._replace(recycled=recycled, effort=effort, slow=search.own.slow | slow)
             return search._replace(step=step, own=own), products
@@ -162,22 +162,18 @@ class Krylov:
         rounding = xp.hypot(weights * search.noise, eps * x / own.sizes)
         rounding = xp.maximum(rounding, eps**0.75 * two_norm(rounding) / x.size**0.5)
 
-        most = xp.where(own.slow | (not self.has_descent), _most_products(x), _MANY_PRODUCTS)
+        most = xp.where(own.slow | (not self.has_descent), _MOST_PRODUCTS, _MANY_PRODUCTS)
         room = state.criteria.max_evals - state.nfev - 2
         sides = -weights * r, weights * errors
         A = lambda v: weights * push(own.sizes * v)
         known = xp.where(search.is_in(Tactic.REFINE), own.amplification, 0)
         found = corrections(A, *sides, rounding, Effort(own.recycled, known, most, room), eps)
-        unfinished = (found.products >= room) | (found.cut & (most == _MANY_PRODUCTS))
+        unfinished = (found.products >= room) | (found.cut & (most < _MOST_PRODUCTS))
         flags = found.resolved, found.singular, found.vague, unfinished
         z, stray = own.sizes * found.z
         correction = Correction(z, stray, own.sizes * rounding, *flags)
         own = own._replace(slow=own.slow | found.cut, amplification=found.amplification)
         return correction, search._replace(own=own), found.products + 1
-
-
-def _most_products(x: Array) -> int:
-    return min(2 * _MANY_PRODUCTS + _FOR_EACH * x.size, _MOST_PRODUCTS)
 
 
 def _balanced(search: RootSearch, push: Map, pull: Map, spent: Array) -> tuple[RootSearch, Array]:
