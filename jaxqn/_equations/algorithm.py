@@ -228,7 +228,8 @@ class Equations(Algorithm):
         tactic = xp.where(descends, Tactic.DESCENT.value, Tactic.ROAM.value)
         tactic = xp.where(unguarded, Tactic.NEWTON.value, tactic)
         stuck = xp.where(tactic == Tactic.ROAM.value, search.level, search.stuck)
-        weighed = xp.where(unguarded, xp.inf, search.weighed)
+        # New weights at the same x would only let the merit fall again, without end.
+        weighed = xp.where(unguarded & (search.level < search.stuck), xp.inf, search.weighed)
         after = search.entering(tactic)._replace(stuck=stuck, weighed=weighed)
 
         restarts = ended & ~search.restarted & ~verdict.has_run_off(search)
