@@ -162,7 +162,7 @@ class Differences:
             last = self._parabola(x, y, i, step)
             best = min(last, best, key=error)
         drowned = error(best) > good and best.bend <= 4 * balance.noise
-        if drowned and (best.change or self._is_new(i, _level(_norm(y)), x)):
+        if drowned and (best.change or not is_clean or self._is_new(i, _level(_norm(y)), x)):
             best = self._farther(x, y, i, best)
         if error(best) > _USELESS:  # x lies on a jump or an edge, and one side may be smooth
             # A tiny step towards a near bound would show no change, and hide an infinite slope.

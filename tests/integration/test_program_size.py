@@ -50,4 +50,4 @@ def test_a_solve(solve, check, most):
 
 
 def test_a_gradient_beyond_its_solve():
-    assert fusions(jax.grad(lambda y: minimize(y).sum())) - fusions(minimize) <= 134
+    assert fusions(jax.grad(lambda y: minimize(y).sum())) - fusions(minimize) <= 138

@@ -213,3 +213,9 @@ def test_aux_and_callbacks_are_the_users_own(dtype):
     note = lambda now: seen.add(jnp.ones(1).dtype.name)
     result = jaxqn.minimize(lambda x: (math.cosh(x), table), 1.0, has_aux=True, callback=note)
     assert result.aux is table and seen == {dtype}
+
+
+def test_a_sum_of_four_digits_that_looks_flat_at_the_start():
+    y = 1e5 * np.exp(-2 * T) + 4e3
+    squares = lambda p: rounded(np.sum((decay(p) - y) ** 2), 4)
+    assert jaxqn.minimize(squares, X0).fun < 1e-3 * squares(X0)
