@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxqn._check import Check
-from jaxqn._core.arithmetic import max_norm, select
+from jaxqn._core.arithmetic import select
 from jaxqn._core.control import branch, rarely, switch
 from jaxqn._core.engine import xp
 from jaxqn._core.status import Status
@@ -133,9 +133,9 @@ class LeastSquares(LineSearchAlgorithm):
         self, state: DescentState, trial: Linearization, step: Move, updated: Array
     ) -> tuple[DescentState, Array]:
         model, d, minimum = state.memory.model.linearize(trial, _free(state, trial), state.feasible)
-        # At a singular root at 0 the step is never short beside x, so compare it with the start.
-        far = max_norm(d) > state.setup.eps**0.5 * state.progress.typical
-        model = model._replace(blind=model.blind & (model.damped | far))
+        # At a singular root at 0 the step is never short beside x, but x is 0 beside the start.
+        far = state.progress.x_norm > state.setup.eps**0.5 * state.progress.typical
+        model = model._replace(blind=model.blind & far)
         if separable.may_apply(trial):
             scaling, wanted = separable.scaling(trial, _free(state, trial), state.feasible)
             first = model.only_correcting(scaling.gain), scaling.step
