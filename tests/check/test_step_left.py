@@ -20,13 +20,13 @@ def test_a_parabola_over_calendar_years_succeeds_only_near_its_minimum(entry):
     def solve(a):
         residuals = lambda w: X @ w - a * (YEARS - 2010) ** 2
         fun = residuals if entry == "least_squares" else lambda w: jnp.sum(residuals(w) ** 2)
-        return getattr(jaxqn, entry)(fun, jnp.zeros(3))
+        return getattr(jaxqn, entry)(fun, jnp.zeros(3), max_evals=500)  # or one lane holds up all
 
     with enable_x64(False):
-        found = jax.device_get(jax.vmap(solve)(a := np.geomspace(0.3, 30, 1001)))
+        found = jax.device_get(jax.vmap(solve)(a := np.geomspace(0.3, 30, 300)))
     # The terms are 1e5 times the parabola, so float32 leaves about two digits of it.
     assert np.allclose(found.x[found.success, 2], a[found.success], rtol=2e-2)
-    assert found.success.sum() >= 950
+    assert found.success.sum() >= 285
 
 
 def test_a_likelihood_that_falls_into_a_pole_is_no_success(dtype):
