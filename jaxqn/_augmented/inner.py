@@ -53,7 +53,7 @@ class Inner(QuasiNewton):
             return xp.where(held, to_bound, box.inward(x, own)), held, rounds + 1
 
         jammed = lambda carry: _jams(state, carry[0]) & (carry[2] < _ROUNDS)
-        first = step, box.binding(x, g) & (g != 0), xp.int32(0)
+        first = step, box.pressed(x, g), xp.int32(0)
         return while_loop(jammed, hold, first)[0]
 
 

@@ -51,7 +51,7 @@ def after_subproblem(state: AugmentedState, last: Array) -> AugmentedState:
     gap += 8 * inner.check.tolerance if inner.check else 0
     jammed = succeeded(inner.status) & _is_jammed(state)
     status = xp.where(jammed, Status.LINE_SEARCH_FAILED.value, inner.status)
-    pressed = state.feasible.binding(inner.point.x, inner.point.g) & (inner.point.g != 0)
+    pressed = state.feasible.pressed(inner.point.x, inner.point.g)
     verdict = Verdict(status, inner.point.f + gap, xp.int32(0), pressed)
     state = replace(state, penalty=penalty, resets=weak, verdict=verdict)
     goal = xp.where(weak | ~(old.former < xp.inf), Goal.SURVEY.value, Goal.SOLVE.value)

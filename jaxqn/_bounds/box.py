@@ -48,6 +48,10 @@ class Box(NamedTuple):
         """The variables at a bound that the gradient g does not pull inwards."""
         return ((x <= self.lower) & (g >= 0)) | ((x >= self.upper) & (g <= 0))
 
+    def pressed(self, x: Array, g: Array) -> Array:
+        """Those of them that g pushes against it."""
+        return self.binding(x, g) & (g != 0)
+
     def finite_gradient(self, x: Array, g: Array, before: Array | float = 0.0) -> Array:
         """g, with any infinite push against a bound replaced by the push `before`, or by 0."""
         stand_in = xp.where(self.binding(x, xp.asarray(before)), before, 0)

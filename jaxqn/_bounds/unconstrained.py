@@ -34,6 +34,9 @@ class Unconstrained(NamedTuple):
     def binding(self, x: Array, g: Array) -> Array:
         return xp.zeros_like(x, bool)
 
+    def pressed(self, x: Array, g: Array) -> Array:
+        return xp.zeros_like(x, bool)
+
     def finite_gradient(self, x: Array, g: Array, before: Array | float = 0.0) -> Array:
         return g
 

@@ -26,9 +26,6 @@ _POLISH = 8.0
 # A failed check is repeated, with the noise measured, up to this many checks at the same f.
 _ATTEMPTS = 3
 
-# Noise that was measured at one f says nothing of an f that is lower by this many times the noise.
-_NOISE_RANGE = 1000.0
-
 # The gain may be negative by this many tolerances. Conjugate gradients start at about −1.
 _LOSS = 1000.0
 
@@ -185,10 +182,10 @@ class Check(NamedTuple):
         """Whether another check at this f could add nothing."""
         return self.stands(f) & (self.passed | (self.repeats + 1 >= _ATTEMPTS))
 
-    def noise(self, f: Array) -> Array:
+    @property
+    def noise(self) -> Array:
         """The noise in f, as far as it has been measured."""
-        noise = self.meter.noise
-        return xp.where(self.made & (self.f - f <= _NOISE_RANGE * noise), noise, 0)
+        return xp.where(self.made, self.meter.noise, 0)
 
     def inverse_hessian(self) -> tuple[Array, Array | None]:
         """The diagonal 1/Aᵢᵢ, and at small n a matrix F with FᵀF = A⁻¹."""

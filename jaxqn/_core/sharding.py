@@ -71,3 +71,14 @@ def on_mesh(tree: Any) -> Any:
 def tables() -> ModuleType:
     """What makes index tables. NumPy's need no kernel, but are inputs that lie on no mesh."""
     return xp if jax.sharding.get_abstract_mesh().explicit_axes else np
+
+
+def stacked(parts: list[Array]) -> Array:
+    """JAX cannot stack what `vmap` spreads over an explicit mesh axis with what it does not."""
+    if tables() is np:
+        return xp.stack(parts)
+    index = jnp.arange(len(parts), dtype=np.int32).reshape(-1, *[1] * parts[0].ndim)
+    whole = parts[0]
+    for k, part in enumerate(parts[1:], 1):
+        whole = xp.where(index == k, part, whole)
+    return whole

@@ -228,7 +228,7 @@ class LineSearchAlgorithm(Algorithm):
             f, state.progress.f_start, terms, state.stall.roughness, known, eps
         )
         if state.check:
-            noise = xp.maximum(noise, 2 * state.check.noise(f))
+            noise = xp.maximum(noise, 2 * state.check.noise)
         far: Any = rounding.far(eps)
         if state.weight is not None:  # huge residuals may need an amplitude that grows as much
             far = xp.where(state.weight < 1, xp.inf, far)

@@ -15,7 +15,7 @@ from jaxqn._check import Check, DenseModel
 from jaxqn._core.arithmetic import epsilon, indices, stop_gradient
 from jaxqn._core.engine import xp
 from jaxqn._core.reduction import sums
-from jaxqn._core.sharding import tables
+from jaxqn._core.sharding import stacked
 from jaxqn._objectives.objective import Point
 from jaxqn._solver.progress import Progress
 
@@ -77,17 +77,6 @@ def _indices(x: Array) -> Array:
     return indices(x.size).reshape(x.shape)
 
 
-def _stacked(parts: list[Array]) -> Array:
-    """JAX cannot stack what `vmap` spreads over an explicit mesh axis with what it does not."""
-    if tables() is np:
-        return xp.stack(parts)
-    index = indices(len(parts)).reshape(-1, *[1] * parts[0].ndim)
-    stacked = parts[0]
-    for k, part in enumerate(parts[1:], 1):
-        stacked = xp.where(index == k, part, stacked)
-    return stacked
-
-
 class Path(NamedTuple):
     nfev: Array
     concave: Array  # a step has met negative curvature
@@ -133,13 +122,13 @@ class DivergenceMonitor(NamedTuple):
         anew = starting | (self.level[0] - f > _LEVEL * fall) | (self.x_norm_level == 0)
         crawl = max(_CRAWL, epsilon(x) ** 0.4) * xp.minimum(xp.abs(f), fall)
         brisk = starting | (self.level[2] - f > crawl)
-        now = _stacked([f, progress.x_norm, f, nfev.astype(f.dtype)])
-        level = xp.where(_stacked([anew, anew, brisk, brisk]), now, self.level)
+        now = stacked([f, progress.x_norm, f, nfev.astype(f.dtype)])
+        level = xp.where(stacked([anew, anew, brisk, brisk]), now, self.level)
         monitor = self._replace(level=level)
         if self.origin is None:
             return monitor
-        here = _stacked([x, xp.where(xp.isfinite(g), g, 0), x])
-        renewed = _stacked([starting, starting, brisk])[:, None]
+        here = stacked([x, xp.where(xp.isfinite(g), g, 0), x])
+        renewed = stacked([starting, starting, brisk])[:, None]
         return monitor._replace(origin=xp.where(renewed, here, self.origin))
 
     def has_left_check(self, progress: Progress) -> Array:
@@ -190,7 +179,7 @@ class DivergenceMonitor(NamedTuple):
             mask = mask | (self.crawled_off(point, check, path.nfev))
         mask = (mask | self._exploded(point)) & inside
         first = check.negative & (self.checks[0] == xp.inf)
-        now = _stacked([point.f, progress.x_norm, progress.x_norm])
+        now = stacked([point.f, progress.x_norm, progress.x_norm])
         monitor = self._replace(checks=xp.where(first | (indices(3) == 2), now, self.checks))
         if self.origin is not None:
             return monitor._replace(runaways=mask)

@@ -37,7 +37,7 @@ _IMPROVING = 0.85
 # Progress is a fall of the merit by 1% within a trust region, and otherwise by half.
 _SLIGHT, _HALF = -math.log(0.99), math.log(2)
 
-# The trials without progress that end each tactic. ROAM by plain iteration is cheap, so gets more.
+# The trials without progress that end each tactic.
 _PATIENCE = {
     Tactic.NEWTON: 30,
     Tactic.DESCENT: 20,
@@ -45,7 +45,6 @@ _PATIENCE = {
     Tactic.ROAM: 100,
     Tactic.DECADES: 60,
 }
-_PLAIN_PATIENCE = 300
 
 # ROAM first moves each variable by this share, since J is singular at a minimum of the merit.
 _NUDGE = 0.1
@@ -166,8 +165,7 @@ class Equations(Algorithm):
             radius=radius, level=level, record=xp.where(progress, level, search.record), idle=idle
         )
 
-        patience = _PATIENCE | ({Tactic.ROAM: _PLAIN_PATIENCE} if self.fixed_point else {})
-        stalled = idle >= xp.select([*map(search.is_in, patience)], [*patience.values()])
+        stalled = idle >= xp.select([*map(search.is_in, _PATIENCE)], [*_PATIENCE.values()])
         lost = ~accepted & (xp.all(s == 0) | ~(xp.abs(step.gain) > eps))
         stalled |= xp.where(guarded, lost, ~finite)
         stalled |= search.is_in(Tactic.ITERATE) & (level < self.solver.iterates_to)

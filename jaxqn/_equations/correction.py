@@ -18,9 +18,8 @@ NEGLIGIBLE = 16.0
 # Noise explains this many times what its samples show, since a few may all be small by chance.
 EXPLAINED = 16.0
 
-# Corrections must shrink to the first share, since at a double root they only halve. After a long
-# one that noise explains, they must shrink to the second, as noise seldom does by chance.
-_CONTRACTION, _SHARP_CONTRACTION = 0.75, 0.05
+# Corrections must shrink to this share, since at a double root they only halve.
+_CONTRACTION = 0.75
 
 # A change of x is long above this share of its size.
 LONG = 1 / 64
@@ -73,9 +72,6 @@ class Correction(NamedTuple):
         """Whether d would only carry x far along the null space, to another root."""
         return self.singular & (self.length(self.d) > LONG * self.length(x))
 
-    def improves_on(self, step: Array, x: Array, was_noise: Array) -> Array:
-        """Whether to keep the `step` that has led here from x."""
-        now, before = self.length(self.d), self.length(step)
-        sharply = self.resolved & (now > 0) & (now < _SHARP_CONTRACTION * before)
-        closer = self.is_known & (now < _CONTRACTION * before)
-        return xp.where(was_noise & (before > LONG * self.length(x)), sharply, closer)
+    def improves_on(self, step: Array) -> Array:
+        """Whether to keep the `step` that has led here."""
+        return self.is_known & (self.length(self.d) < _CONTRACTION * self.length(step))

@@ -74,7 +74,7 @@ class Dense:
 
         def levenberg_marquardt() -> Array:
             g = matmul(b, A)
-            free = ~feasible.binding(x, g) | (g == 0)
+            free = ~feasible.pressed(x, g)
             R, g = triangular_factor(xp.where(free[:, None], A.T, 0)), xp.where(free, g, 0)
             no = xp.bool_(False)
             z = trust_region.solve(R, xp.zeros_like(R), g, radius / merit, no).d

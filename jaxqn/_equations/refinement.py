@@ -42,7 +42,7 @@ def conclude(
     postponed = replace(state, search=search.entering(Tactic.NEWTON))
 
     was_root = search.ending == state.success.value
-    closer = correction.improves_on(search.step.d, state.point.x, was_root)
+    closer = correction.improves_on(search.step.d)
     closer &= refining & xp.isfinite(point.f) & (small | ~was_root)
     state = select(closer, _advanced(state, point, r), state)
     state = _decided(state, system, correction, small, rejected=refining & ~closer)

@@ -174,5 +174,5 @@ def _with_model(state: DescentState, model: TrustRegion) -> DescentState:
 
 
 def _free(state: DescentState, trial: Linearization) -> Array:
-    pressed = state.feasible.binding(trial.x, trial.g) & (trial.g != 0)
+    pressed = state.feasible.pressed(trial.x, trial.g)
     return ~(pressed | state.fixed.entries(state.setup.layout))

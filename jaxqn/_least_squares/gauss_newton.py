@@ -17,6 +17,7 @@ from jaxqn._core.reduction import sums_and_max_norms
 from jaxqn._descent import termination
 from jaxqn._descent.state import DescentState, Phase
 from jaxqn._least_squares import stationarity
+from jaxqn._least_squares.stationarity import Prospect
 from jaxqn._linalg.factors import solve_definite
 from jaxqn._objectives.squares import Linearization
 from jaxqn._solver.state import replace
@@ -24,10 +25,6 @@ from jaxqn._solver.state import replace
 # The decrease may differ from the prediction by this share. It is also about the rate at which
 # Gauss-Newton converges, so a fit with a large Σrᵢ∇²rᵢ goes to the method that estimates it.
 _MISMATCH = 0.25
-
-# A step that changes a column of J by more than this factor has left the linear model behind, even
-# if the variables that enter linearly have made f fall as predicted.
-_COLUMN_CHANGE = 10.0
 
 # Nothing has tested the model before the first step, so it may move a variable by this many sizes.
 _FIRST_REACH = 3.0
@@ -62,7 +59,6 @@ class _Survey(NamedTuple):
 
     equations: NormalEquations
     regular: Array  # JᵀJ is well conditioned
-    steady: Array  # no column of J has changed much
     inside: Array  # the step stays within the bounds
     still: Array  # it would not change x
     grad_norm: Array
@@ -80,15 +76,14 @@ def tell(
     noise = rounding.value_noise(f, state.setup.eps) + stationarity.value_rounding(
         f, last.x_rounding
     )
-    stationary = stationarity.holds(f, now.gain, last.gain, now.x_rounding, found.still)
-    minimum, step = found.regular & stationary, d
+    prospect = Prospect(f, now.gain, last.gain, now.x_rounding, found.still, found.regular)
+    minimum, step = prospect.proves_minimum(True), d
     if state.setup.check:
-        now = now._replace(perturbed=now.perturbed & ~starting)
-        blocked = free & stationarity.beside_bound(state.feasible, trial, xp.sqrt(diagonal(now.A)))
-        minimum &= stationarity.excludes_saddle(now.perturbed, blocked, f, now.x_rounding)
+        now, norms = now._replace(perturbed=now.perturbed & ~starting), xp.sqrt(diagonal(now.A))
+        blocked = stationarity.is_blocked(state.feasible, trial.x, f, free, norms)
+        minimum = prospect.proves_minimum(now.perturbed & ~blocked)
         step, now = _perturbed(f, d, xp.where(free, pivots, xp.inf), now)
-    minimum |= f == 0
-    easy = found.regular & found.inside & ~stationary & (state.max_alpha(step) >= 1)
+    easy = found.regular & found.inside & ~prospect.is_spent & (state.max_alpha(step) >= 1)
     arrived = replace(
         state, point=trial.point, progress=state.progress._replace(grad_norm=found.grad_norm)
     )
@@ -107,7 +102,7 @@ def tell(
         return _aimed(replace(moved, status=status), step, easy & (now.gain < last.gain / 2), now)
 
     reject = lambda: _aimed(state, d, xp.bool_(False), last)
-    as_predicted = found.steady & (xp.abs(fall - last.gain) <= _MISMATCH * last.gain + noise)
+    as_predicted = (xp.abs(fall - last.gain) <= _MISMATCH * last.gain + noise) & (now.gain < xp.inf)
     return switch(xp.where(starting, 2, as_predicted.astype(xp.int32)), reject, accept, begin)
 
 
@@ -134,12 +129,11 @@ def _survey(
     pivots: Array,
 ) -> _Survey:
     (x, _, g, _, A, *_), eps = trial, state.setup.eps
-    squares, before = diagonal(A), diagonal(last.A)  # of the columns' norms
+    squares = diagonal(A)  # of the columns' norms
     # Squaring J costs as many digits as the pivots have lost. Half must be left.
     regular = ~free | (pivots > eps**0.5 * squares + float(xp.finfo(x.dtype).tiny) / eps)
-    steady = xp.maximum(squares, before) <= _COLUMN_CHANGE**2 * xp.minimum(squares, before)
     still = xp.abs(d) <= epsilon(x) * xp.abs(x)
-    tests = regular, steady & xp.isfinite(g), ~state.feasible.blocks(x, d), still
+    tests = regular, ~state.feasible.blocks(x, d), still
     terms = (xp.where(free, a, 0) for a in (-g * d / 2, epsilon(x) ** 2 * squares * x * x))
     projected = state.feasible.projected_gradient(x, g)
     change = state.search.d / (xp.abs(state.point.x) + state.progress.typical)
@@ -147,17 +141,10 @@ def _survey(
         (*terms, *((~test).astype(x.dtype) for test in tests)), (projected, change)
     )
     x_rounding = stationarity.with_noise(x_rounding, trial)
-    regular, steady, inside, still = (count == 0 for count in failures)
+    regular, inside, still = (count == 0 for count in failures)
     grad_norm = in_norm(projected, grad_norm, state.setup.norm)
-    return _Survey(
-        NormalEquations(A, xp.broadcast_to(free, x.shape), gain, x_rounding, last.perturbed),
-        regular,
-        steady,
-        inside,
-        still,
-        grad_norm,
-        length,
-    )
+    equations = NormalEquations(A, xp.broadcast_to(free, x.shape), gain, x_rounding, last.perturbed)
+    return _Survey(equations, regular, inside, still, grad_norm, length)
 
 
 def _is_near(trial: Linearization, d: Array) -> Array:

@@ -15,6 +15,7 @@ from jaxqn._core.engine import xp
 from jaxqn._core.reduction import sums
 from jaxqn._least_squares import stationarity
 from jaxqn._least_squares.sizes import Sizes
+from jaxqn._least_squares.stationarity import Prospect
 from jaxqn._linalg import trust_region
 from jaxqn._methods import Pair
 from jaxqn._objectives.squares import Linearization
@@ -130,10 +131,9 @@ class TrustRegion(NamedTuple):
 
         undamped = step.damping == 0
         still = xp.all(xp.abs(size * step.d) <= epsilon(x) * xp.abs(x)) & undamped
-        stationary = regular & stationarity.holds(f, step.gain, self.gain, x_rounding, still)
-        blocked = free & stationarity.beside_bound(feasible, trial, column_norms)
-        no_saddle = stationarity.excludes_saddle(self.perturbed, blocked, f, x_rounding)
-        exact = (f == 0) | (stationarity.is_rounding(f, self.f, x_rounding) & undamped)
+        prospect = Prospect(f, step.gain, self.gain, x_rounding, still, regular)
+        blocked = stationarity.is_blocked(feasible, x, f, free, column_norms)
+        exact = stationarity.is_rounding(f, self.f, x_rounding) & undamped
         short = regular & (step.reach <= _SHORT)
         blind = stationarity.is_drowned(trial, own_rounding) & ~short
         promising = step.gain > _WORTHWHILE * f + 16 * x_rounding
@@ -157,7 +157,7 @@ class TrustRegion(NamedTuple):
             predicted=xp.zeros_like(f),
         )
         settled = self.noisy & stationarity.is_negligible(step.gain, self.gain, trial)
-        minimum = ((stationary & no_saddle) | exact | settled) & ~blind
+        minimum = (prospect.proves_minimum(self.perturbed & ~blocked) | exact | settled) & ~blind
         return model, size * (step.d + perturbation), minimum
 
     def meets_noise(self, pair: Pair, trial: Linearization) -> Array:

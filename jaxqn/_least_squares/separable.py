@@ -27,9 +27,6 @@ _WORTH_A_STEP, _FAR = 0.1, 3.0
 # A trial is corrected if it then delivers this share of the decrease that was predicted for it.
 _WORTH_A_RESCUE = 0.2
 
-# The error of a correction's gain, in roundings of the trial's f, which may be huge.
-_GAIN_ROUNDINGS = 1e3
-
 
 def may_apply(trial: Linearization) -> bool:
     """False if it is known while tracing that no variable is linear."""
@@ -63,8 +60,7 @@ class Correction(NamedTuple):
 
     def rescues(self, f: Array, f_trial: Array, predicted: Array, noise: Array) -> Array:
         """Whether it makes a good step of a trial that has raised f."""
-        error = noise + _GAIN_ROUNDINGS * epsilon(f) * f_trial
-        worth = f - f_trial + self.gain > _WORTH_A_RESCUE * predicted + error
+        worth = f - f_trial + self.gain > _WORTH_A_RESCUE * predicted + noise
         return (f_trial > f + noise) & worth
 
 

@@ -5,6 +5,8 @@ which a descent reaches only along an exact symmetry. So each long step is pertu
 step undoes that only near a minimum.
 """
 
+from typing import NamedTuple
+
 from jax import Array
 
 from jaxqn._bounds import FeasibleSet
@@ -43,10 +45,25 @@ def with_noise(x_rounding: Array, trial: Linearization) -> Array:
     return x_rounding if trial.noise is None else x_rounding + trial.noise
 
 
-def holds(f: Array, gain: Array, last_gain: Array, x_rounding: Array, still: Array) -> Array:
-    """Whether nothing is left of this `gain`. The step is `still` if it would not change x."""
-    no_gain = gain <= least_gain(f)
-    return no_gain | still | is_rounding(gain, last_gain, x_rounding)
+class Prospect(NamedTuple):
+    """What Gauss-Newton's step from a point promises. Every fit with a J stops by this test."""
+
+    f: Array
+    gain: Array
+    last_gain: Array
+    x_rounding: Array  # the square of what rounding x does to r
+    still: Array  # the step would not change x
+    regular: Array  # J has full rank
+
+    @property
+    def is_spent(self) -> Array:
+        rounded = is_rounding(self.gain, self.last_gain, self.x_rounding)
+        return (self.gain <= least_gain(self.f)) | self.still | rounded
+
+    def proves_minimum(self, perturbed: Array | bool) -> Array:
+        """There is no saddle either where the residuals are only a few roundings."""
+        no_saddle = perturbed | (self.f <= 16 * self.x_rounding)
+        return (self.regular & self.is_spent & no_saddle) | (self.f == 0)
 
 
 def standard_gain(trial: Linearization) -> Array:
@@ -75,15 +92,12 @@ def is_long(gain: Array, left: Array) -> Array:
     return gain > _LONG * left
 
 
-def beside_bound(feasible: FeasibleSet, trial: Linearization, column_norms: Array) -> Array:
-    """The variables that are so near a bound that it may have blocked their perturbation."""
-    reach = divide(PERTURBATION * xp.sqrt(trial.f), column_norms)
-    return feasible.blocks(trial.x, reach) | feasible.blocks(trial.x, -reach)
-
-
-def excludes_saddle(perturbed: Array, blocked: Array, f: Array, x_rounding: Array) -> Array:
-    """There is no saddle either where the residuals are only a few roundings."""
-    return (perturbed & ~xp.any(blocked)) | (f <= 16 * x_rounding)
+def is_blocked(
+    feasible: FeasibleSet, x: Array, f: Array, free: Array, column_norms: Array
+) -> Array:
+    """Whether a free variable is so near a bound that it may have blocked the perturbation."""
+    reach = divide(PERTURBATION * xp.sqrt(f), column_norms)
+    return xp.any(free & (feasible.blocks(x, reach) | feasible.blocks(x, -reach)))
 
 
 def survives(length: Array, x_rounding: Array) -> Array:

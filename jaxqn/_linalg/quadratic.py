@@ -27,7 +27,6 @@ class Solution(NamedTuple):
     z: Array
     multipliers: Array
     D: Array  # z + Dᵀb moves the active rows by b
-    elastic: Array  # a multiplier is at its cap, and its row is not met
     stuck: Array  # not even the highest caps lower the violation
 
 
@@ -67,14 +66,14 @@ class Subproblem(NamedTuple):
         residual = last.z + self.w - combination(last.multipliers, self.N)
         multipliers = last.multipliers + times(last.D, residual)
         multipliers = xp.where(last.active & (multipliers * last.side < 0), 0, multipliers)
-        return Solution(last.z, multipliers, last.D, *self._shortfall(last))
+        return Solution(last.z, multipliers, last.D, self._falls_short(last))
 
-    def _shortfall(self, now: _Pivoting) -> tuple[Array, Array]:
+    def _falls_short(self, now: _Pivoting) -> Array:
         weights = xp.where(self.cap < xp.inf, self.cap, 0)
         off = lambda r: xp.abs(r - xp.clip(r, self.lower, self.upper))
         left = off(times(self.N, now.z)) - _LEFT * off(xp.zeros_like(weights))
         elastic = xp.any(xp.abs(now.multipliers) >= now.growth * self.cap)
-        return elastic, elastic & (dot(weights, left) > 0)
+        return elastic & (dot(weights, left) > 0)
 
     def _pass(self, now: _Pivoting) -> _Pivoting:
         lam, cap, eps = now.multipliers, now.growth * self.cap, epsilon(self.w)
@@ -95,7 +94,7 @@ class Subproblem(NamedTuple):
         entering = first_largest(xp.where(begun, xp.inf, xp.where(wanted, xp.abs(gap), 0)))
 
         def steer() -> _Pivoting:
-            more = self._shortfall(now)[1] & (now.growth < eps**-0.35)
+            more = self._falls_short(now) & (now.growth < eps**-0.35)
             return now._replace(growth=xp.where(more, 10, 1) * now.growth, done=~more)
 
         return branch(xp.any(wanted), lambda: self._pivot(now, entering, gap, noise), steer)

@@ -36,7 +36,7 @@ def advance(state: SQPState, trial: Evaluation) -> SQPState:
         return last.begun(basis, basis.normals(here.A, sides), here.lagrangian(multipliers))
 
     reduced = branch(state.task == Task.CHECK.value, begin, lambda: last)
-    base = reduced.base(here, multipliers, state.F, state.scales.units, zero, state.setup.eps)
+    base = reduced.base(here, multipliers, state.scales.units, zero, state.setup.eps)
     if state.noise is not None:
         base = base._replace(noise=state.noise_in(multipliers))
     reduced = reduced.advance(base, here, there, multipliers)

@@ -16,9 +16,6 @@ from jaxqn._linalg.matrices import combination, row_norms, row_products, times
 from jaxqn._sqp.basis import Basis
 from jaxqn._sqp.local import Local
 
-# A multiplier is negligible if gᵢ²Hᵢᵢ is under this many tolerances: H may be far too large there.
-_LIGHT = 100.0
-
 
 class ReducedCheck(NamedTuple):
     check: Check
@@ -82,25 +79,13 @@ class ReducedCheck(NamedTuple):
         blame = xp.where(self.basis.lower == self.basis.upper, 0, blame)
         return self._replace(barring=found & (blame > 0) & (blame == largest(blame)))
 
-    def base(
-        self, here: Local, multipliers: Array, F: Array, units: Array, zero: Array, eps: float
-    ) -> Base:
+    def base(self, here: Local, multipliers: Array, units: Array, zero: Array, eps: float) -> Base:
         basis, terms = self.basis, xp.abs(here.g)
         terms = terms + combination(xp.abs(here.pulls), xp.abs(here.A))
-        g = basis.gradient(here.g, terms)
+        g = xp.where(basis.lower == basis.upper, 0, basis.gradient(here.g, terms))
         value, bounds = here.lagrangian(multipliers), (basis.lower, basis.upper)
         base = Base(basis.u, value, g, bounds, units, zero, eps, eps, terms=here.terms(multipliers))
-        # A limit with a negligible multiplier is treated as not binding, so it is probed.
-        pressing = (basis.u == basis.lower) & (g > 0) | (basis.u == basis.upper) & (g < 0)
-        scales = self._scales(F)
-        x_rounding = total(divide(base.resolution, scales) ** 2)
-        light = pressing & ((g * scales) ** 2 <= _LIGHT * base.tolerance(x_rounding))
-        g = xp.where(light | (basis.lower == basis.upper), 0, g)
-        return base._replace(g=g, normals=self.normals)
-
-    def _scales(self, F: Array) -> Array:
-        """The roots of H's diagonal in u."""
-        return row_norms(row_products(self.basis.T, F))
+        return base._replace(normals=self.normals)
 
     def advance(self, base: Base, here: Local, there: Local, multipliers: Array) -> "ReducedCheck":
         """After the probe that led `there`. With no check under way, one begins."""
@@ -131,7 +116,7 @@ class ReducedCheck(NamedTuple):
     def measured_factor(self, F: Array) -> Array:
         """F with the curvature that the check has found. Elsewhere H keeps its diagonal in u."""
         model = cast(DenseModel, self.check.model)
-        scales = self._scales(F)
+        scales = row_norms(row_products(self.basis.T, F))  # the roots of H's diagonal in u
         measured = model.factor(scales)
         # A probe that a bound has bent may lack its own coordinate, and F would be singular.
         own = xp.abs(xp.diag(measured)) / scales

@@ -48,12 +48,11 @@ class Counts(NamedTuple):
     """Counts of consecutive iterations."""
 
     idle: Array  # that changed the merit function by no more than its noise
-    elastic: Array  # whose linearised constraints could not be met
     polishing: Array  # since a check was made
 
     @classmethod
     def none(cls) -> "Counts":
-        return cls(xp.int32(0), xp.int32(0), xp.int32(0))
+        return cls(xp.int32(0), xp.int32(0))
 
 
 @jax.tree_util.register_dataclass

@@ -13,7 +13,7 @@ from jaxqn._objectives.rows import Duals
 from jaxqn._solver.state import replace
 from jaxqn._sqp import hessian
 from jaxqn._sqp.local import Local
-from jaxqn._sqp.state import Arc, Counts, SQPState
+from jaxqn._sqp.state import Arc, SQPState
 
 # The first cap on |λᵢ|, as a multiple of ‖∇f‖ / ‖∇cᵢ‖.
 _CAP = 1e3
@@ -81,7 +81,7 @@ def _solve(state: SQPState, posed: Local, here: Local) -> Plan:
 
 def _noted(state: SQPState, found: Plan) -> SQPState:
     """The state with its multipliers, its merit function and its line."""
-    (posed, here, (z, multipliers, D, elastic, _), d, *_), m = found, len(state.A)
+    (posed, here, (z, multipliers, D, _), d, *_), m = found, len(state.A)
     merit, length = state.merit.at(here, multipliers), state.length(d)
     linearised = here.rows._replace(c=here.rows.c + times(here.A, d))
     slope = xp.minimum(merit.change(dot(here.g, d), linearised.excess), 0)
@@ -92,11 +92,10 @@ def _noted(state: SQPState, found: Plan) -> SQPState:
     if state.noise is not None:
         noise += xp.where(state.restoration.running, 0, state.noise)
     if state.reduced:
-        noise += 2 * state.reduced.check.noise(here.f)
+        noise += 2 * state.reduced.check.noise
     alpha = xp.minimum(xp.minimum(1, state.max_alpha(d)), _REACH / state.reach(d))
     arc = Arc(d, z, D, xp.zeros_like(z), alpha, slope, noise, state.arc.failed)
     idle = xp.where(found.gain < _SHRINKING * state.gain, 0, state.counts.idle + 1)
-    counts = Counts(idle, xp.where(elastic, state.counts.elastic + 1, 0), state.counts.polishing)
 
     shown = xp.where(state.restoration.running, 0, multipliers)
     duals = Duals(cast(Duals, state.duals).rows, shown[:m], state.tolerance(posed)[:m])
@@ -111,7 +110,7 @@ def _noted(state: SQPState, found: Plan) -> SQPState:
         multipliers=multipliers,
         merit=merit,
         arc=arc,
-        counts=counts,
+        counts=state.counts._replace(idle=idle),
         gain=gain,
         reduced=reduced,
     )

@@ -18,8 +18,8 @@ from jaxqn._sqp.restoration import Restoration
 from jaxqn._sqp.state import Counts, SQPState, Task
 from jaxqn._sqp.subproblem import Plan
 
-# Iterations in a row that make a stall, by gaining nothing or by failing to meet the linearisation.
-_IDLE, _ELASTIC = 3, 10
+# Iterations in a row that make a stall, by gaining nothing.
+_IDLE = 3
 
 # The most steps after a check has passed. One is usually enough; a singular minimum needs a cap.
 _POLISHES = 6
@@ -45,7 +45,7 @@ def decide(state: SQPState, plan: Plan, may_level: bool) -> SQPState:
         grown &= state.weight >= 1
 
     # A check means nothing at an infeasible x, so first restart H, and then change the `Aim`.
-    lost = plan.solution.stuck | (counts.elastic >= _ELASTIC) | grown
+    lost = plan.solution.stuck | grown
     may_check = feasible | restoring
     misled = state.arc.failed & checked & ~passed & ~final  # by the curvature that was measured
     retry = ~state.unscaled & (misled | (~may_check & hopeless & ~lost))

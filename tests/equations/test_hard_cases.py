@@ -123,3 +123,9 @@ def test_a_change_of_sign_yields_its_root(bounds):
     found = jax.vmap(solve)(roots, jnp.arange(6) < 3)
     assert (found.status == Status.CONVERGED).all()
     close(found.x, roots, 1e-14)
+
+
+def test_a_start_where_the_whole_jacobian_is_zero():
+    result = jaxqn.root(lambda x: x**2 - jnp.array([1.0, 2.0]), jnp.zeros(2))
+    assert result.success
+    np.testing.assert_allclose(np.abs(result.x), [1, 2**0.5], rtol=1e-14)

@@ -26,7 +26,7 @@ def test_the_subproblem_meets_its_optimality_conditions():
     solve, exact, elastic = jax.jit(Subproblem.solve), 0, 0
     for seed in range(300):
         N, w, lower, upper, _, cap = problem = subproblem(seed)
-        z, multipliers, *_ = found = jax.tree.map(np.asarray, solve(problem))
+        z, multipliers, *_ = jax.tree.map(np.asarray, solve(problem))
         size, r = 1 + np.abs(multipliers).max(), N @ z
         np.testing.assert_allclose(z + w, multipliers @ N, atol=1e-12 * size)
         assert np.all(r[multipliers > 0] <= lower[multipliers > 0] + 1e-9)
@@ -34,7 +34,7 @@ def test_the_subproblem_meets_its_optimality_conditions():
         # A row that is not met is at its cap, or repeats another and is half met.
         off, before = np.abs(r - r.clip(lower, upper)), np.abs(np.clip(0, lower, upper))
         assert np.all((off <= 1e-9) | (np.abs(multipliers) >= 0.99 * cap) | (off <= before / 2))
-        exact, elastic = exact + (off.max() <= 1e-9), elastic + found.elastic
+        exact, elastic = exact + (off.max() <= 1e-9), elastic + (off.max() > 1e-9)
     assert min(exact, elastic) >= 5
 
 
