@@ -89,12 +89,12 @@ def compile_all(functions, *inputs):
 
 def race(runners, rounds=5, patience=1.0, burst=1):
     """{name: seconds} and {name: output}. A time is the median of three heats' best calls."""
-    heats = [_heat(runners, rounds, patience, burst) for _ in range(3)]
+    heats = [heat(runners, rounds, patience, burst) for _ in range(3)]
     median = lambda name: float(np.median([seconds[name] for seconds, _ in heats]))
     return {name: median(name) for name in runners}, heats[-1][1]
 
 
-def _heat(runners, rounds, patience, burst):
+def heat(runners, rounds, patience=1.0, burst=1):
     """Runners take turns, so noise hits all alike.
 
     A turn is `burst` calls, all but the first with warm caches. A runner is called no more
