@@ -75,7 +75,19 @@ def adjusted(state: QNState, weight: Array) -> QNState:
     if state.setup.check:  # a new start has wiped the path by which the check would see it
         died_away = (weight > 1) & (f > 0) & (f < _LOST) & ~anew
         state = replace(state, status=xp.where(died_away, Status.DIVERGED.value, state.status))
+    state = replace(state, status=_unless_exact(state, weight))
     return rarely(anew, lambda: _begun_anew(state, weight, factor), state)
+
+
+def _unless_exact(state: QNState, weight: Array) -> Array:
+    """Fitted to data of 0, an amplitude falls until r underflows, and no test can follow it."""
+    x, f, *_ = state.point
+    stuck = (state.status == Status.DIVERGED.value) | (
+        state.status == Status.LINE_SEARCH_FAILED.value
+    )
+    stayed = max_norm(x) <= 2 * xp.maximum(state.progress.x_norm_start, 1)
+    exact = stuck & stayed & (xp.sqrt(2 * f) < _LOST * weight)
+    return xp.where(exact, Status.CONVERGED.value, state.status)
 
 
 def _factor(state: QNState, weight: Array) -> Array:

@@ -155,3 +155,12 @@ def test_a_constraint_and_its_multiplier():
         fit = jaxqn.least_squares(line, np.zeros(2), np.float32(size * Y), constraints=total)
         known = SLOPES + multiplier * INVERSE.sum(1), multiplier
         close((fit.x / size, fit.multipliers[0] / size), known, 1e-4)
+
+
+@pytest.mark.optimized
+def test_data_of_zero_are_fitted_exactly_in_float32():
+    t, x0 = np.linspace(0, 4, 30), np.r_[np.ones(3), np.zeros(3), 1]
+    model = lambda p: p[:3, None] * jnp.exp(-p[-1] * t) + p[3:6, None]
+    with enable_x64(False):
+        fit = jax.jit(lambda y: jaxqn.least_squares(lambda p: model(p) - y, x0))(jnp.zeros((3, 30)))
+    assert fit.success and np.abs(fit.x[:6]).max() < 1e-20
