@@ -5,18 +5,18 @@ import numpy as np
 import scipy.sparse
 
 
-def _sparsity(columns, rows_each, n):
+def sparsity_of(columns, rows_each, n):
     """For groups of `rows_each` residuals, each of which reads one row of `columns`."""
     columns = np.repeat(columns, rows_each, axis=0)
     rows = np.repeat(np.arange(len(columns)), columns.shape[1])
     return scipy.sparse.csr_array((np.ones(rows.size), (rows, columns.ravel())), (len(columns), n))
 
 
-def _entries(blocks, width, first=0):
+def entries(blocks, width, first=0):
     return first + width * blocks[:, None] + np.arange(width)
 
 
-def _relative(xp, a, b):
+def relative(xp, a, b):
     """The pose b as seen from the pose a."""
     dx, dy, c, s = b[:, 0] - a[:, 0], b[:, 1] - a[:, 1], xp.cos(a[:, 2]), xp.sin(a[:, 2])
     return xp.stack([c * dx + s * dy, c * dy - s * dx, b[:, 2] - a[:, 2]], axis=1)
@@ -37,7 +37,7 @@ def pose_graph(poses=3500, seed=0):
         seen[tuple(place)] = k
     i, j = np.array([(k - 1, k) for k in range(1, poses)] + edges).T
     sigma = np.array([0.05, 0.05, 0.01])
-    measured = _relative(np, true[i], true[j]) + sigma * rng.normal(size=(len(i), 3))
+    measured = relative(np, true[i], true[j]) + sigma * rng.normal(size=(len(i), 3))
     x0 = np.zeros((poses, 3))
     for k, (dx, dy, turn) in enumerate(measured[: poses - 1]):
         c, s = np.cos(x0[k, 2]), np.sin(x0[k, 2])
@@ -45,14 +45,14 @@ def pose_graph(poses=3500, seed=0):
 
     def residuals(x):
         x = x.reshape(-1, 3)
-        misfit = (_relative(jnp, x[i], x[j]) - measured) / sigma
+        misfit = (relative(jnp, x[i], x[j]) - measured) / sigma
         return jnp.append(misfit, x[0] / sigma)
 
-    read = np.c_[_entries(np.append(i, 0), 3), _entries(np.append(j, 0), 3)]
-    return residuals, x0.ravel(), _sparsity(read, 3, x0.size)
+    read = np.c_[entries(np.append(i, 0), 3), entries(np.append(j, 0), 3)]
+    return residuals, x0.ravel(), sparsity_of(read, 3, x0.size)
 
 
-def _projected(xp, cameras, points):
+def projected(xp, cameras, points):
     """By Rodrigues's rotation, a shift, a focal length and two terms of radial distortion."""
     angle = xp.linalg.norm(cameras[:, :3], axis=1, keepdims=True)
     axis, c, s = cameras[:, :3] / angle, xp.cos(angle), xp.sin(angle)
@@ -73,13 +73,13 @@ def bundle_adjustment(points=3350, cameras=50, seed=0):
     rig[:, 3:] = [0, 0, -8, 500, 0, 0] + rng.normal(size=(cameras, 6)) * [1, 1, 1, 30, 0.05, 0.01]
     point = np.repeat(np.arange(points), 5)
     camera = (rng.integers(cameras, size=(points, 1)) + 2 * np.arange(5)).ravel() % cameras
-    pixels = _projected(np, rig[camera], scene[point]) + rng.normal(size=(len(point), 2))
+    pixels = projected(np, rig[camera], scene[point]) + rng.normal(size=(len(point), 2))
     rig += rng.normal(size=rig.shape) * np.repeat([0.02, 0.1, 10, 0.01], [3, 3, 1, 2])
     x0 = np.append(rig, scene + 0.1 * rng.normal(size=scene.shape))
 
     def residuals(x):
         rig, scene = x[: 9 * cameras].reshape(-1, 9), x[9 * cameras :].reshape(-1, 3)
-        return (_projected(jnp, rig[camera], scene[point]) - pixels).ravel()
+        return (projected(jnp, rig[camera], scene[point]) - pixels).ravel()
 
-    read = np.c_[_entries(camera, 9), _entries(point, 3, 9 * cameras)]
-    return residuals, x0, _sparsity(read, 2, x0.size)
+    read = np.c_[entries(camera, 9), entries(point, 3, 9 * cameras)]
+    return residuals, x0, sparsity_of(read, 2, x0.size)
