@@ -1,6 +1,7 @@
 """Fits and their sums of squares, on both sides of each change of method, against known answers.
 
-`least_squares` changes above 1,000 variables, and `minimize` above 150. The residuals are
+`least_squares` changes to a sparse factor above about 150 variables, or with `sparsity=False` to
+products above 1,000. `minimize` changes above 150. The residuals are
 z + sin(z)/2 − y, a penalty on differences of z, and one that ties each zᵢ to a distant one, where
 z = x / units − offset. Half of the starts are z = 0, and the others z = y. A problem is plain; or
 in mixed units of 10^U(−3, 3); or also offset, by 1e3 units (1e9 in float64); or in mixed units and
@@ -11,6 +12,7 @@ The answer is that of sparse Gauss-Newton steps in float64. A success is false i
 than 1e-5 (1e-2 in float32) plus 100 roundings of the offset.
 """
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -25,8 +27,17 @@ from benchmarks.common import harness
 
 RIGHT, OFFSET = {"float64": 1e-5, "float32": 1e-2}, {"float64": 1e9, "float32": 1e3}
 KINDS = "plain", "mixed units", "offset", "stiff", "stiff and tied"
-SIZES = {"least_squares": (30, 1000, 1001, 10_000), "minimize": (150, 151, 1500)}
-DECADES = {"least_squares": 4, "minimize": 3}
+SIZES = {
+    "least_squares": (30, 140, 170, 1000, 10_000),
+    "sparsity=False": (1000, 1001, 10_000),
+    "minimize": (150, 151, 1500),
+}
+DECADES = {"least_squares": 4, "sparsity=False": 4, "minimize": 3}
+CALLS = {
+    "least_squares": jaxqn.least_squares,
+    "sparsity=False": functools.partial(jaxqn.least_squares, sparsity=False),
+    "minimize": jaxqn.minimize,
+}
 WIDTH = 5
 
 
@@ -91,7 +102,7 @@ def solver(entry):
     def solve(problem):
         squares = lambda x: sum(jnp.sum(r**2) for r in problem.residuals(x)) / 2
         fun = squares if entry == "minimize" else problem.residuals
-        result = getattr(jaxqn, entry)(fun, problem.x0)
+        result = CALLS[entry](fun, problem.x0)
         return result.x, result.success, result.nfev
 
     return solve
@@ -114,8 +125,8 @@ def main():
         : 1 if flags.quick else None
     ]
     # A dense step at n = 1,000 takes a second or more.
-    seeds = lambda n: range(2 if flags.quick or n == 1000 else 10)
-    runs = harness.resumable("audit-fits", flags, keys, lambda key: audit(*key, seeds(key[1])))
+    seeds = lambda key: range(2 if flags.quick or key[:2] == ("sparsity=False", 1000) else 10)
+    runs = harness.resumable("audit-fits", flags, keys, lambda key: audit(*key, seeds(key)))
     verdicts = "right", "failed", "false success"
     harness.table(
         ["Call", "n", "dtype", *map(str.capitalize, verdicts), "Evaluations", "Kinds not right"],

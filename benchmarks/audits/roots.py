@@ -5,6 +5,8 @@ The stiffness, the offset and the start are random, and half the problems have t
 equations in units that span six decades. A sealed system has a source and no loss, and so no root.
 The small problems are acids, whose unknowns move by decades, and options with a flat start.
 
+Under jit the neighbours are traced, so no pattern is found. `--engine numpy` audits sparse factors.
+
 A success is false if x is off by more than 100 roundings plus half the digits of the answer's
 range. A map rounds its own result, so a fixed point is allowed the error which that causes too.
 Where that is a tenth of the range, the dtype cannot hold the answer, and a failure does not count.

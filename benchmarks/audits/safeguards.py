@@ -28,15 +28,17 @@ BUDGET = 2500
 # For each sample, the value that turns each constant off.
 OFF = {
     "fits": {
-        "_least_squares.gauss_newton": {"_FIRST_REACH": inf, "_VISIBLE": 0},
+        "_least_squares.gauss_newton": {"_FIRST_REACH": inf},
         "_least_squares.levenberg_marquardt": {
-            "_SLOW": 1, "_COLLAPSE": 0, "_WORTHWHILE": inf, "_LEAST_COSINE": 0,
+            "_SLOW": 1, "COLLAPSE": 0, "_WORTHWHILE": inf, "_LEAST_COSINE": 0,
         },
         "_least_squares.separable": {
             "_ROUNDINGS": 0, "_FAR": inf, "_WORTH_A_STEP": -1, "_WORTH_A_RESCUE": inf,
         },
         "_least_squares.sizes": {"_STRAY": 1e30, "_BACK": 1},
-        "_least_squares.stationarity": {"_LEAST_GAIN": 1, "_NEGLIGIBLE": 0, "_TAIL": inf},
+        "_least_squares.stationarity": {
+            "_VISIBLE": 0, "_LEAST_GAIN": 1, "_NEGLIGIBLE": 0, "_TAIL": inf,
+        },
         "_linalg.trust_region": {"_ROUNDINGS": 0},
     },
     "minima": {

@@ -18,7 +18,7 @@ from jaxqn._api.launch import Job
 from jaxqn._api.models import FirstCall, NeedsFloat64, NeedsJax
 from jaxqn._api.result import Result
 from jaxqn._api.watch import Watch
-from jaxqn._core import numpy_like, precision
+from jaxqn._core import blas, numpy_like, precision
 from jaxqn._core.engine import on_jax, on_numpy, to_numpy
 from jaxqn._core.layout import PyTree
 from jaxqn._core.sharding import mesh_of
@@ -28,7 +28,7 @@ from jaxqn._inputs import problem
 from jaxqn._inputs.function import Form
 from jaxqn._inputs.options import Options
 from jaxqn._objectives.objective import Objective
-from jaxqn._runtime import blas, tracing
+from jaxqn._runtime import tracing
 from jaxqn._runtime.cache import Examined, is_staged
 from jaxqn._solver import loop
 from jaxqn._solver.loop import History
@@ -63,7 +63,8 @@ def solve(job: Job, x0: PyTree, options: Options) -> Result:
 
     n = sum(map(np.size, jax.tree.leaves(x0)))
     compiled = lambda: launch.solve(job, x0, options)
-    return _run(job, argument, (x0, options), n, begin, first_state, compiled)
+    sparse = options.choices.returns.structure
+    return _run(job, argument, (x0, options), 0 if sparse else n, begin, first_state, compiled)
 
 
 def resume(job: Job, state: QNState, more: StoppingCriteria, warm: bool) -> Result:
@@ -78,7 +79,16 @@ def resume(job: Job, state: QNState, more: StoppingCriteria, warm: bool) -> Resu
 
     compiled = lambda: launch.resume(job, state, more, warm)
     argument, n = problem.current_argument(state), state.point.x.size
-    return _run(job, argument, (state, more), n, begin, first_state, compiled, state)
+    return _run(
+        job,
+        argument,
+        (state, more),
+        0 if state.setup.returns.structure else n,
+        begin,
+        first_state,
+        compiled,
+        state,
+    )
 
 
 def reopened(job: Job, state: QNState, x64: bool | None) -> tuple[QNState, Objective]:
@@ -151,7 +161,12 @@ def _run(
         return _iterate(own, *begin(x64), whole)
 
     plain = bool(job.plain) or (earlier is not None and earlier.noise is not None)
-    return on_either_engine(on_host, compiled, (inputs, job.args), plain)
+    result = on_either_engine(on_host, compiled, (inputs, job.args), plain)
+    known = not isinstance(result.status, jax.core.Tracer)
+    declared = result._setup.returns.has_jac or result._setup.returns.structure
+    if declared and known and result.status == Status.INVALID_JACOBIAN:
+        raise ValueError(Status.INVALID_JACOBIAN.message)
+    return result
 
 
 def _with_x64(callback: Callable, x64: bool | None) -> Callable:
@@ -187,13 +202,13 @@ def _iterate(
 
 
 def _evaluations_on_numpy(state: QNState, objective: Objective) -> float:
-    n = state.point.x.size
+    n, facts = state.point.x.size, objective.model.facts
     if objective.is_differenced:
         return np.inf
     return (
         _MOST_EVALUATIONS
         / (1 + n / _DOUBLING)
-        * (objective.model.facts.layout.size * n <= _MOST_ENTRIES)
+        * (bool(facts.structure) or facts.layout.size * n <= _MOST_ENTRIES)
     )
 
 

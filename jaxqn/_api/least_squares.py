@@ -14,7 +14,9 @@ from jaxqn._implicit.options import Implicit
 from jaxqn._inputs import slips
 from jaxqn._inputs.constraints import listed
 from jaxqn._inputs.function import check_function
+from jaxqn._inputs.jacobian import paired
 from jaxqn._inputs.options import Options, Reporting, read_loss
+from jaxqn._inputs.structure import with_structure
 from jaxqn._inputs.variables import read_variables
 from jaxqn._methods import Method
 from jaxqn._runtime.callback import Iterate
@@ -31,6 +33,8 @@ def least_squares(
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
     method: str | Method = "auto",
+    jac: Callable[..., Any] | None = None,
+    sparsity: Any = None,
     bounds: Any = None,
     constraints: Any = (),
     fixed: Any = None,
@@ -66,9 +70,14 @@ def least_squares(
             "huber", "cauchy" and "arctan" give outliers less weight.
         f_scale: C, the size of residual at which a robust loss begins to tell.
         method: "auto" is Gauss-Newton while the fit is easy, and then Levenberg-Marquardt with an
-            SR1 term for the residuals' curvature. Above 1,000 variables it takes only products
-            with the Jacobian J, in conjugate gradients. Any method of `minimize` works on f
+            SR1 term for the residuals' curvature. A large Jacobian J is factored if it is sparse
+            or wide, and otherwise used only in products. Any method of `minimize` works on f
             alone, with no J.
+        jac: `jac(x, *args)`, if that is cheaper than JAX's own. It returns what `jax.jacfwd`
+            would, or one matrix with the leaves of the residuals and of x ravelled in order.
+        sparsity: The pattern of that matrix, as a SciPy sparse array. None finds it from the
+            traced function, and False uses none. A wrong `jac` or pattern raises an error, or
+            under jit gives the status INVALID_JACOBIAN.
         covariance: True gives `result.covariance` and `result.stderr`, from s²(JᵀJ)⁻¹, where s²
             is 2f over the degrees of freedom. "absolute" leaves out s², for residuals that are
             already divided by their errors. "sandwich" is White's HC0, for residuals whose
@@ -76,7 +85,7 @@ def least_squares(
 
     Returns:
         A `Result`, whose `fun` is f. Its `nfev` counts evaluations of the residuals, each with J.
-        Where J is not formed, a product with JᵀJ counts as one too.
+        Each product with JᵀJ that an iterative solve adds counts as one too.
     """
     check_function(residuals, x0)
     x0, constraints = read_variables(x0, fixed), listed(constraints)
@@ -87,5 +96,6 @@ def least_squares(
         constraints=constraints, l1=l1, loss=read_loss(loss, f_scale, covariance),
     )  # fmt: skip
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
-    job = Job.of(residuals, constraints, args, reporting, callback, options.loss)
+    options = with_structure(options, residuals, args, x0, sparsity, jac)
+    job = Job.of(paired(residuals, jac), constraints, args, reporting, callback, options.loss)
     return solve(job, x0, options)._with(constraints)

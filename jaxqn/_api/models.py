@@ -17,6 +17,7 @@ from jaxqn._core.engine import on_jax, on_numpy
 from jaxqn._core.layout import PyTree
 from jaxqn._inputs.constraints import Joined
 from jaxqn._inputs.function import Form
+from jaxqn._inputs.jacobian import WithJacobian
 from jaxqn._inputs.outside import Outside
 from jaxqn._inputs.plain_constraints import PlainRows
 from jaxqn._objectives.loss import Loss
@@ -30,7 +31,7 @@ from jaxqn._runtime.compiled_model import Compiled
 _MOST_DIFFERENCED = 1000
 _TOO_MANY = (
     "JAX cannot trace or differentiate a function, and differences serve only up to {:,} "
-    "variables. Write it in jax.numpy, or return its gradient too and pass has_grad=True. "
+    "variables. Write it in jax.numpy, or pass sparsity= or jac=, or for minimize has_grad=True. "
     "jax.jit(fun)(x0) shows what JAX objects to."
 )
 # A trace is true if it is this near, which rounding to float32 easily is.
@@ -82,8 +83,9 @@ def objective_of(job: Job, first: FirstCall, loss: Loss | None) -> Objective:
         of_rows = PlainRows(job.constraints, args, first.form, x, first.bounds, outside)
     if not model:
         given, step, _ = job.plain or Plain()
-        call = outside(_closed(fun, args))
-        model = first.form.differenced(call, x, first.bounds, given=given, step=step)
+        fun, jac = (fun.fun, fun.jac) if isinstance(fun, WithJacobian) else (fun, None)
+        call, jac = outside(_closed(fun, args)), jac and outside(_closed(jac, args))
+        model = first.form.differenced(call, x, first.bounds, jac, given=given, step=step)
     return first.form.objective(model, loss, of_rows)
 
 
@@ -97,7 +99,8 @@ def _compiled(job: Job, fun: Callable, first: FirstCall, order: int) -> Model | 
             is_true = _is_true(model, function, _closed(fun, job.args), first)
             if is_true and (model.facts.sloped or not model.facts.depends):
                 return model
-    if first.x.size > _MOST_DIFFERENCED and not first.form.returns.has_grad:
+    _, _, *declared = first.form.returns
+    if first.x.size > _MOST_DIFFERENCED and not any(declared):
         raise ValueError(_TOO_MANY.format(_MOST_DIFFERENCED))
     return None
 
@@ -161,7 +164,8 @@ def _is_true(model: Model, function: Examined, fun: Callable, first: FirstCall) 
 
     def agrees(x: Any) -> bool:
         with contextlib.suppress(Exception), on_numpy(x.dtype):
-            known = first.form.numbers(Outside(fun, None), x)
+            own = (lambda x: fun(x)[0]) if first.form.returns.has_jac else fun
+            known = first.form.numbers(Outside(own, None), x)
             misfit = np.max(np.abs(np.nan_to_num(model.values(x)[0]) - np.nan_to_num(known)))
             return misfit <= _AGREEMENT * np.max(np.abs(np.nan_to_num(known)))
         return True

@@ -27,6 +27,7 @@ from jaxqn._inputs.function import check_function
 from jaxqn._inputs.labels import labels_of, with_labels
 from jaxqn._inputs.options import Options, Reporting, read_count, read_loss
 from jaxqn._inputs.problem import first_argument, prepare
+from jaxqn._inputs.structure import with_structure
 from jaxqn._inputs.variables import read_variables
 from jaxqn._objectives.objective import Objective
 from jaxqn._runtime import batching, best_run, capacity, chunks, tracing
@@ -123,7 +124,9 @@ def multistart(
     reporting = Reporting.read(history, progress, implicit, options.get("max_iter"), covariance)
     options["loss"] = None if loss is None else read_loss(loss, f_scale, covariance)
     options["constraints"] = constraints = listed(options.get("constraints")) or None
-    read, plan = read_options(one, options | {"solver": solver}), _Plan(1, None)
+    sparsity, plan = options.pop("sparsity", None), _Plan(1, None)
+    read = read_options(one, options | {"solver": solver})
+    read = with_structure(read, fun, args, one, False if devices else sparsity)
     job = Job.of(fun, constraints, args, reporting, callback, read.loss)
     found, argument = None, Partial(_first_start, starts, read.fixed)
     if callback is None:
@@ -136,7 +139,7 @@ def multistart(
 def _like_a_row(leaf: Any) -> Any:
     if labels := labels_of(leaf)[1:]:
         return with_labels(np.zeros(leaf.shape[1:], leaf.dtype), labels)
-    return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
+    return jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.result_type(leaf))
 
 
 def _on_all_cores(

@@ -15,7 +15,7 @@ from jaxqn._api.launch import Job
 from jaxqn._api.models import NeedsJax
 from jaxqn._api.profiling import Profile, all_ends, traced_ends
 from jaxqn._api.result import Result
-from jaxqn._api.resume import check_state
+from jaxqn._api.resume import check_state, with_jac
 from jaxqn._core import static
 from jaxqn._core.engine import on_numpy
 from jaxqn._core.layout import PyTree
@@ -84,7 +84,7 @@ def profile(
     if np.ndim(sigmas) or not (isinstance(sigmas, jax.core.Tracer) or 0 < sigmas < math.inf):  # type: ignore[operator]
         raise ValueError(f"sigmas must be a single positive number, not {sigmas!r}.")
     constraints = listed(result._constraints if constraints is None else constraints)
-    check_state(state, constraints)
+    check_state(state := with_jac(state, False), constraints)
 
     # It keeps a point for each end, and two such sets at a time.
     capacity.check_matrix("profile", state.point.x, "Fix most of the variables.", count=2)

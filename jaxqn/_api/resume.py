@@ -1,5 +1,6 @@
 """`resume`."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from jaxqn._implicit.options import Implicit
 from jaxqn._inputs import slips
 from jaxqn._inputs.constraints import listed
 from jaxqn._inputs.function import check_function
+from jaxqn._inputs.jacobian import paired
 from jaxqn._inputs.options import Reporting, read_criteria
 from jaxqn._runtime.callback import Iterate
 from jaxqn._runtime.settings import own_settings
@@ -27,6 +29,7 @@ def resume(
     args: Any = (),
     *,
     constraints: Any = (),
+    jac: Callable[..., Any] | None = None,
     warm_start: bool = False,
     tol: ArrayLike | None = None,
     gtol: ArrayLike | None = None,
@@ -51,7 +54,7 @@ def resume(
     `max_iter` and `max_evals` count from now, and `nit` and `nfev` from the very start. After
     `least_squares`, `fun` is the function that returns the residuals. Pass any `constraints`
     again; their limits may have changed, and the multipliers are kept. `tol` is that of
-    `root` and `fixed_point`.
+    `root` and `fixed_point`. Pass any `jac` again too, or the solve does without.
     """
     check_function(fun, state)
     check_state(state, constraints := listed(constraints))
@@ -63,8 +66,18 @@ def resume(
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
     if state.loss and covariance:
         state = replace(state, loss=replace(state.loss, absolute=covariance == "absolute"))
-    job = Job.of(fun, constraints, args, reporting, callback, state.loss)
+    state = with_jac(state, jac is not None)
+    job = Job.of(paired(fun, jac), constraints, args, reporting, callback, state.loss)
     return eager.resume(job, state, criteria, bool(warm_start))._with(constraints)
+
+
+def with_jac(state: QNState, given: bool) -> QNState:
+    """A state holds no function, so whether there is a `jac` is up to each call."""
+    returns = state.setup.returns
+    if given and (returns.kind not in ("residuals", "root") or returns.structure):
+        raise ValueError("This solve did not begin with a jac, and can use none. Leave it out.")
+    setup = dataclasses.replace(state.setup, returns=returns._replace(has_jac=given))
+    return state if given == returns.has_jac else replace(state, setup=setup)
 
 
 def check_state(state: object, constraints: list) -> None:

@@ -13,7 +13,9 @@ from jaxqn._core.layout import PyTree
 from jaxqn._implicit.options import Implicit
 from jaxqn._inputs import slips
 from jaxqn._inputs.function import check_function
+from jaxqn._inputs.jacobian import paired
 from jaxqn._inputs.options import Reporting
+from jaxqn._inputs.structure import with_structure
 from jaxqn._inputs.variables import read_variables
 from jaxqn._runtime.callback import Iterate
 from jaxqn._runtime.settings import own_settings
@@ -28,6 +30,8 @@ def root(
     *,
     tol: ArrayLike | None = None,
     method: str = "auto",
+    jac: Callable[..., Any] | None = None,
+    sparsity: Any = None,
     bounds: Any = None,
     max_iter: ArrayLike | None = None,
     max_evals: ArrayLike | None = None,
@@ -52,15 +56,17 @@ def root(
         tol: Stop when no residual is larger than this. None solves each equation to rounding,
             whatever its units.
         method: "newton" forms the Jacobian, and "krylov" takes only products with it. "auto" is
-            the first up to 1,000 variables.
+            the first up to 1,000 variables, and at any size if the Jacobian is sparse.
+        jac, sparsity: As for `least_squares`.
 
     Returns:
         A `Result`. Its `grad` holds the residuals, laid out like x, and its `fun` is the largest
         of them in size. Where none of the steps leads to a root, its status is NO_ROOT.
     """
     return _solve(
-        root, fun, x0, args, history, progress, callback, implicit, tol=tol, method=method,
-        bounds=bounds, max_iter=max_iter, max_evals=max_evals, max_step=max_step, has_aux=has_aux,
+        root, fun, x0, args, history, progress, callback, implicit, sparsity, jac, tol=tol,
+        method=method, bounds=bounds, max_iter=max_iter, max_evals=max_evals, max_step=max_step,
+        has_aux=has_aux,
     )  # fmt: skip
 
 
@@ -73,6 +79,7 @@ def fixed_point(
     *,
     tol: ArrayLike | None = None,
     method: str = "auto",
+    sparsity: Any = None,
     bounds: Any = None,
     max_iter: ArrayLike | None = None,
     max_evals: ArrayLike | None = None,
@@ -89,12 +96,13 @@ def fixed_point(
         0.73909
 
     It iterates x ← fun(x) for as long as that converges quickly. Then it goes on as `root` does
-    with the residuals fun(x) − x, and it takes the same options. Here "auto" forms the Jacobian
-    only up to 64 variables.
+    with the residuals fun(x) − x, and it takes the same options. Here "auto" forms a dense
+    Jacobian only up to 64 variables. A `sparsity` is that of `fun` itself.
     """
     return _solve(
-        fixed_point, fun, x0, args, history, progress, callback, implicit, tol=tol, method=method,
-        bounds=bounds, max_iter=max_iter, max_evals=max_evals, max_step=max_step, has_aux=has_aux,
+        fixed_point, fun, x0, args, history, progress, callback, implicit, sparsity, None, tol=tol,
+        method=method, bounds=bounds, max_iter=max_iter, max_evals=max_evals, max_step=max_step,
+        has_aux=has_aux,
     )  # fmt: skip
 
 
@@ -107,10 +115,13 @@ def _solve(
     progress: bool,
     callback: Callable | None,
     implicit: Implicit | None,
+    sparsity: Any,
+    jac: Callable | None,
     **given: Any,
 ) -> Result:
     check_function(fun, x0)
     x0 = read_variables(x0, None)
     options = read_options(x0, given | {"solver": solver})
     reporting = Reporting.read(history, progress, implicit, given["max_iter"], False)
-    return eager.solve(Job(fun, args, reporting, callback, None), x0, options)
+    options = with_structure(options, fun, args, x0, sparsity, jac)
+    return eager.solve(Job(paired(fun, jac), args, reporting, callback, None), x0, options)

@@ -6,12 +6,13 @@ from typing import Any
 from jax import lax
 
 from jaxqn._api.minimize import read_options
-from jaxqn._api.resume import check_state
+from jaxqn._api.resume import check_state, with_jac
 from jaxqn._core.layout import PyTree
 from jaxqn._inputs.constraints import joined, listed
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options
 from jaxqn._inputs.problem import current_argument, first_argument, objective_of, prepare
+from jaxqn._inputs.structure import with_structure
 from jaxqn._inputs.variables import read_variables
 from jaxqn._objectives.objective import Objective
 from jaxqn._runtime.cache import compiled
@@ -38,7 +39,7 @@ def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) ->
     check_function(fun, x0)
     x0 = read_variables(x0, options.get("fixed"))
     options["constraints"] = listed(options.get("constraints")) or None
-    read = read_options(x0, options)
+    read = with_structure(read_options(x0, options), fun, args, x0)
     fun = joined(fun, options["constraints"])
     return compiled(_init, fun, args, first_argument(x0, read.fixed), x0, read)
 
@@ -55,6 +56,7 @@ def step(
     """
     check_function(fun, state)
     check_state(state, constraints := listed(constraints))
+    state = with_jac(state, False)
     return compiled(_step, joined(fun, constraints), args, current_argument(state), state)
 
 

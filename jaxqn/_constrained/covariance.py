@@ -29,7 +29,8 @@ def of(state: QNState, problem: Constrained, request: Request) -> covariance.Err
 
     if state.loss:
         at = state.feasible.off_zero_bounds(x)
-        fit = cast(SumOfSquares, problem.plain).factorize(at, request.sandwich)
+        J, scatter = cast(SumOfSquares, problem.plain).at_answer(at, request.sandwich)
+        fit = J.triangular_factor(), scatter
     hessian = matmul(fit[0].T, fit[0]) if fit else products(xp.eye(n, dtype=x.dtype))
     used = lambda M, v: xp.sum(xp.where(v[:, None] != 0, v[:, None] * M, 0), axis=0)  # 0·inf = 0
     K = lambda w: xp.append(used(hessian, w[:n]) - used(A, w[n:]), -used(A.T, w[:n]))

@@ -147,6 +147,18 @@ def with_rows(a: Array, first: Array, rows: Array) -> Array:
     return copy
 
 
+def combined_at(how: str, size: int, index: Any, values: Array) -> Array:
+    """For each k below `size`, the sum ("add") or the "max" of 0 and the values with that index."""
+    zeros: Any = xp.zeros((size + 1, *values.shape[1:]), values.dtype)  # with a place for padding
+    if not engine.is_numpy:
+        return getattr(zeros.at[index], how)(values)[:size]
+    ufunc: Any = np.add if how == "add" else np.maximum
+    width = zeros[0].size  # NumPy is ten times quicker with one axis
+    places = index if values.ndim == 1 else index[:, None] * width + np.arange(width)
+    ufunc.at(zeros.reshape(-1), places.ravel(), values.ravel())
+    return zeros[:size]
+
+
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """One of two pytrees, on a scalar condition. A leaf that they share is not copied."""
     if engine.is_numpy:

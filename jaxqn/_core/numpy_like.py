@@ -149,7 +149,7 @@ def _or_nan(function: Callable, harmless: Callable) -> Callable:
 
 
 def _qr(A: np.ndarray, mode: str = "reduced") -> Any:
-    if mode != "r":
+    if mode != "r" or A.ndim > 2:
         return np.linalg.qr(A, mode)  # type: ignore[call-overload]
     packed = get_lapack_funcs("geqrf", (A,))(A, lwork=_BLOCK * max(A.shape[1], 1))[0][
         : min(A.shape)
@@ -162,14 +162,15 @@ def _cholesky(A: np.ndarray) -> np.ndarray:
     return L * np.nan if failed else L
 
 
+def _identity(like: np.ndarray) -> np.ndarray:
+    return np.broadcast_to(np.eye(*like.shape[-2:], dtype=like.dtype), like.shape)
+
+
 _LINALG = SimpleNamespace(
     norm=np.linalg.norm,
     qr=_qr,
     cholesky=_cholesky,
-    **{
-        name: _or_nan(getattr(np.linalg, name), lambda A: np.eye(*A.shape, dtype=A.dtype))
-        for name in ("eigh", "solve", "svd")
-    },
+    **{name: _or_nan(getattr(np.linalg, name), _identity) for name in ("eigh", "solve", "svd")},
 )
 
 _USED = set(vars(jnp)) - {"issubdtype", "result_type", "dtype", "__name__"}

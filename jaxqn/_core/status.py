@@ -11,7 +11,7 @@ class Status(enum.IntEnum):
 
     CONVERGED and PRECISION_LIMIT are successes. The others are RUNNING, MAX_ITER, MAX_EVALS,
     LINE_SEARCH_FAILED, NON_FINITE, UNBOUNDED, INVALID_BOUNDS, METHOD_STOPPED, STOPPED,
-    DIVERGED, INFEASIBLE and NO_ROOT.
+    DIVERGED, INFEASIBLE, NO_ROOT and INVALID_JACOBIAN.
     """
 
     RUNNING = -1
@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     DIVERGED = 10
     INFEASIBLE = 11
     NO_ROOT = 12
+    INVALID_JACOBIAN = 13
 
     @property
     def message(self) -> str:
@@ -78,5 +79,9 @@ _MESSAGES = {
     Status.NO_ROOT: (
         "No step lowers the residuals, but they are not 0. There may be no root: look at the "
         "equations and the bounds, or start elsewhere. If fun is noisy, give a tol."
+    ),
+    Status.INVALID_JACOBIAN: (
+        "A product with the Jacobian contradicts your jac, or has an entry that the sparsity "
+        "lacks. Correct that, or leave it out. If the function's indices have changed, solve anew."
     ),
 }

@@ -3,5 +3,6 @@
 from jaxqn._equations.algorithm import Equations
 from jaxqn._equations.dense import Dense
 from jaxqn._equations.krylov import Krylov
+from jaxqn._equations.sparse import Sparse
 
-__all__ = ["Dense", "Equations", "Krylov"]
+__all__ = ["Dense", "Equations", "Krylov", "Sparse"]

@@ -82,7 +82,12 @@ class Equations(Algorithm):
 
     def name(self, state: RootState) -> str:
         plain = state.search.is_in(Tactic.ITERATE)
-        return "plain iteration" if plain else self.solver.name
+        structure = state.setup.returns.structure
+        return (
+            "plain iteration"
+            if plain
+            else self.solver.name + f" with {structure}" * bool(structure)
+        )
 
     def start(self, shared: QNState, H0: Array | None, may_level: Any) -> RootState:
         own = {"search": self._first_search(x := shared.point.x), "pending": xp.zeros_like(x)}

@@ -5,17 +5,17 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxqn._core.arbitrary import arbitrary
-from jaxqn._core.arithmetic import divide, matmul, max_norm, two_norm
+from jaxqn._core.arithmetic import divide, max_norm, two_norm
 from jaxqn._core.engine import xp
 from jaxqn._core.status import succeeded
 from jaxqn._equations import verdict
 from jaxqn._equations.dense import Dense
 from jaxqn._equations.krylov import Units
 from jaxqn._equations.resolving import LEAST_SHARE
+from jaxqn._equations.sparse import Sparse
 from jaxqn._equations.state import RootState
 from jaxqn._implicit.options import Implicit
 from jaxqn._linalg import Map, gmres
-from jaxqn._linalg.factors import lu_factor, lu_solve
 from jaxqn._linalg.inverse import iteration_budget
 from jaxqn._linalg.sinkhorn import weights_of
 from jaxqn._objectives.system import System, noise_of
@@ -51,16 +51,19 @@ def inverse_at_root(state: RootState, system: System, options: Implicit) -> Solv
 
 
 def _direct(state: RootState, system: System, x: Array, doubt: Array) -> Solves:
-    J = system.jacobian(x)
-    weights = divide(1.0, xp.max(xp.abs(J), axis=1))
-    factors = lu_factor(weights[:, None] * J)
-    solve = lambda b: lu_solve(factors, weights * b)
+    solver = state.setup.algorithm.solver
+    J = (solver if isinstance(solver, Dense) else Dense()).jacobian(system, x)
+    weights = divide(1.0, J.absolute().times(xp.ones_like(x)))
+    if isinstance(solver, Sparse):  # so that the factor of its last correction serves
+        weights = state.search.weights
+    forwards, backwards = J.scaled(weights, xp.ones_like(x)).inverse()
+    solve = lambda b: forwards(weights * b)
     b = doubt * arbitrary(x, 0)
     error = solve(b)
     steady = xp.abs(_misfit(state, system, x, error, b)) <= _STEADY * xp.abs(b)
     # Terms that cancel to rounding in a row show a J that is singular to rounding.
-    resolved = system.eps * matmul(xp.abs(J), xp.abs(error)) <= _STEADY * xp.abs(b)
-    transposed = lambda c: weights * lu_solve(factors, c, trans=1)
+    resolved = system.eps * J.absolute().times(xp.abs(error)) <= _STEADY * xp.abs(b)
+    transposed = lambda c: weights * backwards(c)
     return Solves(solve, transposed, xp.all(steady & resolved))
 
 

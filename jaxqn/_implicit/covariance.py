@@ -20,10 +20,10 @@ from jaxqn._core.arithmetic import (
     stop_gradient,
     two_norm,
 )
-from jaxqn._core.control import at_once
+from jaxqn._core.control import at_once, rarely
 from jaxqn._core.engine import xp
 from jaxqn._core.status import succeeded
-from jaxqn._implicit import regularity
+from jaxqn._implicit import regularity, sparse_inverse
 from jaxqn._linalg import Spectrum, weak_curvature
 from jaxqn._objectives.model import Model
 from jaxqn._objectives.objective import Objective
@@ -31,6 +31,7 @@ from jaxqn._objectives.scatter import Sandwich, Scatter
 from jaxqn._objectives.squares import SumOfSquares
 from jaxqn._solver.algorithm import Request
 from jaxqn._solver.state import QNState
+from jaxqn._sparse import Coloured
 from jaxqn._tracing.modes import NoDerivative
 
 NO_SECOND = (
@@ -101,11 +102,15 @@ def of(state: QNState, objective: Objective, request: Request) -> Errors:
     state, objective = stop_gradient((state, objective))
     if not isinstance(objective, SumOfSquares):
         return _of_likelihood(state, objective.model)
-    R, scatter = objective.factorize(
+    J, scatter = objective.at_answer(
         state.feasible.off_zero_bounds(state.point.x), request.sandwich
     )
-    error = min(objective.model.error, _ROUGHEST)
-    return _of_residuals(state, R, scatter.plain(request.counted), request.absolute, error)
+    scatter, error = scatter.plain(request.counted), min(objective.model.error, _ROUGHEST)
+    dense = lambda: _of_residuals(state, J.triangular_factor(), scatter, request.absolute, error)
+    if not isinstance(J, Coloured):
+        return dense()
+    errors, resolved = _of_sparse(state, J, scatter, request.absolute, error)
+    return rarely(~resolved & succeeded(state.status), dense, errors)
 
 
 def _inside(state: QNState) -> Array:
@@ -145,17 +150,34 @@ def _of_residuals(
     state: QNState, R: Array, scatter: Scatter, absolute: bool, error: float = 0.0
 ) -> Errors:
     """From R of J = QR, with this relative `error` beyond rounding."""
-    x = state.point.x
-    root_diagonal = at_once(two_norm, R.T)
-    free = _free(state, root_diagonal)
-    felt = root_diagonal > float(xp.finfo(x.dtype).tiny) ** 0.5  # or its variance would overflow
-    scale = xp.where(free & felt, divide(1.0, root_diagonal), 0)
-    # The inverse of a huge column's square would underflow. Powers of two keep it symmetric.
-    units = xp.ldexp(xp.ones_like(x), xp.minimum(xp.frexp(scale)[1], 0))
+    free, scale, units = _scaling(state, at_once(two_norm, R.T))
     scatter = scatter._replace(sandwich=scatter.sandwich and scatter.sandwich.in_units(units))
     estimate = from_factor(state, free, R * units[None], scale / units, scatter, absolute, error)
-    shares = xp.where(felt, estimate.shares, 1)
+    shares = xp.where(scale > 0, estimate.shares, 1)
     return completed(state, estimate._replace(shares=shares, units=units))
+
+
+def _of_sparse(
+    state: QNState, J: Coloured, scatter: Scatter, absolute: bool, error: float
+) -> tuple[Errors, Array]:
+    """From the sparse factor, and whether that has resolved every direction."""
+    free, scale, units = _scaling(state, J.column_norms())
+    used, ratio = scale > 0, scale / units
+    matrix, resolved = sparse_inverse.of(J.scaled(xp.ones(J.shape[0], J.dtype), scale), used, error)
+    fit = Scale.of(scatter, state.point.f, xp.sum(used, dtype=J.dtype), absolute)
+    matrix, shares = ratio[:, None] * matrix * ratio[None], (~used).astype(J.dtype)
+    sandwich = scatter.sandwich and scatter.sandwich.in_units(units)
+    estimate = Estimate(free, matrix, shares, xp.zeros((), J.dtype), fit, sandwich, units)
+    return completed(state, estimate), resolved
+
+
+def _scaling(state: QNState, norms: Array) -> tuple[Array, Array, Array]:
+    """From the norms of J's columns: the free variables, their scales, and units for the matrix."""
+    free = _free(state, norms)
+    felt = norms > float(xp.finfo(norms.dtype).tiny) ** 0.5  # or its variance would overflow
+    scale = xp.where(free & felt, divide(1.0, norms), 0)
+    # The inverse of a huge column's square would underflow. Powers of two keep it symmetric.
+    return free, scale, xp.ldexp(xp.ones_like(norms), xp.minimum(xp.frexp(scale)[1], 0))
 
 
 def from_factor(

@@ -91,7 +91,7 @@ class Fit:
         state: QNState,
         inverse: Inverse,
         root_diagonal: Array,
-        band: Preconditioner | None,
+        factor: Preconditioner | None,
         holds_jacobian: bool,
         options: Implicit,
     ) -> augmented.Solver:
@@ -101,8 +101,8 @@ class Fit:
             columns = lambda: self.conditions.columns(x)
             return augmented.factored(columns, self.squares.rest, root_diagonal > 0, eps, wanted)
         budget = options.max_iter or iteration_budget(x.size)
-        wanted &= inverse.found | (band is not None and band.patience > 0)
-        rough = band and band.apply
+        wanted &= inverse.found | (factor is not None)
+        rough = factor and factor.apply
         return augmented.refined(
             self.squares, root_diagonal, rough, inverse.weak, eps, budget, wanted
         )

@@ -41,12 +41,16 @@ RESOLVED = 3e-3
 _LOST = 30
 
 
+# A sparse factor leaves an iteration or two for each direction that is weaker than its ridge.
+_WITH_FACTOR = 1000
+
+
 class Hints(NamedTuple):
     """What the algorithm knows of how best to invert the Hessian."""
 
     dense: bool = False  # it holds a matrix of that size already
     preconditioner: Preconditioner | None = None
-    banded: bool = False  # a band is worth trying
+    factor: Callable[[], Map] | None = None  # makes a rough inverse from that of a sparse JᵀJ
     holds_jacobian: bool = False  # of a fit
 
 
@@ -126,8 +130,8 @@ def invert(
     push = minimum.response(x, xp.zeros_like(x), xp.ones((), x.dtype))[1]
     reach = norm(scaling * size)
     if fit := fit_in and fit_in(used):
-        band = solver.band if isinstance(solver, Iterative) else None
-        sharp = fit.solver(state, inverse, scaling, band, hints.holds_jacobian, options)
+        rough = solver.own if hints.factor and isinstance(solver, Iterative) else None
+        sharp = fit.solver(state, inverse, scaling, rough, hints.holds_jacobian, options)
         shifted = functools.partial(_shifted, state, x, used)
         by_fit = fit.is_steady(sharp, scaling, reach, shifted, exactness(state))
         inverse = inverse._replace(
@@ -194,9 +198,8 @@ def _solver(state: QNState, product: Map, hints: Hints, options: Implicit) -> Di
     direct = x.size <= limit if options.direct is None else options.direct
     if direct and not setup.layout.intact:
         return Direct(product, x, setup.eps)
-    return Iterative(
-        product, x, setup.eps, hints.preconditioner, options.rtol, options.max_iter, hints.banded
-    )
+    own = Preconditioner(hints.factor(), _WITH_FACTOR) if hints.factor else hints.preconditioner
+    return Iterative(product, x, setup.eps, own, options.rtol, options.max_iter)
 
 
 def exactness(state: QNState) -> Array:

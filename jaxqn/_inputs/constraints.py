@@ -61,7 +61,7 @@ class Constraint:
         return (self.lower, self.upper) if self.equals is None else (self.equals, self.equals)
 
     def tree_flatten(self) -> tuple[tuple, Any]:
-        fun = static.hide(_as_pytree(self.fun), static.is_number)
+        fun = static.hide(as_pytree(self.fun), static.is_number)
         return (fun, self.lower, self.upper, self.equals), None
 
     @classmethod
@@ -131,7 +131,7 @@ class NoRows(NamedTuple):
 def joined(fun: Callable, constraints: Any) -> Callable:
     """`fun` itself if there are none."""
     found = [_read(k, each) for k, each in enumerate(listed(constraints))]
-    return Joined(_as_pytree(fun), found) if found else fun
+    return Joined(as_pytree(fun), found) if found else fun
 
 
 def listed(constraints: Any) -> list:
@@ -142,7 +142,7 @@ def listed(constraints: Any) -> list:
     return list(constraints) if several else [constraints]
 
 
-def _as_pytree(fun: Callable) -> Callable:
+def as_pytree(fun: Callable) -> Callable:
     return Partial(_method, fun.__func__, fun.__self__) if inspect.ismethod(fun) else fun
 
 
@@ -177,7 +177,7 @@ def _read(k: int, given: Any) -> Constraint:
     limits = scipy_limits(k, given)
     if isinstance(given, Mapping) or hasattr(given, "fun"):
         entries = given if isinstance(given, Mapping) else {"fun": given.fun}
-        fun, args = _as_pytree(entries["fun"]), tuple(entries.get("args", ()))
+        fun, args = as_pytree(entries["fun"]), tuple(entries.get("args", ()))
         return Constraint(Partial(functools.partial(_own, args), fun, args), *limits)
     if hasattr(given.A, "tocoo"):
         A = given.A.tocoo()

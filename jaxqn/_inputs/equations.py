@@ -9,7 +9,7 @@ import numpy as np
 from jaxqn._core import static
 from jaxqn._core.engine import xp
 from jaxqn._core.layout import Layout, PyTree
-from jaxqn._equations import Dense, Equations, Krylov
+from jaxqn._equations import Dense, Equations, Krylov, Sparse
 from jaxqn._inputs import slips
 from jaxqn._inputs.variables import as_floats
 from jaxqn._objectives.system import System
@@ -60,6 +60,8 @@ def _check_tol(tol: Any) -> None:
 
 
 def algorithm_for(system: System, kind: Kind) -> Equations:
+    if system.model.facts.structure:
+        return Equations(Sparse(), kind.fixed_point)
     most = _MOST_DENSE_FIXED if kind.fixed_point and not system.is_differenced else _MOST_DENSE
     dense = system.layout.size <= most if kind.dense is None else kind.dense
     if not dense:

@@ -15,11 +15,13 @@ from jaxqn._core import data, static
 from jaxqn._core.engine import engine, xp
 from jaxqn._core.fixed import Held
 from jaxqn._core.layout import Layout, PyTree
+from jaxqn._inputs import jacobian
 from jaxqn._inputs.equations import residuals_of
 from jaxqn._inputs.variables import as_floats
 from jaxqn._objectives import traced
 from jaxqn._objectives.constrained import Constrained
 from jaxqn._objectives.differenced import Differenced, DifferencedScalar
+from jaxqn._objectives.grouped import Grouped
 from jaxqn._objectives.loss import Loss
 from jaxqn._objectives.model import Model
 from jaxqn._objectives.objective import Objective, Scalar
@@ -71,20 +73,46 @@ class Form:
         return Form(self.fixed, self.layout, Returns("rows"))
 
     def traced(self, fun: Callable[[PyTree], Any], x: Array, pruned: bool = False) -> Traced:
-        read, (kind, _, has_grad) = functools.partial(self._read, fun), self.returns
+        kind, _, has_grad, has_jac, structure = self.returns
+        read = functools.partial(self._read, (lambda tree: fun(tree)[0]) if has_jac else fun)
         if has_grad:
             both = lambda x: _gradient_first(*read(self.layout.unflatten(x)))
             return traced.with_derivative(both, self.layout, x)
         if kind == "value":
             return traced.scalar(read, self.layout, x)
-        return traced.vector(read, self.layout, x, fitted=kind == "residuals", pruned=pruned)
+        fitted, pruned = kind == "residuals", pruned or has_jac
+        model = traced.vector(read, self.layout, x, fitted=fitted, pruned=pruned)
+        if has_jac:
+            return model.with_jacobian(self._columns(lambda tree: fun(tree)[1], model), x)
+        return model.with_structure(self._matched(model)) if structure else model
 
-    def differenced(self, fun: Callable, x: Array, bounds: np.ndarray, **options: Any) -> Model:
+    def differenced(
+        self, fun: Callable, x: Array, bounds: np.ndarray, jac: Callable | None, **options: Any
+    ) -> Model:
         read = lambda x: self._read(fun, self.layout.unflatten(x))
         if self.returns.kind == "value":
             return DifferencedScalar(read, x, bounds, self.returns.has_grad)
-        model = Differenced(read, x, bounds, **options)
+        if self.returns.structure:
+            self._matched(grouped := Grouped(read, x, bounds, self.returns.structure))
+            return grouped
+        if jac:
+            options["given"] = lambda x, _: self._columns(jac, model)(x)
+        model: Differenced = Differenced(read, x, bounds, **options)
         return model.with_linear_variables(x) if self.returns.kind == "residuals" else model
+
+    def _columns(self, jac: Callable, model: Model) -> Callable[[Array], Array]:
+        def columns(x: Array) -> Array:
+            J = _call(jac, self.fixed.merge(self.layout.unflatten(x)))
+            return jacobian.columns(J, model.facts.layout, self.layout, self.fixed)
+
+        return columns
+
+    def _matched(self, model: Model) -> Any:
+        """The structure, which must have as many rows."""
+        rows, size = self.returns.structure.pattern.m, model.facts.layout.size
+        if rows != size:
+            raise ValueError(f"The sparsity has {rows} rows, but fun returns {size} residuals.")
+        return self.returns.structure
 
     def numbers(self, fun: Callable, x: Array) -> Array:
         """The y that a plain function gives."""
@@ -107,7 +135,7 @@ class Form:
 
     def _read(self, fun: Callable[[PyTree], Any], variables: PyTree) -> tuple[Any, Any]:
         """What makes y, and aux. With `has_grad` that is (aux, gradient)."""
-        kind, has_aux, has_grad = self.returns
+        kind, has_aux, has_grad, *_ = self.returns
         returned = _call(fun, tree := self.fixed.merge(variables))
         if kind == "rows":
             flat = lambda limits: Layout.of(limits).flatten(limits).astype(self.layout.dtype)

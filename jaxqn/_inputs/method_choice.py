@@ -7,7 +7,7 @@ from jaxqn._augmented import AugmentedLagrangian, Inner
 from jaxqn._core.layout import Layout
 from jaxqn._descent import OrthantWise, QuasiNewton, RelativeQuasiNewton
 from jaxqn._inputs import equations
-from jaxqn._least_squares import LargeLeastSquares, LeastSquares
+from jaxqn._least_squares import FactoredLeastSquares, LargeLeastSquares, LeastSquares
 from jaxqn._line_search import Backtracking, LineSearch, Zoom
 from jaxqn._methods import BY_NAME, LBFGS, SSBFGS, FactoredSSBFGS, Method
 from jaxqn._methods.delayed import delayed_if_large
@@ -28,6 +28,9 @@ _NEVER_DENSE = 2000
 
 # An iteration of Levenberg-Marquardt takes O(n³) operations, and about a second at this size.
 _MOST_COLUMNS = 1000
+
+# To form JJᵀ with this many products takes about a tenth of a second.
+_MOST_OPERATIONS = 3 * 10**9
 
 # In reverse mode, J costs as much as one gradient for each residual.
 _MOST_ROWS = 1000
@@ -100,6 +103,8 @@ def algorithm_for(objective: Objective, layout: Layout, choices: Any) -> Algorit
         inner = Inner(line_search or Zoom(c2=method.c2), method)
         return AugmentedLagrangian(inner, objective.may_level)
     if isinstance(objective, SumOfSquares) and method is None and not choices.l1:
+        if objective.model.facts.structure or _factors_densely(objective, layout, choices):
+            return FactoredLeastSquares(line_search or Backtracking())
         if objective.is_differenced or _affords_jacobian(objective, layout):
             return LeastSquares(line_search or Backtracking())
         if objective.has_products:
@@ -115,6 +120,15 @@ def algorithm_for(objective: Objective, layout: Layout, choices: Any) -> Algorit
         return QuasiNewton(*parts)
     linear = isinstance(objective, SumOfSquares) and bool(objective.model.facts.linear.all())
     return OrthantWise(*parts, convex=linear and not objective.may_level)
+
+
+def _factors_densely(fit: SumOfSquares, layout: Layout, choices: Any) -> bool:
+    """A wide fit that is not small, or a large one whose J comes from the user."""
+    (fewer, more), has_jac = sorted((fit.size, layout.size)), choices.returns.has_jac
+    wide = fit.size < layout.size > _ALWAYS_DENSE and fewer * fewer * more <= _MOST_OPERATIONS
+    return (wide or (has_jac and layout.size > _MOST_COLUMNS)) and capacity.holds_jacobian(
+        fit.size, layout
+    )
 
 
 def _affords_jacobian(fit: SumOfSquares, layout: Layout) -> bool:

@@ -13,6 +13,7 @@ _NO_HESSIAN = "No Hessian is needed, so leave it out."
 _KEYWORDS = {
     "jac": "JAX finds the derivatives, so leave it out. For minimize, fun may instead return "
     "(value, gradient), with has_grad=True.",
+    "jac_sparsity": "jaxqn finds the pattern of a JAX function. For any other, use sparsity=.",
     "options": "Pass each as a keyword, as in max_iter=100, gtol=1e-6.",
     "tol": "Use gtol=, or leave it out to solve as far as the dtype allows.",
     "hess": _NO_HESSIAN,

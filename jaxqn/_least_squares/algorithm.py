@@ -137,7 +137,9 @@ class LeastSquares(LineSearchAlgorithm):
         far = state.progress.x_norm > state.setup.eps**0.5 * state.progress.typical
         model = model._replace(blind=model.blind & far)
         if separable.may_apply(trial):
-            scaling, wanted = separable.scaling(trial, _free(state, trial), state.feasible)
+            push = lambda v: xp.sum(trial.matrix * v[None], axis=1)
+            linear = _free(state, trial) & trial.linear
+            scaling, wanted = separable.scaling(trial, linear, push, state.feasible)
             first = model.only_correcting(scaling.gain), scaling.step
             model, d = select(wanted & ~step.moved, first, (model, d))
         if state.check and state.monitor:

@@ -29,10 +29,6 @@ _MISMATCH = 0.25
 # Nothing has tested the model before the first step, so it may move a variable by this many sizes.
 _FIRST_REACH = 3.0
 
-# A perturbation changes f by about this many times `least_gain`. That reveals a saddle even if
-# each step moves only 2% further from it.
-_VISIBLE = 1e4
-
 
 class NormalEquations(NamedTuple):
     """Those at the last accepted point."""
@@ -159,9 +155,5 @@ def _perturbed(
     f: Array, d: Array, pivots: Array, now: NormalEquations
 ) -> tuple[Array, NormalEquations]:
     """A long step, changed so that r changes along the weakest direction too."""
-    left = xp.maximum(f - now.gain, 0)
-    long = stationarity.is_long(now.gain, left)
-    length = xp.sqrt(xp.where(long, _VISIBLE * stationarity.least_gain(left), 0))
-    change = length * arbitrary(d, 0) * rsqrt(pivots)
-    perturbed = xp.where(long, stationarity.survives(length, now.x_rounding), now.perturbed)
-    return d + change, now._replace(perturbed=perturbed)
+    length, perturbed = stationarity.perturbation(f, now.gain, now.x_rounding, now.perturbed)
+    return d + length * arbitrary(d, 0) * rsqrt(pivots), now._replace(perturbed=perturbed)

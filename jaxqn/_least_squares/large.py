@@ -1,8 +1,7 @@
 """A fit too large for its Jacobian: Gauss-Newton steps by conjugate gradients on products with J.
 
 The variables are scaled so that the columns of J have one norm. That preconditions the solve, and
-gives the trust region its shape. A step that fails is shortened along its line. If the fit proves
-stiff and JᵀJ has a narrow band, as for a smoother, its factor preconditions the solve too.
+gives the trust region its shape. A step that fails is shortened along its line.
 """
 
 import dataclasses
@@ -17,10 +16,8 @@ from jaxqn._descent.algorithm import LineSearchAlgorithm, concluded
 from jaxqn._descent.assessment import Move
 from jaxqn._descent.search import Search
 from jaxqn._descent.state import DescentState, Phase
-from jaxqn._implicit.regularity import Hints
 from jaxqn._least_squares import stationarity
-from jaxqn._linalg import Map, band
-from jaxqn._linalg.conjugate_gradients import Solution, steihaug
+from jaxqn._linalg.conjugate_gradients import steihaug
 from jaxqn._linalg.sampling import sampled_norms
 from jaxqn._linalg.trust_region import GOOD, POOR, next_radius
 from jaxqn._objectives.squares import SumOfSquares
@@ -37,14 +34,11 @@ _LOOSEST, _TIGHTEST = 0.1, 1e-3
 # Of conjugate gradients for one step. A solve that ends here still lowers f.
 _MOST_ITERATIONS = 5000
 
-# A step that takes this many products shows a stiff fit, and so does a check that fails.
-_STIFF = 200
-
 # The least `caution`. At 0, an outlier under Huber's loss would have no weight.
 _LEAST_CAUTION = 1e-3
 
 
-class _WithProducts(NamedTuple):
+class WithProducts(NamedTuple):
     """A `Point`, with the objective for its products."""
 
     x: Array
@@ -62,21 +56,30 @@ class Region(NamedTuple):
     forcing: Array
     caution: Array  # 1 gives a robust loss the weights of its gradient, and 0 those of its Hessian
     x_rounding: Array  # the square of what rounding x does to r
-    stiff: Array
-    banded: Array  # JᵀJ has a narrow band, or has not been probed for one
+    own: Any = None  # what a factored fit adds
 
     def after(self, step: Move, search: Search) -> "Region":
         """With the radius, forcing term and `caution` adapted to actual over predicted decrease."""
         quality = divide(step.decrease, self.gain)
-        length, shortened = two_norm(self.column_norms * step.pair.s), search.bracket.trials > 0
+        shortened = search.bracket.trials > 0
+        own = self.own and self.own.after(step.pair.s, shortened)
+        length = two_norm((own.weights if own else self.column_norms) * step.pair.s)
         # The model cannot be blamed for a step that a bound cut short, or that rounding hides.
         tested = (search.bracket.alpha >= 1) & (self.gain > self.x_rounding)
         judged = xp.where(tested, quality, xp.maximum(quality, POOR))
         radius = next_radius(self.radius, length, judged, shortened)
+        if own:  # damping is slow to undo, so one poor step must not bring it on
+            radius = xp.where(shortened, radius, xp.maximum(radius, self.radius / 2))
         trusted = (quality > GOOD) & ~shortened
         forcing = xp.clip(self.forcing * xp.where(trusted, 0.1, 10), _TIGHTEST, _LOOSEST)
         caution = xp.clip(self.caution * xp.where(trusted, 0.25, 16), _LEAST_CAUTION, 1)
-        return self._replace(radius=radius, forcing=forcing, caution=caution)
+        return self._replace(radius=radius, forcing=forcing, caution=caution, own=own)
+
+    def weights(self, values: Any) -> tuple[Any, Any]:
+        """Those of the rows in the gradient, and in the model's Hessian."""
+        slope, curvature = values.weights or (1.0, 1.0)
+        weights = xp.maximum(curvature, 0)
+        return slope, weights + self.caution * (slope - weights)
 
     def with_norms(self, norms: Array) -> "Region":
         """Norms fall by half at most, or a variable whose column shrinks would take huge steps."""
@@ -91,17 +94,14 @@ class LargeLeastSquares(LineSearchAlgorithm):
 
     def first_memory(self, x: Array, H0: Array) -> Region:
         zero, stale = xp.zeros((), x.dtype), xp.int32(2 * _SAMPLES)
-        rest = zero + _LOOSEST, zero + 1, zero, xp.bool_(False), xp.bool_(True)
+        rest = zero + _LOOSEST, zero + 1, zero
         return Region(xp.zeros_like(x), stale, zero, zero, *rest)
 
     def inverse_hessian(self, state: DescentState, v: Array) -> Array:
         return divide(v, state.memory.column_norms**2)
 
-    def hints(self, state: DescentState) -> Hints:
-        return Hints(banded=not state.setup.layout.intact)  # a factor would gather a sharded x
-
-    def evaluate(self, state: DescentState, objective: SumOfSquares, x: Array) -> _WithProducts:
-        return _WithProducts(*objective(x), objective)
+    def evaluate(self, state: DescentState, objective: SumOfSquares, x: Array) -> WithProducts:
+        return WithProducts(*objective(x), objective)
 
     def known_noise(self, state: DescentState) -> Array:
         return stationarity.value_rounding(state.point.f, state.memory.x_rounding)
@@ -114,7 +114,7 @@ class LargeLeastSquares(LineSearchAlgorithm):
         return replace(state, memory=region), step.reliable
 
     def propose(
-        self, state: DescentState, trial: _WithProducts, step: Move, updated: Array
+        self, state: DescentState, trial: WithProducts, step: Move, updated: Array
     ) -> tuple[DescentState, Array]:
         state = concluded(state, step, minimum=trial.f == 0)
         hidden = xp.bool_(False)
@@ -131,9 +131,7 @@ class LargeLeastSquares(LineSearchAlgorithm):
         region, (x, f, *_), g = state.memory, state.point, state.gradient
         near = state.feasible.off_zero_bounds(x)
         push, (pull, values) = objective.push(near), objective.pull(near)
-        slope, curvature = values.weights or (1.0, 1.0)
-        weights = xp.maximum(curvature, 0)
-        weights = weights + region.caution * (slope - weights)
+        slope, weights = region.weights(values)
 
         due = region.age >= 2 * _SAMPLES
         sampled = lambda: sampled_norms(lambda u: pull(slope**0.5 * u), values.r, x, _SAMPLES)
@@ -146,47 +144,23 @@ class LargeLeastSquares(LineSearchAlgorithm):
         normal = lambda v: scale * pull((weights * push(scale * v)).astype(values.r.dtype))
         budget = state.criteria.max_evals - 1
         most = xp.clip(budget - nfev, 1, _MOST_ITERATIONS)
-        if state.setup.layout.intact:  # a factor would gather a sharded x
-            found = steihaug(normal, scale * g, radius, region.forcing, most)
-        else:
-            doubted = state.check is not None and state.check.made & ~state.check.passed
-            region = region._replace(stiff=region.stiff | doubted)
-            found, region = _solve(normal, scale * g, radius, region, most)
-        if state.check:
-            factored = region.stiff & region.banded & found.converged
-            state = replace(state, check=state.check.vouched_for(factored))
+        found = steihaug(normal, scale * g, radius, region.forcing, most)
         x_rounding = two_norm(state.setup.layout.precisions * norms * x) ** 2
         age = region.age + found.products + 1
         region = region._replace(age=age, radius=radius, gain=found.gain, x_rounding=x_rounding)
         nfev = xp.maximum(xp.minimum(nfev + found.products, budget), state.nfev)
         state = replace(state, memory=region, nfev=nfev)
 
-        direction = state.direction(state.feasible.direction(x, g, lambda _: scale * found.z))
+        no_gain = found.converged & (found.gain <= stationarity.least_gain(f))
+        stalled = step.stalled | (no_gain & (state.criteria.gtol is None))
+        return self.searching(state, scale * found.z, stalled)
+
+    def searching(
+        self, state: DescentState, d: Array, stalled: Array
+    ) -> tuple[DescentState, Array]:
+        """Along the step d, and whether it has stalled."""
+        x, f, *_ = state.point
+        direction = state.direction(state.feasible.inward(x, d))
         search = self.search_along(state, direction, xp.ones_like(f), xp.bool_(False))
         descends = (direction.slope < 0) & (direction.slope > -xp.inf)
-        no_gain = found.converged & (found.gain <= stationarity.least_gain(f))
-        stalled = step.stalled | ~descends | (no_gain & (state.criteria.gtol is None))
-        return replace(state, search=search), stalled
-
-
-def _solve(A: Map, g: Array, radius: Array, region: Region, most: Array) -> tuple[Solution, Region]:
-    """The step, and the region with what that has shown of A."""
-    probed, blank = region.stiff & region.banded, (band.Band.blank(g), xp.bool_(False))
-    L, factored = rarely(probed, lambda: band.Band.of(A, g), blank)
-    down = lambda v: rarely(factored, lambda: L.solve(v), v)
-    up = lambda v: rarely(factored, lambda: L.solve_transposed(v), v)
-    # The radius has no meaning in the factor's variables, so the whole step is cut to it.
-    reach = xp.where(factored, xp.inf, radius)
-    forcing = xp.where(factored, _TIGHTEST, region.forcing)
-    most = xp.where(region.stiff, most, xp.minimum(most, _STIFF))
-    found = steihaug(lambda v: down(A(up(v))), down(g), reach, forcing, most)
-    d = up(found.z)
-    share = xp.where(factored, xp.minimum(divide(radius, two_norm(d)), 1), 1)
-    step = found._replace(
-        z=share * d,
-        gain=share * (2 - share) * found.gain,
-        converged=found.converged & (share == 1),
-        products=found.products + xp.where(probed, band.PRODUCTS, 0),
-    )
-    banded = xp.where(probed, factored, region.banded)
-    return step, region._replace(stiff=region.stiff | (found.products >= _STIFF), banded=banded)
+        return replace(state, search=search), stalled | ~descends

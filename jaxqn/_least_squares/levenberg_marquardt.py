@@ -14,19 +14,15 @@ from jaxqn._core.arithmetic import divide, epsilon, norm, sqrt
 from jaxqn._core.engine import xp
 from jaxqn._core.reduction import sums
 from jaxqn._least_squares import stationarity
-from jaxqn._least_squares.sizes import Sizes
+from jaxqn._least_squares.sizes import COLLAPSE, FIRST_RADIUS, Sizes
 from jaxqn._least_squares.stationarity import Prospect
 from jaxqn._linalg import trust_region
 from jaxqn._methods import Pair
 from jaxqn._objectives.squares import Linearization
 
 # These did best on NIST's regressions from perturbed starts. See `benchmarks.suites.least_squares`.
-_FIRST_RADIUS = 0.15  # of each variable's size
 _POOR, _GOOD = 0.1, 0.9  # the share of the predicted decrease that a step delivers
 _SLOW = 0.05  # S counts only after a step that took less than this share off f
-
-# A step that takes a column of J below this share of its norm has moved a variable onto a plateau.
-_COLLAPSE = 1e-2
 
 # A step of this share of each size changes only the third digit.
 _SHORT = 1e-3
@@ -64,7 +60,7 @@ class TrustRegion(NamedTuple):
     def start(cls, x: Array) -> "TrustRegion":
         v, A = xp.zeros_like(x), xp.zeros((x.size, x.size), x.dtype)
         zero, no = xp.zeros((), x.dtype), xp.bool_(False)
-        radius, unknown = zero + _FIRST_RADIUS * x.size**0.5, zero + xp.inf
+        radius, unknown = zero + FIRST_RADIUS * x.size**0.5, zero + xp.inf
         fields = Sizes.unknown(x), v, A, A, radius, v, v, no, no, A, unknown, unknown, zero, no
         return cls(*fields, no, zero, zero, no, no)
 
@@ -175,8 +171,8 @@ class TrustRegion(NamedTuple):
         return as_predicted & contradicted & near
 
     def leads_astray(self, R: Array) -> Array:
-        """Whether a column of J is below `_COLLAPSE` of its last norm, at a trial with this R."""
-        return xp.any(_column_norms(R) < _COLLAPSE * self.column_norms)
+        """Whether a column of J is below `COLLAPSE` of its last norm, at a trial with this R."""
+        return xp.any(_column_norms(R) < COLLAPSE * self.column_norms)
 
     def apply(self, v: Array) -> Array:
         factor = self.factor * self.sizes.now[None]

@@ -4,15 +4,15 @@ In those alone Gauss-Newton's step is exact, however long. So a fit first scales
 and corrects a trial that fails only because they are not optimal for the other variables.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxqn._bounds import FeasibleSet
-from jaxqn._core.arithmetic import divide, epsilon
+from jaxqn._core.arithmetic import divide, dot, epsilon
 from jaxqn._core.engine import xp
-from jaxqn._core.reduction import sums
+from jaxqn._linalg import Map
 from jaxqn._linalg.factors import inverse_factor
 from jaxqn._objectives.squares import Linearization
 
@@ -64,14 +64,15 @@ class Correction(NamedTuple):
         return (f_trial > f + noise) & worth
 
 
-def scaling(start: Linearization, free: Array, feasible: FeasibleSet) -> tuple[Correction, Array]:
+def scaling(
+    start: Any, linear: Array, push: Map, feasible: FeasibleSet
+) -> tuple[Correction, Array]:
     """The best common factor on the linear variables, and whether to begin with it.
 
     Solving for each, with poor nonlinear ones, gives huge amplitudes that cancel, or wrong signs.
     """
-    v = xp.where(free & start.linear, start.x, 0)
-    Rv = xp.sum(start.matrix * v[None], axis=1)
-    slope, curvature = sums(start.g * v, Rv * Rv)
+    v = xp.where(linear, start.x, 0)
+    slope, curvature = dot(xp.where(linear, start.g, 0), v), dot(Jv := push(v), Jv)
     t = divide(-slope, curvature)
     step, gain = t * v, -t * slope / 2
     wanted = gain > xp.where(xp.abs(t) > _FAR, _WORTH_A_STEP, 1 - _WORTH_A_STEP) * start.f

@@ -12,6 +12,12 @@ from jax import Array
 from jaxqn._core.arithmetic import divide
 from jaxqn._core.engine import xp
 
+# The first step, in each variable's size. It did best on NIST's regressions from perturbed starts.
+FIRST_RADIUS = 0.15
+
+# A step that takes a column of J below this share of its norm has moved a variable onto a plateau.
+COLLAPSE = 1e-2
+
 # How far a size may stray from the variable's natural one, at which it alone changes r by ‖r‖.
 # More would overflow float32, and less would freeze a variable that starts at nearly 0.
 _STRAY = 1e3

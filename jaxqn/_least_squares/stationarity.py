@@ -20,6 +20,10 @@ _LONG = 1e-4
 # Its perturbation changes r by at most this share of what it leaves.
 PERTURBATION = 1e-3
 
+# The least perturbation changes f by this many times `least_gain`. That reveals a saddle even if
+# each step moves only 2% further from it.
+_VISIBLE = 1e4
+
 # In float32, a gain of eps·f would leave x a standard error away in a fit to a million points.
 _LEAST_GAIN = 1e-10
 
@@ -90,6 +94,19 @@ def is_drowned(trial: Linearization, x_rounding: Array) -> Array:
 
 def is_long(gain: Array, left: Array) -> Array:
     return gain > _LONG * left
+
+
+def perturbation(
+    f: Array, gain: Array, x_rounding: Array, perturbed: Array, n: int = 1
+) -> tuple[Array, Array]:
+    """By how much a step should also move r along each of n directions, and whether that counts.
+
+    Only a long step does, and all of it together must not make the next one long.
+    """
+    left = xp.maximum(f - gain, 0)
+    wanted = is_long(gain, left) & (n * _VISIBLE * least_gain(left) <= _LONG * left)
+    length = xp.sqrt(xp.where(wanted, _VISIBLE * least_gain(left), 0))
+    return length, xp.where(is_long(gain, left), survives(length, x_rounding), perturbed)
 
 
 def is_blocked(

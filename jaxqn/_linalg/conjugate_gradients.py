@@ -31,8 +31,11 @@ def conjugate_gradients(
     weak: Array | float = 0.0,
     radius: Array | None = None,
     preconditioner: Map = lambda r: r,
+    fall: float = 0.0,
 ) -> Solution:
     """Iterate until `enough(z, residual)`, or until a direction's curvature is below `weak`.
+
+    They also end once the residual, as the preconditioner measures it, is at most `fall` of z.
 
     The iterates grow ever longer, so the first to leave the `radius` ends on it (Steihaug).
     With no radius they swing wildly near a singular direction. So the answer is then their running
@@ -60,7 +63,10 @@ def conjugate_gradients(
             share = divide(*sums(last_r * (last_r - r), (last_r - r) ** 2))
             iterate, z, r = (z, r), last.z + share * (z - last.z), last_r + share * (r - last_r)
         residual = xp.sqrt(sums(r * r)[0])
-        converged = ~damped & (flat | enough(z, residual))
+        converged = flat | enough(z, residual)
+        converged = ~damped & (
+            (converged | (rMr <= 2 * fall**2 * last.gain)) if fall else converged
+        )
         least = xp.minimum(last.curvature, divide(xp.abs(pAp), pp))
         gain = last.gain + alpha * (rMr - alpha * pAp / 2)
         now = Solution(z, residual, converged, least, gain, damped, last.products + 1)

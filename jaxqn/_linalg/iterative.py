@@ -12,9 +12,8 @@ from jax import Array
 
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, dot, max_norm, norm
-from jaxqn._core.control import fori_loop, rarely, while_loop
+from jaxqn._core.control import fori_loop, while_loop
 from jaxqn._core.engine import xp
-from jaxqn._linalg.band import Band
 from jaxqn._linalg.conjugate_gradients import Solution, conjugate_gradients
 from jaxqn._linalg.equilibration import equilibrated
 from jaxqn._linalg.inverse import (
@@ -35,9 +34,6 @@ _ROUGH = 0.02
 # With a singular Hessian, the scales decide which of the answers is given. Up to here they are
 # then measured exactly, at one product each, so that it is the answer of the direct solve.
 _EXACT_UP_TO = 2000
-
-# The factor of a band leaves an iteration or two for each direction that rounding has spoilt.
-_WITH_BAND = 1000
 
 
 class Preconditioner(NamedTuple):
@@ -65,20 +61,11 @@ class Iterative:
         own: Preconditioner | None,
         rtol: float | None = None,
         max_iter: int | None = None,
-        banded: bool = False,
     ) -> None:
         self.product, self.eps, self.rtol, self.max_iter = product, eps, rtol, max_iter
         self.budget = iteration_budget(x.size)
         self.root_diagonal = equilibrated(product, x)
-        self.band = self._band() if banded else None
-        self.own = self.band or own or Preconditioner(lambda r: r, 0)
-
-    def _band(self) -> Preconditioner:
-        """The factor of the Hessian's band. It has no patience unless that is all there is."""
-        scale = divide(1.0, self.root_diagonal)
-        L, exact = Band.of(self._scaled(self.root_diagonal), scale)
-        solve = lambda r: rarely(exact, lambda: L.solve_transposed(L.solve(r)), r)
-        return Preconditioner(lambda r: scale * solve(scale * r), xp.where(exact, _WITH_BAND, 0))
+        self.own = own or Preconditioner(lambda r: r, 0)
 
     def inverse(self, used: Array, weak: Array) -> Inverse:
         root_diagonal = xp.where(used, self.root_diagonal, 0)

@@ -78,9 +78,21 @@ class Differenced(Model):
         return rows @ self._once("hessian", weights, from_values)
 
     def errors(self, x: Any, rounding: Any) -> Any:
-        columns, (y, _) = self.derivative(x)
-        moves = np.array([rounding * arbitrary(x, seed) for seed in range(NOISE_SAMPLES)])
-        return moves @ columns + self._once("noise", x, lambda: self._differences.samples(x, y))
+        J, (y, _) = self.stored(x)
+        moves = [J.times(rounding * arbitrary(x, seed)) for seed in range(NOISE_SAMPLES)]
+        return moves + self._once("noise", x, lambda: self._scatter(x, y))
+
+    def _scatter(self, x: Any, y: Any) -> Any:
+        return self._differences.samples(x, y)
+
+    def slope(self, x: Any, v: Any) -> Any:
+        along, one = lambda t: self._y(np.clip(x + (t - 1) * v, *self._bounds)), np.ones(1)
+        return Differences(along, one, np.array([one, 2 * one]))(one, self.values(x)[0])[0]
+
+    def inwards(self, x: Any, sizes: Any) -> Any:
+        """Away from 0, where many domains end, unless a bound leaves less room that way."""
+        up, down = (np.minimum(sizes, abs(bound - x)) for bound in self._bounds[::-1])
+        return np.where((up > down) | ((up == down) & (x >= 0)), up, -down)
 
     def noise(self, size: Any) -> Any:
         return np.float64(self._differences.noise(float(size)))

@@ -12,6 +12,7 @@ from jax import Array
 from jaxqn._core.arithmetic import matmul
 from jaxqn._core.layout import Layout
 from jaxqn._linalg import Map
+from jaxqn._sparse import Coloured, Full, Jacobian, Structure
 
 Values = tuple[Any, Any]
 # With four samples, one estimate of a rounding error in 5,000 is a tenth of the truth.
@@ -30,6 +31,7 @@ class Facts(NamedTuple):
     data_size: int = 0  # of all that it captures
     depends: bool = True  # on x
     sloped: bool = True  # and JAX can see a slope: not all of it goes through a rounding, say
+    structure: Structure | None = None  # of a sparse Jacobian
 
 
 class Model(abc.ABC):
@@ -60,13 +62,31 @@ class Model(abc.ABC):
 
     def push(self, x: Array) -> Map:
         """v ↦ Jv."""
-        columns = self.derivative(x)[0]
-        return lambda v: matmul(v, columns)
+        return self.stored(x)[0].times
 
     def pull(self, x: Array) -> tuple[Map, Values]:
         """u ↦ Jᵀu."""
+        if self.facts.structure:
+            return self.coloured(x).combination, self.values(x)
         columns, values = self.derivative(x)
         return lambda u: matmul(columns, u).astype(x.dtype), values
+
+    def stored(self, x: Array) -> tuple[Jacobian, Values]:
+        if self.facts.structure:
+            return self.coloured(x), self.values(x)
+        columns, values = self.derivative(x)
+        return Full(columns.T.astype(x.dtype)), values
+
+    def coloured(self, x: Array) -> Coloured:
+        raise NotImplementedError
+
+    def slope(self, x: Array, v: Array) -> Array:
+        """Jv, whatever a pattern or the user's `jac` says. v comes from `inwards`."""
+        return self.push(x)(v)
+
+    def inwards(self, x: Array, sizes: Array) -> Array:
+        """A direction with entries of about these sizes, along which a slope can be taken."""
+        return sizes
 
     def noise(self, size: Any) -> Any:
         """The norm of the noise in a y of this norm, as far as it exceeds rounding."""

@@ -1,6 +1,7 @@
 """The factor s² that turns the inverse of a fit's weighted JᵀJ into its covariance."""
 
 import statistics
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,6 @@ from jax import Array
 
 from jaxqn._core.arithmetic import divide, matmul, sqrt
 from jaxqn._core.engine import xp
-from jaxqn._linalg.factors import triangular_factor
 from jaxqn._objectives.loss import Loss
 
 # Residuals of unit variance, at even steps of probability.
@@ -44,12 +44,12 @@ class Sandwich(NamedTuple):
     deficit: Array | None  # what the rows with ψ′ < 0 take off A
 
     @classmethod
-    def of(cls, r: Array, columns: Array, weights: tuple | None) -> "Sandwich":
-        psi = r * weights[0] if weights else r
-        meat = triangular_factor(columns * psi[None], in_kernel=False)
+    def of(cls, r: Array, factor: Callable[[Array], Array], weights: tuple | None) -> "Sandwich":
+        """`factor` gives R of J with its rows multiplied by these numbers."""
         if not weights:
-            return cls(meat, None)
-        return cls(meat, matmul(columns * xp.maximum(-weights[1], 0)[None], columns.T))
+            return cls(factor(r), None)
+        R = factor(sqrt(-weights[1]))
+        return cls(factor(r * weights[0]), matmul(R.T, R))
 
     def in_units(self, units: Array) -> "Sandwich":
         """For the variables x / units."""
@@ -77,10 +77,10 @@ class Scatter(NamedTuple):
 
     @classmethod
     def of(
-        cls, r: Array, columns: Array, loss: Loss | None, weights: tuple | None, error: Array
+        cls, r: Array, felt: Array, loss: Loss | None, weights: tuple | None, error: Array
     ) -> "Scatter":
         """A residual that is 0 whatever x is, as one of zero weight, does not count."""
-        counted = (r != 0) | xp.any(columns != 0, axis=0)
+        counted = (r != 0) | felt
         rows = xp.sum(counted, dtype=xp.int32)
         if not (loss and weights):
             return cls(r.size, rows, error)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxqn._core.arithmetic import epsilon, indices, matmul, norm, total
+from jaxqn._core.arithmetic import epsilon, indices, matmul, norm, sqrt, total
 from jaxqn._core.control import branch, rarely
 from jaxqn._core.engine import xp
 from jaxqn._core.layout import Layout, PyTree
@@ -17,6 +17,7 @@ from jaxqn._objectives.loss import Loss
 from jaxqn._objectives.model import Model
 from jaxqn._objectives.objective import NOISE_RANGE, Objective, Point
 from jaxqn._objectives.scatter import Sandwich, Scatter
+from jaxqn._sparse import Jacobian
 
 # No formula loses this many roundings, so such a residual is a true misfit.
 _CLEAR = 1e3
@@ -80,6 +81,10 @@ class SumOfSquares(Objective):
     def has_products(self) -> bool:
         return self.model.has_forward and self.model.has_reverse
 
+    @property
+    def is_convex(self) -> bool:
+        return bool(self.model.facts.linear.all()) and self.loss.name not in ("cauchy", "arctan")
+
     def weighted(self, weight: Array | None) -> "SumOfSquares":
         return self if weight is None else SumOfSquares(self.model, self.loss, weight)
 
@@ -111,6 +116,16 @@ class SumOfSquares(Objective):
         columns, values = (self.model.hasty_derivative if hasty else self.model.derivative)(x)
         return self._weigh(columns), self._values(*values)
 
+    def stored(self, x: Array) -> tuple[Jacobian, _Values]:
+        J, values = self.model.stored(x)
+        if self.weight is not None:
+            J = J.scaled(self._weigh(xp.ones(self.size, x.dtype)), xp.ones_like(x))
+        return J, self._values(*values)
+
+    def fitted_noise(self, f: Array, n: int) -> Array:
+        """The square of that part of a differenced model's noise which J can fit."""
+        return (NOISE_RANGE * self.model.noise(xp.sqrt(2 * f))) ** 2 * min(n / self.size, 1)
+
     def linearize(self, x: Array, squared: Array) -> Linearization:
         """With JᵀJ if `squared`. Weights ρ′ make the model an upper bound of a robust loss."""
         columns, values = self.jacobian(x, hasty=True)
@@ -126,19 +141,20 @@ class SumOfSquares(Objective):
         found = Linearization(*point, matrix.astype(x.dtype), *rest)
         if not self.is_differenced:
             return found
-        noise = (NOISE_RANGE * self.model.noise(norm(values.r))) ** 2 * min(x.size / self.size, 1)
+        noise = self.fitted_noise(norm(values.r) ** 2 / 2, x.size)
         return found._replace(noise=noise, is_rough=self.model.error > _ROUGH)
 
-    def factorize(self, x: Array, sandwich: bool) -> tuple[Array, Scatter]:
-        """For the covariance: R, with the weights that the loss gives the rows in the Hessian."""
-        columns, values = self.jacobian(x)
-        weights = values.weights and xp.maximum(values.weights[1], 0)
-        R = triangular_factor(_weighted(columns, weights), in_kernel=False)
+    def at_answer(self, x: Array, sandwich: bool) -> tuple[Jacobian, Scatter]:
+        """For the covariance: J, with the weights that the loss gives the rows in the Hessian."""
+        (J, values), ones = self.stored(x), xp.ones_like(x)
+        weighted = lambda roots: J.scaled(roots.astype(x.dtype), ones)
         error = xp.ones((), x.dtype) if self.weight is None else self.weight
-        scatter = Scatter.of(values.r, columns, values.loss, values.weights, error)
+        felt = J.absolute().times(ones) != 0
+        scatter = Scatter.of(values.r, felt, values.loss, values.weights, error)
         if sandwich:
-            scatter = scatter._replace(sandwich=Sandwich.of(values.r, columns, values.weights))
-        return R.astype(x.dtype), scatter
+            factor = lambda roots: weighted(roots).triangular_factor()
+            scatter = scatter._replace(sandwich=Sandwich.of(values.r, factor, values.weights))
+        return weighted(sqrt(values.weights[1])) if values.weights else J, scatter
 
     def _weigh(self, a: Array) -> Array:
         return a if self.weight is None else self.weight.astype(a.dtype) * a

@@ -17,6 +17,7 @@ from jaxqn._core.engine import Tree
 from jaxqn._core.layout import Layout, PyTree
 from jaxqn._linalg import Map
 from jaxqn._objectives.model import NOISE_SAMPLES, Facts, Model, Values
+from jaxqn._sparse import Coloured
 from jaxqn._tracing import chain_rule, modes, programs
 from jaxqn._tracing.explicit import CAPTURED_TRACER, Explicit, traced, with_explicit_constants
 from jaxqn._tracing.jacobian import by_columns, by_rows
@@ -45,7 +46,9 @@ class Program:
     facts: Facts
     inputs: tuple[list, Any]  # the types of the constants and of x
     differentiate: Callable[[], Explicit]
-    has_effects: bool = False
+    is_costly: bool = (
+        False  # a derivative has effects, or is the user's: it is not to be tried twice
+    )
     is_final: bool = False  # only `derivative` applies its derivative rules
 
     @functools.cached_property
@@ -84,7 +87,7 @@ class Traced(Model):
 
     def hasty_derivative(self, x: Array) -> tuple[Array, Values]:
         """The guard against 0·inf doubles the time of a small fit, so it waits for a NaN."""
-        small = x.size * self.facts.layout.size <= _SMALL and not self.program.has_effects
+        small = x.size * self.facts.layout.size <= _SMALL and not self.program.is_costly
         if not (self.facts.guard and small and self.has_forward):
             columns, values = self.derivative(x)
             return barrier(columns), values
@@ -109,6 +112,27 @@ class Traced(Model):
             return super().pull(x)
         y, pull, aux = jax.vjp(self.values, x, has_aux=True)
         return lambda u: chain_rule.guarded(pull, self.facts.guard)(u)[0], (y, aux)
+
+    def coloured(self, x: Array) -> Coloured:
+        pulls = lambda rows: jax.vmap(self.pull(x)[0])(rows.astype(self.facts.shapes[0].dtype))
+        return Coloured.of(self.facts.structure, jax.vmap(self.push(x)), pulls, jnp.ones_like(x))
+
+    def with_structure(self, structure: Any) -> "Traced":
+        """Unless it lacks a mode that the colours need."""
+        if self.has_forward and (self.has_reverse or not len(structure.pattern.dense)):
+            self.program.facts = self.facts._replace(structure=structure)
+        return self
+
+    def with_jacobian(self, columns: Callable[[Array], Array], x: Array) -> "Traced":
+        """With this function for Jᵀ. Products still come from the model itself."""
+        constants, given, *_ = with_explicit_constants(columns, x, pruned=True)
+        own, count = self.program, len(self.constants)
+        values = lambda c, x: own.values(c[:count], x)
+        derivative = lambda c, x: (given(c[count:], x), values(c, x))
+        constants, facts = self.constants + constants, own.facts
+        return Traced(
+            constants, Program(values, facts, _types((constants, x)), lambda: derivative, True)
+        )
 
     def curvature(self, x: Array, weights: Array | None, rows: Array) -> Array:
         gradient = lambda x: self.derivative(x)[0] if weights is None else self.pull(x)[0](weights)

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqn._core import blas
 from jaxqn._core.precision import x64
-from jaxqn._runtime import blas, capacity, pool
+from jaxqn._runtime import capacity, pool
 from jaxqn._runtime.cache import Examined
 from jaxqn._runtime.executable import Executable
 

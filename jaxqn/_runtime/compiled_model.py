@@ -13,6 +13,7 @@ from jaxqn._linalg import Map
 from jaxqn._objectives.model import Model, Values
 from jaxqn._objectives.traced import Traced
 from jaxqn._runtime.cache import Examined
+from jaxqn._sparse import Coloured
 from jaxqn._tracing.cpu import for_cpu
 
 # In so few variables, products through J cost less than a program of their own would to compile.
@@ -45,6 +46,10 @@ class Compiled(Model):
         if x.size <= _FEW and (self.facts.layout.size <= _FEW**3 or self.has_forward):
             return super().pull(x)
         return lambda u: _on_host(self._run(_pull, x, u)), self.values(x)
+
+    def coloured(self, x: Array) -> Coloured:
+        entries, dense = map(_on_host, self._run(_coloured, x))
+        return Coloured(entries, dense, self.facts.structure)
 
     def curvature(self, x: Array, weights: Array | None, rows: Array) -> Array:
         return _on_host(self._run(_curvature, x, weights, rows))
@@ -79,6 +84,10 @@ def _task(fun: Callable, operands: tuple, form: Any, method: Static) -> Any:
 
 _values, _derivative = Traced.values, Traced.derivative
 _curvature, _errors = Traced.curvature, Traced.errors
+
+
+def _coloured(model: Traced, x: Array) -> tuple:
+    return model.coloured(x)[:2]
 
 
 def _push(model: Traced, x: Array, v: Array) -> Array:

@@ -15,6 +15,7 @@ from jaxqn._core.status import Status
 from jaxqn._objectives.objective import Objective
 from jaxqn._solver import termination, weight
 from jaxqn._solver.state import QNState, replace
+from jaxqn._solver.verification import verified
 
 
 class History(NamedTuple):
@@ -29,12 +30,15 @@ _Carry = tuple[QNState, History | None]
 
 
 def step(state: QNState, objective: Objective) -> QNState:
-    objective = objective.weighted(state.weight)
+    objective, first = objective.weighted(state.weight), state.nfev == 0
     state = state.setup.algorithm.step(replace(state, nfev=state.nfev + 1), objective)
     if objective.is_differenced:
         state = replace(state, noise=objective.noise(state.point.f))
     if state.weight is not None:
         state = weight.adjusted(state, state.weight)
+    if state.setup.returns.has_jac or state.setup.returns.structure:
+        fit = getattr(objective, "plain", objective)  # without any constraints
+        state = verified(state, fit.model, first)
     return replace(state, status=termination.within_budget(state))
 
 

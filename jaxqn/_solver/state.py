@@ -31,6 +31,8 @@ class Returns(NamedTuple):
     kind: str = "value"  # or "residuals", "root", "fixed_point" or "rows"
     has_aux: bool = False
     has_grad: bool = False
+    has_jac: bool = False  # it is `WithJacobian`
+    structure: Any = None  # of its sparse Jacobian
 
     @property
     def is_system(self) -> bool:

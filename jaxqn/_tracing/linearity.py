@@ -15,7 +15,7 @@ from jax.extend.core import Literal
 from jaxqn._tracing.programs import CALLS, needed
 
 # Each gives the entries that its outputs hold, from those of its inputs and its settings.
-_REARRANGING: dict[str, Callable] = {
+REARRANGING: dict[str, Callable] = {
     "slice": lambda a, start_indices, limit_indices, strides: [
         a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
     ],
@@ -31,7 +31,7 @@ _INDEXING = {"gather", "dynamic_slice"}
 _ENTRYWISE = {"add", "sub", "neg", "mul", "div", "select_n"}
 _BILINEAR = {"mul", "dot_general", "conv_general_dilated"}
 _LINEAR = {
-    *_REARRANGING, *_RESHAPING, *_INDEXING, *_ENTRYWISE, "add_any", "reduce_sum", "cumsum", "pad",
+    *REARRANGING, *_RESHAPING, *_INDEXING, *_ENTRYWISE, "add_any", "reduce_sum", "cumsum", "pad",
     "stack", "tile", "real", "imag", "conj", "complex", "fft", "dynamic_update_slice", "scatter",
     "scatter-add", "optimization_barrier",
 }  # fmt: skip
@@ -94,8 +94,8 @@ def _entries(eqn: Any, given: list[Dependence]) -> list[Dependence] | None:
     arrays = [a for a in given if isinstance(a, np.ndarray)]
     if all(map(callable, given)) and not (eqn.primitive.multiple_results or eqn.effects):
         return [functools.partial(_computed, eqn, given)] if name in _LINEAR | {"iota"} else None
-    if name in _REARRANGING and len(arrays) == len(given):
-        return [*map(np.asarray, _REARRANGING[name](*arrays, **eqn.params))]
+    if name in REARRANGING and len(arrays) == len(given):
+        return [*map(np.asarray, REARRANGING[name](*arrays, **eqn.params))]
     if len(arrays) != 1 or any(_variables(a) for a in given if a is not arrays[0]):
         return None
     if name in _INDEXING and all(map(callable, given[1:])) and not eqn.params.get("fill_value"):

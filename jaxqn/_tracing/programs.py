@@ -90,3 +90,9 @@ def reaches(program: Any, inputs: Sequence[bool], stops: set[str]) -> list[bool]
             outputs = reaches(next(filter(is_program, eqn.params.values())), fed, stops)
         reached.update(id(v) for v, hit in zip(eqn.outvars, outputs, strict=True) if hit)
     return [id(v) in reached for v in jaxpr.outvars]
+
+
+def alone(jaxpr: Any, eqn: Any, used: list, values: list) -> list:
+    """The outputs of one operation, from the values of the variables that it has `used`."""
+    one = type(jaxpr)([], used, eqn.outvars, [eqn], eqn.effects, unnamed(jaxpr))
+    return jax.core.eval_jaxpr(one, [], *values)

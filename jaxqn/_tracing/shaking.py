@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend.core import Literal
 
 from jaxqn._core.arbitrary import arbitrary
-from jaxqn._tracing.programs import CALLS, is_program, needed, unnamed
+from jaxqn._tracing.programs import CALLS, alone, is_program, needed
 
 # These keep the relative error of their inputs, so their own rounding adds little to it.
 _RELATIVE = {
@@ -44,18 +44,13 @@ def _run(program: Any, inputs: Sequence[tuple], t: Array, seeds: Iterator[Array]
             outputs = _run(inner, [*map(read, eqn.invars)], t, seeds)
         else:
             used = [*dict.fromkeys(v for v in eqn.invars if not isinstance(v, Literal))]
-            values = _alone(jaxpr, eqn, used, [known[v][0] for v in used])
+            values = alone(jaxpr, eqn, used, [known[v][0] for v in used])
             moves = any(known[v][1] for v in used)
             if moves and eqn.primitive.name not in _RELATIVE:
                 values = [_shake(value, t, next(seeds)) for value in values]
             outputs = [(value, moves) for value in values]
         known.update(zip(eqn.outvars, outputs, strict=True))
     return [*map(read, jaxpr.outvars)]
-
-
-def _alone(jaxpr: Any, eqn: Any, used: list, values: list) -> list:
-    one = type(jaxpr)([], used, eqn.outvars, [eqn], eqn.effects, unnamed(jaxpr))
-    return jax.core.eval_jaxpr(one, [], *values)
 
 
 def _shake(value: Array, t: Array, seed: Array) -> Array:

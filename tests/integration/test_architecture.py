@@ -9,7 +9,7 @@ LAYERS = [
     "_core",
     "_tracing",
     "_linalg _methods _line_search _bounds",
-    "_check",
+    "_check _sparse",
     "_objectives",
     "_solver",
     "_implicit",

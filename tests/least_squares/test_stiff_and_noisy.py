@@ -10,30 +10,12 @@ import scipy.sparse.linalg
 
 import jaxqn
 from jaxqn import Status
-from jaxqn._linalg.band import Band
-from tests.common import enable_x64, sample
+from tests.common import enable_x64
 
 T = np.linspace(0, 5, 60)
 
 
-def test_a_band_is_factored_as_numpy_does_and_a_wider_one_is_noticed():
-    factored = jax.jit(lambda A: Band.of(lambda v: A @ v, A[0]))
-    solves = jax.jit(lambda L, b: (L.solve(b), L.solve_transposed(b)))
-    for seed in range(100):
-        rng, side = np.random.default_rng(seed), seed % 12
-        root = np.tril(np.triu(rng.normal(size=(40, 40)), -side))
-        A, b = root @ root.T + np.eye(40), rng.normal(size=40)
-        band, exact = factored(A)
-        assert exact == (side <= 8)
-        if exact:
-            L = np.linalg.cholesky(A)
-            expected = np.linalg.solve(L, b), np.linalg.solve(L.T, b)
-            np.testing.assert_allclose(solves(band, b), expected, atol=1e-10)
-
-
-@pytest.mark.parametrize(
-    "case", sample([(4, 1e3, "float32"), (6, 1e4, "float64")], (6, 1e4, "float64"))
-)
+@pytest.mark.parametrize("case", [(4, 1e3, "float32"), (6, 1e4, "float64")])
 def test_a_stiff_smoother_is_solved(case):
     (order, weight, dtype), n = case, 1200
     y = np.sin(6 * np.linspace(0, 1, n)) + 0.1 * np.random.default_rng(0).normal(size=n)
@@ -42,7 +24,7 @@ def test_a_stiff_smoother_is_solved(case):
     best = scipy.sparse.linalg.spsolve(K.tocsc(), np.r_[y, np.zeros(n - order)])[:n]
     with enable_x64(dtype == "float64"):
         fit = jaxqn.least_squares(lambda z: (z - y, weight * jnp.diff(z, order)), y)
-    assert fit.success and fit.nfev < 3000
+    assert fit.success and fit.nfev < 100
     np.testing.assert_allclose(fit.x, best, atol=1e-7 if dtype == "float64" else 1e-3)
 
 
