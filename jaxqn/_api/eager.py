@@ -33,7 +33,7 @@ from jaxqn._runtime.cache import Examined, is_staged
 from jaxqn._solver import loop
 from jaxqn._solver.loop import History
 from jaxqn._solver.origin import resumed
-from jaxqn._solver.state import QNState, StoppingCriteria, replace
+from jaxqn._solver.state import QNState, Returns, StoppingCriteria, replace
 
 Output = TypeVar("Output")
 
@@ -61,10 +61,9 @@ def solve(job: Job, x0: PyTree, options: Options) -> Result:
     def first_state(function: Examined) -> QNState:
         return function.compile(_first_state, (), (x0, options)).run()
 
-    n = sum(map(np.size, jax.tree.leaves(x0)))
+    large = _is_large(x0, options.choices.returns)
     compiled = lambda: launch.solve(job, x0, options)
-    sparse = options.choices.returns.structure
-    return _run(job, argument, (x0, options), 0 if sparse else n, begin, first_state, compiled)
+    return _run(job, argument, (x0, options), large, begin, first_state, compiled)
 
 
 def resume(job: Job, state: QNState, more: StoppingCriteria, warm: bool) -> Result:
@@ -78,17 +77,13 @@ def resume(job: Job, state: QNState, more: StoppingCriteria, warm: bool) -> Resu
         return function.compile(_resumed, (), (state, more, warm)).run()
 
     compiled = lambda: launch.resume(job, state, more, warm)
-    argument, n = problem.current_argument(state), state.point.x.size
-    return _run(
-        job,
-        argument,
-        (state, more),
-        0 if state.setup.returns.structure else n,
-        begin,
-        first_state,
-        compiled,
-        state,
-    )
+    argument, large = problem.current_argument(state), _is_large(state.point.x, state.setup.returns)
+    return _run(job, argument, (state, more), large, begin, first_state, compiled, state)
+
+
+def _is_large(x: PyTree, returns: Returns) -> bool:
+    """With a sparse factor, the steps are few and NumPy takes them about as quickly."""
+    return sum(map(np.size, jax.tree.leaves(x))) > _MOST_VARIABLES and not returns.structure
 
 
 def reopened(job: Job, state: QNState, x64: bool | None) -> tuple[QNState, Objective]:
@@ -138,7 +133,7 @@ def _run(
     job: Job,
     argument: Callable,
     inputs: Any,
-    n: int,
+    large: bool,
     begin: Callable[[bool | None], tuple[QNState, Objective]],
     first_state: Callable[[Examined], QNState],
     compiled: Callable[[], Result],
@@ -153,7 +148,7 @@ def _run(
             )
 
     def on_host(x64: bool | None) -> Result:
-        if x64 is None and n > _MOST_VARIABLES and (function := whole()):
+        if x64 is None and large and (function := whole()):
             with on_jax():
                 job.reporting.check_room((state := first_state(function)).point.x)
                 return _iterate(job, state, None, whole)
@@ -163,8 +158,7 @@ def _run(
     plain = bool(job.plain) or (earlier is not None and earlier.noise is not None)
     result = on_either_engine(on_host, compiled, (inputs, job.args), plain)
     known = not isinstance(result.status, jax.core.Tracer)
-    declared = result._setup.returns.has_jac or result._setup.returns.structure
-    if declared and known and result.status == Status.INVALID_JACOBIAN:
+    if result._setup.returns.is_verified and known and result.status == Status.INVALID_JACOBIAN:
         raise ValueError(Status.INVALID_JACOBIAN.message)
     return result
 

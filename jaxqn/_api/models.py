@@ -99,8 +99,8 @@ def _compiled(job: Job, fun: Callable, first: FirstCall, order: int) -> Model | 
             is_true = _is_true(model, function, _closed(fun, job.args), first)
             if is_true and (model.facts.sloped or not model.facts.depends):
                 return model
-    _, _, *declared = first.form.returns
-    if first.x.size > _MOST_DIFFERENCED and not any(declared):
+    returns = first.form.returns
+    if first.x.size > _MOST_DIFFERENCED and not (returns.has_grad or returns.is_verified):
         raise ValueError(_TOO_MANY.format(_MOST_DIFFERENCED))
     return None
 

@@ -81,13 +81,10 @@ class Equations(Algorithm):
     fixed_point: bool  # r is fun(x) − x
 
     def name(self, state: RootState) -> str:
-        plain = state.search.is_in(Tactic.ITERATE)
+        if state.search.is_in(Tactic.ITERATE):
+            return "plain iteration"
         structure = state.setup.returns.structure
-        return (
-            "plain iteration"
-            if plain
-            else self.solver.name + f" with {structure}" * bool(structure)
-        )
+        return f"{self.solver.name} with {structure}" if structure else self.solver.name
 
     def start(self, shared: QNState, H0: Array | None, may_level: Any) -> RootState:
         own = {"search": self._first_search(x := shared.point.x), "pending": xp.zeros_like(x)}

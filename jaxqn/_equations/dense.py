@@ -71,9 +71,8 @@ class Dense:
         A, b, free, radius = model
         moving = A.scaled(xp.ones_like(b), free.astype(b.dtype))
         R = triangular_factor(cast(Full, moving).matrix.T)
-        z = trust_region.solve(
-            R, xp.zeros_like(R), moving.combination(b), radius, xp.bool_(False)
-        ).d
+        g, no = moving.combination(b), xp.bool_(False)
+        z = trust_region.solve(R, xp.zeros_like(R), g, radius, no).d
         # No step in the region gains more than z, unless squaring J has lost its digits.
         shortened = newton * (radius / norm(newton))
         return xp.where(inside & (model.gain(shortened) > 2 * model.gain(z)), shortened, z)
@@ -102,10 +101,8 @@ class Dense:
         model = Model(A, b, ~feasible.pressed(x, A.combination(b)), radius / merit)
         newton = self.newton(model)
         inside = ~xp.any(feasible.blocks(x, unit * newton) & (feasible.active(x) != 0))
-        damped = search.is_guarded & (
-            ~((merit * norm(newton) <= radius) & inside) | self.is_damped(state)
-        )
-
+        whole = (merit * norm(newton) <= radius) & inside
+        damped = search.is_guarded & (~whole | self.is_damped(state))
         z = branch(damped, lambda: self.damped(state, model, newton, inside), lambda: newton)
         length = merit * norm(z)
         z = xp.where(feasible.blocks(x, unit * z), (feasible.project(x + unit * z) - x) / unit, z)

@@ -126,9 +126,8 @@ def _factors_densely(fit: SumOfSquares, layout: Layout, choices: Any) -> bool:
     """A wide fit that is not small, or a large one whose J comes from the user."""
     (fewer, more), has_jac = sorted((fit.size, layout.size)), choices.returns.has_jac
     wide = fit.size < layout.size > _ALWAYS_DENSE and fewer * fewer * more <= _MOST_OPERATIONS
-    return (wide or (has_jac and layout.size > _MOST_COLUMNS)) and capacity.holds_jacobian(
-        fit.size, layout
-    )
+    large = has_jac and layout.size > _MOST_COLUMNS
+    return (wide or large) and capacity.holds_jacobian(fit.size, layout)
 
 
 def _affords_jacobian(fit: SumOfSquares, layout: Layout) -> bool:

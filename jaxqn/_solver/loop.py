@@ -36,7 +36,7 @@ def step(state: QNState, objective: Objective) -> QNState:
         state = replace(state, noise=objective.noise(state.point.f))
     if state.weight is not None:
         state = weight.adjusted(state, state.weight)
-    if state.setup.returns.has_jac or state.setup.returns.structure:
+    if state.setup.returns.is_verified:
         fit = getattr(objective, "plain", objective)  # without any constraints
         state = verified(state, fit.model, first)
     return replace(state, status=termination.within_budget(state))

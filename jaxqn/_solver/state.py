@@ -35,6 +35,11 @@ class Returns(NamedTuple):
     structure: Any = None  # of its sparse Jacobian
 
     @property
+    def is_verified(self) -> bool:
+        """Whether the solve relies on something about J that could be wrong."""
+        return self.has_jac or self.structure is not None
+
+    @property
     def is_system(self) -> bool:
         return self.kind in ("root", "fixed_point")
 

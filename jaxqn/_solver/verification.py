@@ -13,6 +13,10 @@ from jaxqn._solver.state import QNState, replace
 # The test is made this share of each variable away from x, where no slope is 0 or at a kink.
 _BESIDE = 1e-2
 
+# A row may be off by this share, as one from an integrator's sensitivities is, and by a third of
+# its digits.
+_SHARE = 1e-4
+
 # An entry that is 0 because its terms cancel may hold this many roundings of the largest row.
 _CANCELLED = 100.0
 
@@ -37,8 +41,8 @@ def _is_wrong(state: QNState, model: Model) -> Array:
     v = model.inwards(x, size * xp.abs(arbitrary(x, 6)))
     J = model.stored(x)[0]
     misfit, terms = xp.abs(J.times(v) - model.slope(x, v)), finite(J.absolute().times(xp.abs(v)))
-    share, floor = eps ** (1 / 3), _CANCELLED * eps
-    if model.is_differenced:
-        share = _DIFFERENCED + _ERRORS * model.error
-        floor = share * _DIFFERENCED + _ERRORS * model.error
+    share, floor = max(eps ** (1 / 3), _SHARE), _CANCELLED * eps
+    if not model.has_forward:  # so the slope is a difference
+        error = _ERRORS * max(model.error, eps**0.5)
+        share, floor = _DIFFERENCED + error, _DIFFERENCED**2 + error
     return xp.any(misfit > share * terms + floor * max_norm(terms))

@@ -80,6 +80,6 @@ def test_after_a_failure_the_noise_is_measured_and_the_third_failure_is_final():
     for _ in range(3):
         check = made(noisy, check)[0]
         finals.append(bool(check.is_final(1.0)))
-        noises.append(check.noise(1.0) / deviation)
+        noises.append(check.noise / deviation)
     assert finals == [False, False, True] and not check.passed
     assert noises[0] == 0 and all(0.1 < noise < 20 for noise in noises[1:])

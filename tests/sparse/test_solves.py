@@ -1,5 +1,7 @@
 """Fits and roots with a sparse or wide Jacobian, against the dense methods and closed forms."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -251,3 +253,20 @@ def test_rough_starts_of_global_fits_reach_the_noise(seed, dtype):
         fit = jaxqn.least_squares(lambda p, y, model=model: model(*p) - y, x0, (y,))
         assert fit.success and "colours" in str(fit)
         assert fit.fun < 1.05 * y.size * 0.05**2 / 2
+
+
+def test_a_right_jac_passes_where_jax_has_only_reverse_mode(dtype):
+    t = np.linspace(0, 20, 50).astype(dtype)
+    decay = jax.custom_vjp(lambda k: jnp.exp(-k * t))
+    decay.defvjp(lambda k: (y := decay(k), y), lambda y, u: (-jnp.sum(u * t * y),))
+    jac = lambda p: jnp.c_[decay(p[1]), -p[0] * t * decay(p[1])]
+    residuals = lambda p: p[0] * decay(p[1]) + 3 - (3 + 2 * np.exp(-t / 2))
+    close(jaxqn.least_squares(residuals, jnp.ones(2), jac=jac).x, np.array([2, 0.5]), 1e-5)
+
+
+def test_a_pickled_state_goes_on():
+    residuals, x0, _ = sparse_problems.pose_graph(600)
+    part = jaxqn.least_squares(residuals, x0, max_iter=2)
+    rest = jaxqn.resume(residuals, pickle.loads(pickle.dumps(part.state)))
+    assert "a sparse factor" in str(rest)
+    close(rest.x, jaxqn.least_squares(residuals, x0).x, 1e-12)
