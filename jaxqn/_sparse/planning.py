@@ -37,7 +37,7 @@ def cheapest(pattern: Pattern, square: bool) -> Plan:
         interior = _blocks(pattern, sets, own, room) or _band(pattern, sets, own, room)
         if interior and not (square and len(pattern.dense)):
             return Elimination(interior, shared, pattern.n)
-    return SuperLU(pattern, square)
+    return SuperLU(pattern)
 
 
 def is_affordable(plan: Plan, pattern: Pattern, square: bool) -> bool:

@@ -46,8 +46,8 @@ class SuperLU:
     # Without pivoting, a singular JᵀJ needs this on its diagonal.
     ridge = 1e3 * _EPS
 
-    def __init__(self, pattern: Pattern, square: bool) -> None:
-        self._pattern, self._square = pattern, square
+    def __init__(self, pattern: Pattern) -> None:
+        self._pattern = pattern
 
     @functools.cached_property
     def _entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -61,14 +61,17 @@ class SuperLU:
         sparse = rows, columns[present], colours[present] * p.m + rows
         return tuple(map(np.append, sparse, apart))  # type: ignore[return-value]
 
+    # An order costs a third of a factorisation, and so is found only once.
     @functools.cached_property
-    def _order(self) -> np.ndarray:
-        """Minimum degree, which costs a third of a factorisation, and so is found only once."""
+    def _order_of_normal(self) -> np.ndarray:
         P = self._matrix(np.ones(self._pattern.count * self._pattern.m))
-        A = P + P.T if self._square else P.T @ P
-        A = (A + scipy.sparse.diags_array(A.sum(axis=0) + 1)).tocsc()
-        settings = {"drop_tol": 1, "fill_factor": 1, "permc_spec": "MMD_AT_PLUS_A", **_SYMMETRIC}
-        return np.argsort(scipy.sparse.linalg.spilu(A, **settings).perm_c)
+        return _minimum_degree(P.T @ P)
+
+    @functools.cached_property
+    def _order_of_square(self) -> np.ndarray:
+        p = self._pattern
+        P = self._matrix(np.ones(p.count * p.m + len(p.dense) * p.n))
+        return _minimum_degree(P + P.T)
 
     def normal(self, J: Any, damping: Array) -> Map:
         """(JᵀJ + diag(damping))⁻¹, without the dense rows."""
@@ -114,10 +117,11 @@ class SuperLU:
     def _of_normal(self, entries: np.ndarray, damping: np.ndarray) -> "_Solver":
         J = self._matrix(entries.ravel())
         A = J.T @ J + scipy.sparse.diags_array(damping.astype(float))
-        return _Solver(A.tocsc(), 0.0, lambda: self._order)
+        return _Solver(A.tocsc(), 0.0, lambda: self._order_of_normal)
 
     def _of_square(self, entries: np.ndarray, dense: np.ndarray) -> "_Solver":
-        return _Solver(self._matrix(np.append(entries, dense)).tocsc(), _PIVOT, lambda: self._order)
+        J = self._matrix(np.append(entries, dense))
+        return _Solver(J.tocsc(), _PIVOT, lambda: self._order_of_square)
 
 
 class _Solver:
@@ -154,6 +158,13 @@ class _Solver:
         # That pivot becomes one of rounding's size. Shifts that differ cannot cancel.
         shift = 2 * _EPS * np.where(sizes() > 0, sizes(), 1) * (1.5 + np.cos(np.arange(A.shape[0])))
         return splu(A + scipy.sparse.diags_array(shift, format="csc")), slice(None)
+
+
+def _minimum_degree(A: Any) -> np.ndarray:
+    """SciPy gives the order only with a factor, so it gets the cheapest: one that drops all."""
+    A = (A + scipy.sparse.diags_array(A.sum(axis=0) + 1)).tocsc()
+    settings = {"drop_tol": 1, "fill_factor": 1, "permc_spec": "MMD_AT_PLUS_A", **_SYMMETRIC}
+    return np.argsort(scipy.sparse.linalg.spilu(A, **settings).perm_c)
 
 
 def _iterated(A: Any, b: np.ndarray, rounds: int = _ROUNDS) -> np.ndarray | None:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+import scipy.sparse.linalg
 
 import jaxqn
 from benchmarks.problems import sparse_problems, structured
@@ -270,3 +271,23 @@ def test_a_pickled_state_goes_on():
     rest = jaxqn.resume(residuals, pickle.loads(pickle.dumps(part.state)))
     assert "a sparse factor" in str(rest)
     close(rest.x, jaxqn.least_squares(residuals, x0).x, 1e-12)
+
+
+def test_a_system_with_no_root_is_factored_with_little_fill(monkeypatch):
+    """Its search factors both J and JᵀJ, and an order for the one fills the other."""
+    splu, excess = scipy.sparse.linalg.splu, []
+
+    def counted(A, *arguments, **options):
+        factor = splu(A, *arguments, **options)
+        excess.append(factor.nnz / splu(A).nnz)
+        return factor
+
+    def bratu(u):
+        p = jnp.pad(u, 1)
+        return (p[2:, 1:-1] + p[:-2, 1:-1] + p[1:-1, 2:] + p[1:-1, :-2] - 4 * u) * 33**2 + (
+            7.5 * jnp.exp(u)
+        )
+
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", counted)
+    assert jaxqn.root(bratu, np.zeros((32, 32))).status == jaxqn.Status.NO_ROOT
+    assert max(excess) < 1.5
