@@ -116,12 +116,8 @@ def wide(flags):
         damping=1.0,
         most=2000,
     )
-    jac = each(jax.grad(residual))
-    return [
-        fit_row(
-            f"A network of {x0.size:,} weights", each(residual), weights, 1e-6, peer, 400, jac=jac
-        )
-    ]
+    name, goal = f"A network of {x0.size:,} weights", 1e-2 if flags.quick else 1e-6
+    return [fit_row(name, each(residual), weights, goal, peer, 400, jac=each(jax.grad(residual)))]
 
 
 def spectra(flags):
