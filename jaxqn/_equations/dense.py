@@ -133,16 +133,15 @@ def _scaled(
 ) -> RootSearch:
     """With sizes for x, and if it is time, the weights that give the rows of J one size."""
     size = xp.where(search.own.now > 0, search.own.now, xp.where(x == 0, 1, xp.abs(x)))
-    rows = J.absolute().times(size) + xp.abs(r)
+    absolute = J.absolute()
+    rows = absolute.times(size) + xp.abs(r)
     due = (search.level < search.weighed - _RENEWAL) & xp.all(rows < xp.inf)
     weights = xp.where(due & (rows > 0), 1 / rows, search.weights)
-    columns = J.absolute().combination(weights)
+    columns = absolute.combination(weights)
     sizes = search.own.at(x, two_norm(weights * r), columns, xp.bool_(False))
     return search._replace(
         weights=weights,
         weighed=xp.where(due, search.level, search.weighed),
-        noise=xp.maximum(
-            search.ignored / verdict.ZERO, eps * J.absolute().times(xp.abs(x) + floor)
-        ),
+        noise=xp.maximum(search.ignored / verdict.ZERO, eps * absolute.times(xp.abs(x) + floor)),
         own=sizes,
     )

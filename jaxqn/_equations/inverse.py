@@ -53,9 +53,10 @@ def inverse_at_root(state: RootState, system: System, options: Implicit) -> Solv
 def _direct(state: RootState, system: System, x: Array, doubt: Array) -> Solves:
     solver = state.setup.algorithm.solver
     J = (solver if isinstance(solver, Dense) else Dense()).jacobian(system, x)
-    weights = divide(1.0, J.absolute().times(xp.ones_like(x)))
     if isinstance(solver, Sparse):  # so that the factor of its last correction serves
         weights = state.search.weights
+    else:
+        weights = divide(1.0, J.absolute().times(xp.ones_like(x)))
     forwards, backwards = J.scaled(weights, xp.ones_like(x)).inverse()
     solve = lambda b: forwards(weights * b)
     b = doubt * arbitrary(x, 0)

@@ -30,7 +30,7 @@ from jaxqn._least_squares.stationarity import Prospect
 from jaxqn._linalg import Map
 from jaxqn._objectives.squares import SumOfSquares
 from jaxqn._solver.state import QNState, replace
-from jaxqn._sparse import Coloured, Full
+from jaxqn._sparse import Coloured, Full, Jacobian
 
 # After a step that gains under this share of f, J has hardly changed. Its old factor then serves,
 # until a step takes this many products.
@@ -147,9 +147,7 @@ def _linearized(state: DescentState, fit: SumOfSquares) -> tuple[Region, Normal,
     """The region at x, the model in scaled variables, and their scale."""
     (x, f, *_), region, own = state.point, state.memory, state.memory.own
     anchor, near = xp.where(own.settled, own.anchor, x), state.feasible.off_zero_bounds
-    J, values = fit.stored(near(anchor))
-    roots = _roots(region, values)
-    norms = J.scaled(roots, xp.ones_like(x)).column_norms()
+    J, values, roots, norms = _stored(region, fit, near(anchor))
     region, sizes = (
         region.with_norms(norms),
         own.sizes.at(x, sqrt(2 * f), norms, fit.model.facts.linear),
@@ -201,8 +199,7 @@ def _judged(
 
 def _is_astray(state: DescentState, trial: WithProducts) -> Array:
     """A column may well vanish at a bound, as the rate of a decay does when its size is 0."""
-    J, values = trial.objective.stored(state.feasible.off_zero_bounds(trial.x))
-    norms = J.scaled(_roots(state.memory, values), xp.ones_like(trial.x)).column_norms()
+    *_, norms = _stored(state.memory, trial.objective, state.feasible.off_zero_bounds(trial.x))
     lands = xp.any((state.feasible.active(trial.x) != 0) & (trial.x != state.point.x))
     return xp.any(norms < COLLAPSE * state.memory.own.norms) & ~lands
 
@@ -213,17 +210,18 @@ def _keeps_factor(fit: SumOfSquares) -> bool:
     return bool(structure and structure.plan.remembers and plain and fit.has_products)
 
 
-def _roots(region: Region, values: Any) -> Array:
-    """Those of the rows' weights in the model."""
-    return xp.sqrt(region.weights(values)[1] * xp.ones_like(values.r)).astype(region.radius.dtype)
+def _stored(region: Region, fit: SumOfSquares, x: Array) -> tuple[Jacobian, Any, Array, Array]:
+    """J and the values at x, the roots of the rows' weights, and the weighted columns' norms."""
+    J, values = fit.stored(x)
+    roots = xp.sqrt(region.weights(values)[1] * xp.ones_like(values.r)).astype(region.radius.dtype)
+    return J, values, roots, J.scaled(roots, xp.ones_like(x)).column_norms()
 
 
 def _rough_inverse(state: DescentState, fit: SumOfSquares) -> Map:
     """Of the Hessian in the free variables, from the factor of its part JᵀJ."""
     (x, _, g, _), (region, fit) = state.point, stop_gradient((state.memory, fit))
-    J, values = fit.stored(state.feasible.off_zero_bounds(x))
+    J, _, roots, norms = _stored(region, fit, state.feasible.off_zero_bounds(x))
     assert isinstance(J, Coloured)
-    norms = J.scaled(roots := _roots(region, values), xp.ones_like(x)).column_norms()
     scale = xp.where(state.feasible.binding(x, g) | ~(norms < xp.inf), 0, divide(1.0, norms))
     solve = J.scaled(roots, scale).normal(xp.where(scale > 0, J.ridge, xp.ones_like(x)))
     return lambda b: scale * solve(scale * b)

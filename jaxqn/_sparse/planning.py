@@ -30,12 +30,14 @@ _PER_ENTRY, _ANYWAY = 3000, 10**9
 
 def cheapest(pattern: Pattern, square: bool) -> Plan:
     """In plain JAX if it can be. A square J has no elimination of a border that is stable."""
+    if square and len(pattern.dense):
+        return SuperLU(pattern)
     room = _PADDING * pattern.m * pattern.count
     for shared in _shared(pattern, most=0 if square else min(_MOST_SHARED, room // pattern.n)):
         own = np.setdiff1d(np.arange(pattern.n, dtype=np.int32), shared)
         sets = pattern.sets[:, own]
         interior = _blocks(pattern, sets, own, room) or _band(pattern, sets, own, room)
-        if interior and not (square and len(pattern.dense)):
+        if interior:
             return Elimination(interior, shared, pattern.n)
     return SuperLU(pattern)
 
