@@ -45,7 +45,7 @@ _DOUBLING, _MOST_VARIABLES, _MOST_ENTRIES = 2000, 10_000, 10**7
 
 
 def solve(job: Job, x0: PyTree, options: Options) -> Result:
-    argument = problem.first_argument(x0, options.fixed)
+    job, argument = job.given(options.choices.returns), problem.first_argument(x0, options.fixed)
 
     def begin(x64: bool | None) -> tuple[QNState, Objective]:
         start, own = tracing.with_copies((x0 if x64 is None else _widened(x0, options), options))
@@ -67,6 +67,8 @@ def solve(job: Job, x0: PyTree, options: Options) -> Result:
 
 
 def resume(job: Job, state: QNState, more: StoppingCriteria, warm: bool) -> Result:
+    job = job.given(state.setup.returns)
+
     def begin(x64: bool | None) -> tuple[QNState, Objective]:
         job.reporting.check_room(state.point.x)
         own, objective = reopened(job, state, x64)
@@ -83,7 +85,8 @@ def resume(job: Job, state: QNState, more: StoppingCriteria, warm: bool) -> Resu
 
 def _is_large(x: PyTree, returns: Returns) -> bool:
     """With a sparse factor, the steps are few and NumPy takes them about as quickly."""
-    return sum(map(np.size, jax.tree.leaves(x))) > _MOST_VARIABLES and not returns.structure
+    sparse = returns.structure or returns.lagrangian
+    return sum(map(np.size, jax.tree.leaves(x))) > _MOST_VARIABLES and not sparse
 
 
 def reopened(job: Job, state: QNState, x64: bool | None) -> tuple[QNState, Objective]:

@@ -29,7 +29,7 @@ from jaxqn._runtime.progress_bar import ProgressBar
 from jaxqn._solver import loop, weight
 from jaxqn._solver.algorithm import Request
 from jaxqn._solver.origin import Start, resumed
-from jaxqn._solver.state import QNState, StoppingCriteria
+from jaxqn._solver.state import QNState, Returns, StoppingCriteria
 
 Output = TypeVar("Output")
 
@@ -52,16 +52,20 @@ class Job(NamedTuple):
     loss: Loss | None
     constraints: Any = ()  # as they were given
     plain: Plain | None = None  # if `fun` is not to be traced
+    newton: bool = False  # its steps take second derivatives
 
     @classmethod
     def of(cls, fun: Callable, constraints: Any, *rest: Any) -> "Job":
         return cls(joined(fun, constraints), *rest, constraints=listed(constraints))  # type: ignore[misc]
 
+    def given(self, returns: Returns) -> "Job":
+        return self._replace(newton=returns.lagrangian is not None)
+
     @property
     def order(self) -> int:
         """That of the highest derivative of `fun` that the solve takes."""
         curved = self.loss is None or isinstance(self.fun, Joined)
-        return 2 if self.reporting.covariance and curved else 1
+        return 2 if self.newton or (self.reporting.covariance and curved) else 1
 
 
 def solve(job: Job, x0: PyTree, options: Options) -> Result:

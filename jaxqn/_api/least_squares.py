@@ -96,6 +96,6 @@ def least_squares(
         constraints=constraints, l1=l1, loss=read_loss(loss, f_scale, covariance),
     )  # fmt: skip
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
-    options = with_structure(options, residuals, args, x0, sparsity, jac)
+    options = with_structure(options, residuals, args, x0, constraints, sparsity, jac)
     job = Job.of(paired(residuals, jac), constraints, args, reporting, callback, options.loss)
     return solve(job, x0, options)._with(constraints)

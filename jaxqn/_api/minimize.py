@@ -17,6 +17,7 @@ from jaxqn._inputs.constraints import listed
 from jaxqn._inputs.equations import read_kind
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Options, Reporting
+from jaxqn._inputs.structure import with_structure
 from jaxqn._inputs.variables import read_variables
 from jaxqn._line_search import LineSearch
 from jaxqn._methods import Method
@@ -119,6 +120,7 @@ def minimize(
         constraints=constraints, l1=l1,
     )  # fmt: skip
     reporting = Reporting.read(history, progress, implicit, max_iter, covariance)
+    options = with_structure(options, fun, args, x0, constraints)
     job = Job.of(fun, constraints, args, reporting, callback, options.loss)
     return solve(job, x0, options)._with(constraints)
 

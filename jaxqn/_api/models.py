@@ -72,7 +72,7 @@ def objective_of(job: Job, first: FirstCall, loss: Loss | None) -> Objective:
     fun, rows = (job.fun.fun, job.fun.rows) if isinstance(job.fun, Joined) else (job.fun, None)
     model, of_rows = _compiled(job, fun, first, job.order), None
     if rows:
-        order = 2 if job.reporting.covariance and not loss else 1
+        order = 2 if job.newton or (job.reporting.covariance and not loss) else 1
         of_rows = _compiled(job, rows, first._replace(form=first.form.of_rows), order)
     if first.x64 is None and not (model and (of_rows or not rows)):
         raise NeedsFloat64
@@ -100,7 +100,9 @@ def _compiled(job: Job, fun: Callable, first: FirstCall, order: int) -> Model | 
             if is_true and (model.facts.sloped or not model.facts.depends):
                 return model
     returns = first.form.returns
-    if first.x.size > _MOST_DIFFERENCED and not (returns.has_grad or returns.is_verified):
+    if first.x.size > _MOST_DIFFERENCED and not (
+        returns.has_grad or returns.has_jac or returns.structure
+    ):
         raise ValueError(_TOO_MANY.format(_MOST_DIFFERENCED))
     return None
 

@@ -126,8 +126,8 @@ def multistart(
     options["constraints"] = constraints = listed(options.get("constraints")) or None
     sparsity, plan = options.pop("sparsity", None), _Plan(1, None)
     read = read_options(one, options | {"solver": solver})
-    read = with_structure(read, fun, args, one, False if devices else sparsity)
-    job = Job.of(fun, constraints, args, reporting, callback, read.loss)
+    read = with_structure(read, fun, args, one, constraints, False if devices else sparsity)
+    job = Job.of(fun, constraints, args, reporting, callback, read.loss).given(read.choices.returns)
     found, argument = None, Partial(_first_start, starts, read.fixed)
     if callback is None:
         plan = _Plan(batch_size, choose_spread(starts, args, devices))

@@ -90,6 +90,7 @@ def profile(
     capacity.check_matrix("profile", state.point.x, "Fix most of the variables.", count=2)
 
     job = Job.of(fun, constraints, args, Reporting(0, False, Implicit(), False), None, state.loss)
+    job = job.given(state.setup.returns)
 
     def on_host(x64: bool | None) -> tuple[Profile, PyTree]:
         if state.point.x.size > _MOST_ON_NUMPY and state.noise is None:

@@ -123,5 +123,5 @@ def _solve(
     x0 = read_variables(x0, None)
     options = read_options(x0, given | {"solver": solver})
     reporting = Reporting.read(history, progress, implicit, given["max_iter"], False)
-    options = with_structure(options, fun, args, x0, sparsity, jac)
+    options = with_structure(options, fun, args, x0, (), sparsity, jac)
     return eager.solve(Job(paired(fun, jac), args, reporting, callback, None), x0, options)

@@ -39,7 +39,7 @@ def init(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) ->
     check_function(fun, x0)
     x0 = read_variables(x0, options.get("fixed"))
     options["constraints"] = listed(options.get("constraints")) or None
-    read = with_structure(read_options(x0, options), fun, args, x0)
+    read = with_structure(read_options(x0, options), fun, args, x0, options["constraints"])
     fun = joined(fun, options["constraints"])
     return compiled(_init, fun, args, first_argument(x0, read.fixed), x0, read)
 

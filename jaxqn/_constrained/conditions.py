@@ -88,6 +88,13 @@ class KKTConditions(Conditions):
 
         return Inverse(regular, held, solved)
 
+    def cheap(self, K: Map) -> Map:
+        """The same products, from a matrix if the algorithm has stored one."""
+        return K
+
+    def solver(self, active: ActiveSet, K: Map) -> Map:
+        return active.solver(K, self.answer.state.setup.eps, self.answer.options)
+
     def _examined(self, mode: Mode) -> tuple[ActiveSet, Map, Map, Array, Array]:
         """The active set, K and its inverse, the force on x, and whether a derivative exists.
 
@@ -97,12 +104,13 @@ class KKTConditions(Conditions):
         state = self.answer.state
         theta = self.answer.theta
         w = jnp.append(self.x, self.answer.multipliers)
-        eps, options = state.setup.eps, self.answer.options
+        eps = state.setup.eps
         conditions = lambda w, theta: self(self._parts(w), theta)
         G = lambda w: conditions(w, theta)
         residual, K = G(w), mode.hessian(G, w)
+        K = self.cheap(K)
         active = ActiveSet.of(state, residual[: self.n], K)
-        solve, scale = active.solver(K, eps, options), active.used_scale
+        solve, scale = self.solver(active, K), active.used_scale
         # Only after Newton's step is w near enough the answer to tell which rows are weak.
         newton = -solve(residual)
         truly = active.after(state, residual[: self.n], K, newton)

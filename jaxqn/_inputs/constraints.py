@@ -38,6 +38,8 @@ class Constraint:
         fun: It takes the `args` of the solve, and returns any pytree of real arrays.
         lower, upper, equals: Each a scalar or a pytree like what `fun` returns. None or inf is
             open. They may be traced, batched and differentiated.
+        sparsity: The pattern of its Jacobian, as for `least_squares`. None finds it from the traced
+            function. False keeps "auto" from the interior-point method, which would use it.
     """
 
     fun: Callable[..., PyTree]
@@ -45,6 +47,7 @@ class Constraint:
     upper: Any = None
     _: dataclasses.KW_ONLY
     equals: Any = None
+    sparsity: Any = None
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -62,13 +65,14 @@ class Constraint:
 
     def tree_flatten(self) -> tuple[tuple, Any]:
         fun = static.hide(as_pytree(self.fun), static.is_number)
-        return (fun, self.lower, self.upper, self.equals), None
+        return (fun, self.lower, self.upper, self.equals), static.Static.of(self.sparsity)
 
     @classmethod
-    def tree_unflatten(cls, _: Any, children: tuple) -> "Constraint":
+    def tree_unflatten(cls, sparsity: Any, children: tuple) -> "Constraint":
         constraint = object.__new__(cls)  # JAX may put anything in the place of a leaf
-        values = static.reveal(children[0]), *children[1:]
-        vars(constraint).update(zip(("fun", "lower", "upper", "equals"), values, strict=True))
+        values = static.reveal(children[0]), *children[1:], sparsity.value
+        names = (field.name for field in dataclasses.fields(cls))
+        vars(constraint).update(zip(names, values, strict=True))
         return constraint
 
 
@@ -173,7 +177,7 @@ def scipy_limits(k: int, given: Any) -> tuple[Any, Any]:
 def _read(k: int, given: Any) -> Constraint:
     """SciPy's constraints do not take the `args` of the solve."""
     if isinstance(given, Constraint):
-        return given
+        return given if given.sparsity is None else dataclasses.replace(given, sparsity=None)
     limits = scipy_limits(k, given)
     if isinstance(given, Mapping) or hasattr(given, "fun"):
         entries = given if isinstance(given, Mapping) else {"fun": given.fun}

@@ -70,10 +70,11 @@ class Form:
 
     @property
     def of_rows(self) -> "Form":
-        return Form(self.fixed, self.layout, Returns("rows"))
+        found = self.returns.lagrangian
+        return Form(self.fixed, self.layout, Returns("rows", structure=found and found.rows))
 
     def traced(self, fun: Callable[[PyTree], Any], x: Array, pruned: bool = False) -> Traced:
-        kind, _, has_grad, has_jac, structure = self.returns
+        kind, _, has_grad, has_jac, structure, _ = self.returns
         read = functools.partial(self._read, (lambda tree: fun(tree)[0]) if has_jac else fun)
         if has_grad:
             both = lambda x: _gradient_first(*read(self.layout.unflatten(x)))
@@ -118,6 +119,13 @@ class Form:
         """The y that a plain function gives."""
         tree = self._read(fun, self.layout.unflatten(x))[0]
         return Layout.of(tree).flatten(tree)
+
+    def gradient(self, fun: Callable, x: Array) -> Array:
+        """One whose Jacobian has the pattern of f's Hessian."""
+        if self.returns.has_grad:
+            return self._read(fun, self.layout.unflatten(x))[1][1]
+        power = 2 if self.returns.kind == "residuals" else 1
+        return jax.grad(lambda x: jnp.sum(self.numbers(fun, x) ** power))(x)
 
     def objective(self, model: Model, loss: Loss | None, rows: Model | None = None) -> Objective:
         if self.returns.is_system:

@@ -7,6 +7,7 @@ from jaxqn._augmented import AugmentedLagrangian, Inner
 from jaxqn._core.layout import Layout
 from jaxqn._descent import OrthantWise, QuasiNewton, RelativeQuasiNewton
 from jaxqn._inputs import equations
+from jaxqn._interior import InteriorPoint
 from jaxqn._least_squares import FactoredLeastSquares, LargeLeastSquares, LeastSquares
 from jaxqn._line_search import Backtracking, LineSearch, Zoom
 from jaxqn._methods import BY_NAME, LBFGS, SSBFGS, FactoredSSBFGS, Method
@@ -42,6 +43,7 @@ _FITTING = dict.fromkeys(("lm", "trf", "dogbox"), "auto")
 
 # SciPy's methods for constraints.
 _CONSTRAINED = "slsqp", "trust-constr"
+INTERIOR = "interior-point"
 
 # An iteration of SQP takes about (m + n)·n² operations: a tenth of a second at these sizes.
 _MOST_FOR_SQP, _MOST_ENTRIES = 250, 10**6
@@ -56,9 +58,13 @@ def named(method: str | Method, fitting: bool = False, constrained: bool = False
             f'method must be a name such as "lbfgs" or an object such as jaxqn.LBFGS(), '
             f"not {method!r}."
         )
-    name = method.lower().replace("_", "-")
+    name = _spelling(method)
+    if name == INTERIOR and not constrained:
+        raise ValueError(
+            f'method="{INTERIOR}" is for constraints=. For bounds alone, leave it out.'
+        )
     name = (_ALIASES | _FITTING if fitting else _ALIASES).get(name, name)
-    name = "auto" if constrained and name in _CONSTRAINED else name
+    name = "auto" if constrained and name in (*_CONSTRAINED, INTERIOR) else name
     if name != "auto" and name not in BY_NAME:
         guess = "".join(
             f" Did you mean {n!r}?" for n in difflib.get_close_matches(name, BY_NAME, 1)
@@ -67,6 +73,14 @@ def named(method: str | Method, fitting: bool = False, constrained: bool = False
             f"Unknown method {method!r}.{guess} Choose from auto, {', '.join(BY_NAME)}."
         )
     return BY_NAME.get(name)
+
+
+def is_interior(method: str | Method) -> bool:
+    return isinstance(method, str) and _spelling(method) == INTERIOR
+
+
+def _spelling(name: str) -> str:
+    return name.lower().replace("_", "-")
 
 
 def check_line_search(line_search: object) -> None:
@@ -90,12 +104,18 @@ def _is_small(layout: Layout) -> bool:
     return layout.size <= _ALWAYS_DENSE and not layout.intact
 
 
+def suits_sqp(n: int, m: int) -> bool:
+    return n <= _MOST_FOR_SQP and m * n <= _MOST_ENTRIES
+
+
 def algorithm_for(objective: Objective, layout: Layout, choices: Any) -> Algorithm:
     method, line_search, n = choices.method, choices.line_search, layout.size
     if isinstance(objective, System):
         return equations.algorithm_for(objective, choices.equations)
     if isinstance(objective, Constrained):
-        small = n <= _MOST_FOR_SQP and objective.model.facts.layout.size * n <= _MOST_ENTRIES
+        if choices.returns.lagrangian and not objective.is_differenced:
+            return InteriorPoint(choices.returns.lagrangian, objective.may_level)
+        small = suits_sqp(n, objective.model.facts.layout.size)
         # Differences form the whole Jacobian anyway, at each of a first-order method's many steps.
         if method is None and line_search is None and (small or objective.is_differenced):
             return SQP(objective.may_level)

@@ -84,6 +84,7 @@ class Choices:
     constrained: bool = False  # fun is `Joined`
     equations: Kind | None = None
     l1: bool = False
+    interior: bool = False  # that method was asked for
 
 
 @jax.tree_util.register_dataclass
@@ -141,6 +142,7 @@ class Options:
             constrained,
             equations,
             l1 is not None,
+            method_choice.is_interior(method),
         )
         if choices.l1 and constrained:
             raise ValueError(

@@ -52,7 +52,8 @@ def form_of(x0: PyTree, options: Options, keep_shape: bool = True) -> tuple[Form
 def setup_of(objective: Objective, form: Form, choices: Choices) -> Setup:
     algorithm = method_choice.algorithm_for(objective, form.layout, choices)
     rows = objective.model.facts.layout if choices.constrained else None
-    returns = form.returns._replace(structure=objective.model.facts.structure)  # if it is of use
+    own = getattr(objective, "plain", objective)  # without any constraints
+    returns = form.returns._replace(structure=own.model.facts.structure)  # if it is of use
     return Setup(
         algorithm, form.layout, objective.value_eps, choices.norm, returns, choices.check, rows
     )

@@ -38,6 +38,7 @@ class Model(abc.ABC):
     facts: Facts
     has_forward: bool  # mode. With reverse mode too, products with J are cheap without J.
     has_reverse: bool
+    has_second: bool  # JAX can differentiate its derivative
     is_differenced = False
     error = 0.0  # of the last derivative, relative, beyond rounding
 

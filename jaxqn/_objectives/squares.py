@@ -111,6 +111,10 @@ class SumOfSquares(Objective):
         pull, values = self.model.pull(x)
         return lambda u: pull(self._weigh(u)), self._values(*values)
 
+    def forces(self, values: _Values) -> Array:
+        """The derivative of f by the model's y."""
+        return self._weigh(_force(values))
+
     def jacobian(self, x: Array, hasty: bool = False) -> tuple[Array, _Values]:
         """Jᵀ."""
         columns, values = (self.model.hasty_derivative if hasty else self.model.derivative)(x)

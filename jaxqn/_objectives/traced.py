@@ -65,6 +65,14 @@ class Program:
         gradient = jax.grad(lambda c, x: jnp.sum(self.values(c, x)[0]), 1)
         return not self.is_final and modes.traces(gradient, *self.inputs)
 
+    @functools.cached_property
+    def has_second(self) -> bool:
+        def products(constants: list, x: Array) -> Array:
+            model, y = Traced(constants, self), self.facts.shapes[0]
+            return model.curvature(x, jnp.ones(y.shape, y.dtype) if y.ndim else None, x[None])
+
+        return modes.traces(products, *self.inputs)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +83,7 @@ class Traced(Model):
     facts = property(lambda self: self.program.facts)
     has_forward = property(lambda self: self.program.has_forward)
     has_reverse = property(lambda self: self.program.has_reverse)
+    has_second = property(lambda self: self.program.has_second)
 
     def values(self, x: Array) -> Values:
         return self.program.values(self.constants, x)

@@ -25,11 +25,12 @@ class Compiled(Model):
 
     def __init__(self, function: Examined, form: Any, x: Array) -> None:
         self._function, self._form, self._x = function, form, x
-        self._programs: dict[Callable, Callable] = {}
+        self._programs: dict[tuple, Callable] = {}
         self.facts = self._ask("facts")
 
     has_forward = functools.cached_property(lambda self: self._ask("has_forward"))
     has_reverse = functools.cached_property(lambda self: self._ask("has_reverse"))
+    has_second = functools.cached_property(lambda self: self._ask("has_second"))
 
     def values(self, x: Array) -> Values:
         y, aux = self._run(_values, x)
@@ -62,11 +63,11 @@ class Compiled(Model):
             return self._function.inspect(_attribute, self._x, self._form, Static.of(name))
 
     def _run(self, method: Callable, *operands: Any) -> Any:
-        if method not in self._programs:
+        if (key := (method, *map(np.shape, operands))) not in self._programs:
             with on_jax():
                 inputs = self._form, Static.of(method)
-                self._programs[method] = self._function.compile(_task, (operands,), inputs).run
-        return self._programs[method](operands)
+                self._programs[key] = self._function.compile(_task, (operands,), inputs).run
+        return self._programs[key](operands)
 
 
 def _on_host(array: Array) -> Any:

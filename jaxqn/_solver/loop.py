@@ -36,9 +36,11 @@ def step(state: QNState, objective: Objective) -> QNState:
         state = replace(state, noise=objective.noise(state.point.f))
     if state.weight is not None:
         state = weight.adjusted(state, state.weight)
-    if state.setup.returns.is_verified:
+    if state.setup.returns.has_jac:
         fit = getattr(objective, "plain", objective)  # without any constraints
         state = verified(state, fit.model, first)
+    if objective.model.facts.structure:
+        state = verified(state, objective.model, first)
     return replace(state, status=termination.within_budget(state))
 
 

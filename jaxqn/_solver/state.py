@@ -33,11 +33,12 @@ class Returns(NamedTuple):
     has_grad: bool = False
     has_jac: bool = False  # it is `WithJacobian`
     structure: Any = None  # of its sparse Jacobian
+    lagrangian: Any = None  # the structure of the KKT matrix, if an interior-point method is to run
 
     @property
     def is_verified(self) -> bool:
         """Whether the solve relies on something about J that could be wrong."""
-        return self.has_jac or self.structure is not None
+        return self.has_jac or self.structure is not None or self.lagrangian is not None
 
     @property
     def is_system(self) -> bool:

@@ -71,6 +71,17 @@ class Pattern:
         table[self.colours[entries.col], entries.row] = entries.col
         return table
 
+    @functools.cached_property
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The row and the column of each, and its place among the colours and then dense rows."""
+        colours = np.argsort(self.table, axis=0).T[self.ids]  # so that the columns are sorted
+        columns = self.table[colours, self.ids[:, None]]
+        rows, present = np.nonzero(columns < self.n)[0], columns < self.n
+        k, j = self.dense_sets.tocoo().coords
+        apart = self.dense[k], j, self.count * self.m + k.astype(int) * self.n + j
+        sparse = rows, columns[present], colours[present] * self.m + rows
+        return tuple(map(np.append, sparse, apart))  # type: ignore[return-value]
+
 
 def constant(array: np.ndarray) -> Any:
     """XLA would otherwise work on it while compiling, and take far longer than at run time."""

@@ -41,14 +41,14 @@ class Structure:
         return f"{self.pattern.count} colour{'s' * (self.pattern.count > 1)}, by {self.plan.name}"
 
     @property
-    def is_worthwhile(self) -> bool:
+    def is_sparse(self) -> bool:
         p = self.pattern
         most = min(_SHARE * p.n, _MOST_COLOURS, _MOST_ENTRIES / p.m) - len(p.dense)
-        return (
-            p.longest <= most
-            and p.count <= most
-            and planning.is_affordable(self.plan, p, self.square)
-        )
+        return p.longest <= most and p.count <= most
+
+    @property
+    def is_worthwhile(self) -> bool:
+        return self.is_sparse and planning.is_affordable(self.plan, self.pattern, self.square)
 
 
 @functools.lru_cache(maxsize=4)

@@ -42,9 +42,8 @@ def of_jacobian(fun: Callable, x: jax.ShapeDtypeStruct, other: Any = ()) -> Depe
     (found,) = _read(
         program, [Dependence.of_variables(x.size), *[None] * (len(program.in_avals) - 1)]
     )
-    if not isinstance(found, Dependence):
-        raise TooDense
-    return found
+    none = np.zeros(program.out_avals[0].shape, np.int32)
+    return found if _depends(found) else Dependence.of_variables(x.size)._replace(ids=none)
 
 
 def _read(program: Any, inputs: list[Value]) -> list[Value]:

@@ -16,7 +16,7 @@ LAYERS = [
     "_descent",
     "_least_squares",
     "_constrained",
-    "_sqp _augmented _equations",
+    "_sqp _interior _augmented _equations",
     "_runtime",
     "_inputs",
     "_api",

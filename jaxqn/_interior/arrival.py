@@ -1,0 +1,76 @@
+"""Taking a trial as the new iterate: its derivatives, its residuals and what users see of it."""
+
+from jax import Array
+
+from jaxqn._core import rounding
+from jaxqn._core.arithmetic import in_norm, max_norm, select
+from jaxqn._core.control import rarely
+from jaxqn._core.engine import xp
+from jaxqn._interior import barrier, hessian, jumps
+from jaxqn._interior.filter import Filter
+from jaxqn._interior.optimality import Residuals
+from jaxqn._interior.scales import Scales
+from jaxqn._interior.state import InteriorState, Task
+from jaxqn._objectives.constrained import Constrained
+from jaxqn._objectives.objective import Point
+from jaxqn._objectives.rows import Duals, Rows
+from jaxqn._solver.state import replace
+
+# A fit does without its residuals' curvature while each step changes f by this share (Fletcher, Xu).
+_GAUSS_NEWTON = 0.2
+
+
+def at(old: InteriorState, problem: Constrained, point: Point, rows: Rows) -> InteriorState:
+    (x, f, g, _), here, eps = point, old.pending, old.setup.eps
+    starting, stepping = old.task >= Task.START.value, old.task < Task.JUMP.value
+    slow = stepping & (xp.abs(f - old.point.f) < _GAUSS_NEWTON * xp.abs(f))
+    duals = Duals(rows, here.multipliers, old.residuals.room[x.size :])
+    exact = slow | old.crossover.running | old.is_at(Task.WARM_START)
+    state = replace(old, point=point, duals=duals, iterate=here, exact=exact)
+    K = hessian.matrix(state, problem)
+    first = lambda: Scales.of(x, g, rows.excess, K, state.limits)
+    scales = rarely(old.is_at(Task.START), first, old.scales)
+    state = replace(state, K=K, scales=scales)
+    restoring = scales._replace(force=jumps.restoring_force(state))
+    scales = select(state.restoring, restoring, scales.at(x, g, K))
+
+    # Noise shows in a step so short that the equations are linear over it.
+    w, c = xp.append(x, here.multipliers), rows.c + state.softness * here.multipliers
+    short = eps**0.5 * scales.seen * scales.units[: x.size] + rounding.LAST_DIGITS * eps * xp.abs(x)
+    stayed = ~starting & xp.all(xp.abs(x - old.point.x) <= short)
+    noise = xp.where(stayed, old.residuals.noise, 0)
+    residuals = Residuals.of(w, xp.where(state.restoring, 0, g), c, K, scales, noise, eps)
+    dw = xp.append(x - old.point.x, old.iterate.multipliers - here.multipliers)
+    surprise = residuals.equations - old.residuals.equations - K.times(dw)
+    shows = stayed & stepping & (old.counts.idle > 0)
+    if not K.structure.hessian:
+        surprise = (
+            residuals.equations - old.residuals.equations - old.search.alpha * old.search.change
+        )
+    surprise = xp.where(shows & ~state.restoring & xp.isfinite(surprise), surprise, 0)
+    residuals = residuals.with_noise(surprise, K, scales, eps)
+
+    projected = state.feasible.projected_gradient(x, residuals.pushes[: x.size])
+    progress = state.progress.started_at(f, starting)._replace(
+        grad_norm=in_norm(projected, max_norm(projected), state.setup.norm),
+        x_norm=max_norm(x),
+        alpha=xp.where(stepping, old.search.alpha, 0),
+    )
+    binds = residuals.are_pressed(state.limits) | (xp.abs(residuals.pushes) > residuals.slack)
+    multipliers = xp.where(binds[x.size :] & ~state.restoring, here.multipliers, 0)
+    state = replace(
+        state,
+        scales=scales,
+        residuals=residuals,
+        duals=Duals(rows, multipliers, residuals.room[x.size :]),
+        progress=progress,
+        first_slope=xp.where(starting, g, old.first_slope),
+        nit=old.nit + stepping.astype(old.nit.dtype),
+    )
+    theta = barrier.merit(state, here._replace(v=state.limits.clip(here.v)), f, rows.c).theta
+    theta = xp.where(starting, xp.sum(xp.abs(rows.excess) / scales.units[x.size :]), theta)
+    return replace(state, filter=select(starting, Filter.of(theta), state.filter)).noting_best()
+
+
+def is_usable(point: Point, rows: Rows) -> Array:
+    return xp.isfinite(point.f) & xp.all(xp.isfinite(xp.concatenate([point.x, point.g, rows.c])))

@@ -1,0 +1,68 @@
+"""The barrier problem: the least φ = f − μ·Σ log(gap) with c = s, for ever smaller μ."""
+
+from jax import Array
+
+from jaxqn._core.arithmetic import dot, max_norm
+from jaxqn._core.control import while_loop
+from jaxqn._core.engine import xp
+from jaxqn._interior.filter import Merit
+from jaxqn._interior.iterate import Iterate
+from jaxqn._interior.state import InteriorState
+
+# Wächter and Biegler's: a problem is solved at an error of this many μ. Then μ falls by the second
+# factor or to its power of 1.5, but by no more than the third, which a few steps can follow.
+_SOLVED, _SLOWEST, _FASTEST = 10.0, 0.2, 1e-4
+
+# A lone wall would push a value that nothing else holds to infinity. A slope of this many μ for
+# each unit holds it back.
+_DAMPING = 1e-4
+
+
+def pull(state: InteriorState) -> Array:
+    """The force of the barrier on v."""
+    here = state.iterate
+    forces = xp.where(here.z > 0, 1 / here.gaps - _damping(state), 0)
+    return here.mu * (forces[0] - forces[1])
+
+
+def merit(state: InteriorState, at: Iterate, f: Array, c: Array) -> Merit:
+    """In restoration φ has the squared violation for f."""
+    n, off = state.n, violation(state, at, c)
+    terms = xp.where(at.z > 0, _damping(state) * at.gaps - xp.log(at.gaps / state.iterate.gaps), 0)
+    f = xp.where(state.restoring, dot(off, off / state.softness) / 2, f)
+    beyond = xp.maximum(xp.abs(off) - state.residuals.room[n:], 0)
+    terms = terms - xp.where(at.z > 0, xp.log(state.iterate.gaps / state.scales.units[None]), 0)
+    return Merit(xp.sum(beyond / state.scales.units[n:]), f + at.mu * xp.sum(terms))
+
+
+def violation(state: InteriorState, at: Iterate, c: Array) -> Array:
+    """c − s. A row with no limits has no slack."""
+    limited = xp.isfinite(state.rows.lower) | xp.isfinite(state.rows.upper)
+    return xp.where(limited, c - at.v[state.n :], 0)
+
+
+def slope(state: InteriorState, step: Iterate, dc: Array) -> Array:
+    """Of φ along a step."""
+    n, off = state.n, violation(state, state.iterate, state.rows.c)
+    restoring = dot(off / state.softness, dc - step.v[n:])
+    own = dot(xp.where(step.v[:n] != 0, state.point.g, 0), step.v[:n])
+    return xp.where(state.restoring, restoring, own) - dot(pull(state), step.v)
+
+
+def next_mu(state: InteriorState, stalled: Array, least: Array) -> Array:
+    """The first whose problem is not yet solved, or that is under `least`."""
+    n, here, r, (units, force, *_) = state.n, state.iterate, state.residuals, state.scales
+    forces = here.z - xp.where(here.z > 0, here.mu * _damping(state), 0)
+    dual = xp.where(state.limits.pinned, 0, xp.abs(r.pushes - (forces[0] - forces[1])) - r.slack)
+    off = violation(state, here, state.rows.c) + state.softness * here.multipliers
+    error = xp.maximum(xp.max(dual * units), force * xp.max((xp.abs(off) - r.room[n:]) / units[n:]))
+    error = xp.maximum(error, max_norm(xp.ravel(here.z * here.gaps)) - here.mu)
+    smaller = lambda mu: mu * xp.clip(xp.sqrt(mu / force), _FASTEST, _SLOWEST)
+    products = xp.max(here.z * here.gaps)
+    solved = lambda mu: (xp.maximum(error, products - mu) <= _SOLVED * mu) & (mu >= least)
+    return while_loop(solved, smaller, xp.where(stalled, smaller(here.mu), here.mu))
+
+
+def _damping(state: InteriorState) -> Array:
+    walls = state.limits.walls
+    return xp.where(walls[0] != walls[1], _DAMPING / state.scales.units, 0)[None]

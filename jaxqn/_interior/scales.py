@@ -1,0 +1,72 @@
+"""The units in which the method measures. Newton's step needs none, but its safeguards do."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxqn._core.arithmetic import combined_at, divide, finite, max_norm
+from jaxqn._core.control import fori_loop
+from jaxqn._core.engine import xp
+from jaxqn._interior.iterate import Limits
+from jaxqn._sparse import Symmetric
+from jaxqn._sparse.pattern import constant
+
+# A unit is 1 unless both the start and the derivatives suggest one that differs by over this factor.
+_ODD = 10.0
+
+# Each round of balancing takes about half off the orders of magnitude that are left.
+_ROUNDS = 6
+
+# A row whose gradient is small by chance gets a unit of at least this share of its violation.
+_OF_VIOLATION = 1e-2
+
+
+class Scales(NamedTuple):
+    units: Array  # of x, and then of the rows
+    force: Array  # the change of f over one unit, near the present point
+    first_force: Array
+    seen: Array  # the largest that any variable has been, in its unit, but at most 1
+
+    @classmethod
+    def blank(cls, v: Array) -> "Scales":
+        zero = xp.zeros((), v.dtype)
+        return cls(xp.ones_like(v), zero, zero, zero)
+
+    @classmethod
+    def of(cls, x: Array, g: Array, excess: Array, K: Symmetric, limits: Limits) -> "Scales":
+        """The middle of three guesses: 1, |x|, and what makes all columns of (g; A) alike."""
+        n, alike = x.size, _balancing(g, K)
+        ratios, known = xp.sort(xp.abs(x) / alike), xp.sum(x != 0, dtype=np.int32)
+        alike = alike * xp.where(known > 0, ratios[n - 1 - known // 2], 1)  # by their median
+        size, width = xp.where(x == 0, alike, xp.abs(x)), (limits.upper - limits.lower)[:n]
+        units = xp.clip(1, xp.minimum(size, alike) / _ODD, xp.maximum(size, alike) * _ODD)
+        units = xp.where(width > 0, xp.minimum(units, _ODD * width), units)
+        slopes = K.largest(xp.append(units, xp.zeros_like(excess)))[n:]
+        rows = xp.maximum(slopes, _OF_VIOLATION * xp.abs(excess))
+        return cls.blank(x)._replace(units=xp.append(units, xp.where(rows > 0, rows, 1)))
+
+    def at(self, x: Array, g: Array, K: Symmetric) -> "Scales":
+        """Curvature counts where g is small, but it grows with λ, and so only up to its first."""
+        units = self.units[: x.size]
+        slope = max_norm(finite(g) * units)
+        bending = xp.mean(xp.abs(K.diagonal[: x.size]) * units * units)
+        first = xp.where(self.first_force > 0, self.first_force, xp.maximum(slope, bending))
+        force = xp.where(slope > 0, xp.maximum(slope, xp.minimum(bending, first)), self.force)
+        force = xp.where(force > 0, force, xp.where(first > 0, first, 1))
+        seen = xp.clip(max_norm(x / units), self.seen, 1)
+        return Scales(self.units, force, first, seen)
+
+
+def _balancing(g: Array, K: Symmetric) -> Array:
+    """Geometric means undo any units of the rows and the columns, zeros or no (Curtis and Reid)."""
+    n, size = g.size, K.diagonal.size
+    (i, j), of_rows = K.structure.places, K.structure.places[0] >= g.size
+    i, j = np.append(i[of_rows], np.full(n, size)), np.append(j[of_rows], np.arange(n))
+    i, j = constant(i.astype(np.int32)), constant(j.astype(np.int32))
+    entries = xp.append(K.below[K.below.size - np.count_nonzero(of_rows) :], finite(g))
+    known, logs = (entries != 0).astype(g.dtype), xp.log(xp.where(entries != 0, abs(entries), 1))
+    counts = [combined_at("add", size + 1, index, known) for index in (i, j)]
+    mean = lambda a, k: divide(combined_at("add", size + 1, (i, j)[k], a * known), counts[k])
+    improve = lambda _, columns: mean(logs - mean(logs - columns[j], 0)[i], 1)
+    return xp.exp(-fori_loop(0, _ROUNDS, improve, xp.zeros(size + 1, g.dtype))[:n])

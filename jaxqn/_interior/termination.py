@@ -1,0 +1,93 @@
+"""When the interior-point method ends, and with which status."""
+
+from jax import Array
+
+from jaxqn._core import rounding
+from jaxqn._core.arithmetic import finite, max_norm
+from jaxqn._core.engine import xp
+from jaxqn._core.status import Status
+from jaxqn._descent.divergence import has_died_away
+from jaxqn._interior import crossover
+from jaxqn._interior.newton import Direction
+from jaxqn._interior.state import Aim, InteriorState, Task
+from jaxqn._solver import termination
+from jaxqn._solver.state import replace
+
+# A variable diverges if it is this many times its start, and its last step added this share.
+_FAR, _ONWARDS = 10.0, 1e-3
+
+# Tries to leave a saddle.
+_ESCAPES = 3
+
+
+def on_arrival(state: InteriorState, before: InteriorState) -> Array:
+    """The status that needs no new step."""
+    solving = ~state.restoring & state.duals.are_met  # type: ignore[union-attr]
+    grown = termination.has_grown(state, rounding.far(state.setup.eps))
+    if state.weight is not None:  # huge residuals may need an x that grows as much
+        grown &= state.weight >= 1
+    ran_off = state.setup.algorithm.may_level and _has_run_off(state, before)
+    return termination.first_that_holds(
+        (solving & _meets_tolerance(state, before), Status.CONVERGED),
+        (~state.restoring & termination.is_unbounded(state), Status.UNBOUNDED),
+        (grown | (solving & ran_off), Status.DIVERGED),
+    )
+
+
+def is_stationary(state: InteriorState) -> Array:
+    """Multipliers so large that their rounding would hide f prove nothing, as at a cusp."""
+    r, (units, force, *_) = state.residuals, state.scales
+    sound = max_norm(finite(r.pulls) * units[: state.n]) * state.setup.eps**0.5 <= force
+    return (r.error(state.limits, state.scales) == 0) & sound
+
+
+def after_direction(state: InteriorState, found: Direction, stationary: Array) -> InteriorState:
+    """A stationary point is an answer if its inertia is right, and Newton's steps gain no more.
+
+    An ill-conditioned problem has residuals of rounding's size while its steps still shrink.
+    """
+    n, (units, *_, seen), eps = state.n, state.scales, state.setup.eps
+    dx, last = xp.abs(found.step.v[:n]), state.search.length
+    length, crossing = max_norm(dx / units[:n]), state.crossover.running
+    short = xp.all(dx <= 4 * state.residuals.room[:n] + eps ** (2 / 3) * seen * units[:n])
+    final = stationary & (short | (length > last / 2)) & found.found
+    final &= ~crossing | (crossover.is_settled(state) & xp.all(state.iterate.z == 0))
+    saddle = final & (found.delta > 0) & state.setup.check
+    escapes = saddle & (state.counts.escapes < _ESCAPES)
+    minimum, deepest = final & ~saddle, state.restoration.aim == Aim.LEAST_VIOLATION.value
+    success = Status.CONVERGED if state.criteria.gtol is None else Status.PRECISION_LIMIT
+    status = termination.first_that_holds(
+        (minimum & ~state.restoring, success),
+        (minimum & deepest, Status.INFEASIBLE),
+        (~crossing & ((saddle & ~escapes) | ~found.found), Status.LINE_SEARCH_FAILED),
+    )
+    task = xp.where(saddle | ~found.found, Task.RETREAT.value, state.task)
+    task = xp.where(minimum, Task.RESTORE.value, xp.where(escapes, Task.ESCAPE.value, task))
+    last_delta = xp.where(found.delta > 0, found.delta, state.last_delta)
+    search = state.search._replace(length=length)
+    return replace(
+        state, status=status, delta=found.delta, last_delta=last_delta, search=search
+    ).next(task)
+
+
+def _meets_tolerance(state: InteriorState, before: InteriorState) -> Array:
+    """Only where each multiplier belongs to a row at its limit."""
+    r, n, (_, ftol, xtol, *_), met = state.residuals, state.n, state.criteria, xp.bool_(False)
+    whole = before.is_at(Task.STEP) & state.crossover.running & (state.progress.alpha == 1)
+    if state.gtol is not None:
+        met |= state.progress.grad_norm <= state.gtol
+    if ftol is not None:
+        met |= whole & (xp.abs(state.point.f - before.point.f) <= ftol * xp.abs(state.point.f))
+    if xtol is not None:
+        sizes = xp.abs(state.point.x) + state.scales.seen * state.scales.units[:n]
+        met |= whole & (max_norm((state.point.x - before.point.x) / sizes) <= xtol)
+    return met & xp.all((r.are_pressed(state.limits) | (xp.abs(r.pushes) <= r.slack))[n:])
+
+
+def _has_run_off(state: InteriorState, before: InteriorState) -> Array:
+    """Whether x goes on along the first descent, far out, although f no longer feels it."""
+    (x, f, *_), units = state.point, state.scales.units[: state.n]
+    far = xp.abs(x) > _FAR * xp.maximum(state.progress.x_norm_start, units)
+    onwards = ((x - before.point.x) / x > _ONWARDS) & (state.first_slope * x < 0)
+    unfelt = state.residuals.pulls * xp.abs(x) <= state.setup.eps**0.75 * xp.abs(f)
+    return xp.any(far & onwards & (unfelt | has_died_away(f)))

@@ -1,0 +1,215 @@
+"""K = LDLᵀ for a symmetric K that is indefinite, and has entries of about 1.
+
+The order is fixed beforehand, with no pivoting. A pivot that is nearly 0 gets a least size and the
+sign that is expected of it, so the factor is that of a nearby matrix, and its solves need refining.
+By Sylvester's law, D has as many negative entries as that matrix has negative eigenvalues.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from jax import Array, lax
+from scipy.sparse import csgraph, csr_array
+
+from jaxqn._core.arithmetic import combined_at, epsilon, matmul
+from jaxqn._core.engine import compiled, xp
+from jaxqn._linalg import Map
+from jaxqn._sparse import host
+from jaxqn._sparse.pattern import constant
+
+# A band is quicker than SuperLU up to this width, or up to so many operations, size·width².
+_WIDEST, _CHEAP = 64, 3 * 10**7
+
+# The most dense rows, each of which costs a solve. They have this many times the others' entries.
+_MOST_DENSE, _GAP = 256, 2.0
+
+
+class Factor(NamedTuple):
+    solve: Map  # of columns
+    surplus: Array  # of negative eigenvalues, over the expected `signs`
+
+
+def least_pivot(like: Array) -> float:
+    """It changes K by this much, and magnifies rounding by its inverse."""
+    return epsilon(like) ** 0.5 / 4
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Band:
+    """In plain JAX. Each row of a table holds a column of K, from its diagonal down."""
+
+    order: np.ndarray
+    width: int
+    places: np.ndarray  # in that table, of the diagonal and then of the entries below
+
+    name: ClassVar[str] = "a band"
+
+    @classmethod
+    def of(cls, graph: csr_array, i: np.ndarray, j: np.ndarray) -> "Band":
+        order = _by_levels(graph)
+        rank = np.argsort(order)
+        first, apart = np.minimum(rank[i], rank[j]), np.abs(rank[i] - rank[j])
+        width = int(apart.max(initial=1)) + 1
+        return cls(order, width, np.append(rank * width, first * width + apart))
+
+    def factor(self, diagonal: Array, below: Array, signs: Array) -> Factor:
+        order, size = constant(self.order), diagonal.size
+        places, rank = constant(self.places.astype(np.int32)), np.argsort(self.order)
+        table = combined_at("add", size * self.width, places, xp.append(diagonal, below))
+        d, L = _factor_band(table.reshape(size, self.width), signs[order])
+        solve = lambda b: _solve_band(d, L, b[order])[constant(rank.astype(np.int32))]
+        return Factor(solve, _surplus(d, signs))
+
+
+@compiled
+def _factor_band(table: Array, signs: Array) -> tuple[Array, Array]:
+    def eliminate(taken: Array, row: tuple[Array, Array]) -> tuple[Array, tuple]:
+        column = row[0] - taken[0]
+        d = _kept_from_zero(column[0], row[1])
+        L = column[1:] / d
+        return jnp.pad(taken[1:, 1:] + L[:, None] * column[None, 1:], (0, 1)), (d, L)
+
+    return lax.scan(eliminate, jnp.zeros_like(table, shape=table.shape[1:] * 2), (table, signs))[1]
+
+
+@compiled
+def _solve_band(d: Array, L: Array, b: Array) -> Array:
+    def down(taken: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        y = row[1] - taken[0]
+        return jnp.pad(taken[1:], ((0, 1), (0, 0))) + row[0][:, None] * y[None], y
+
+    def up(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        z = row[1] - jnp.sum(row[0][:, None] * later, axis=0)
+        return jnp.concatenate([z[None], later[:-1]]), z
+
+    blank = jnp.zeros_like(b, shape=(L.shape[1], b.shape[1]))
+    return lax.scan(up, blank, (L, lax.scan(down, blank, (L, b))[1] / d[:, None]), reverse=True)[1]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class General:
+    """By SuperLU, which cannot change a pivot. So the whole diagonal moves beforehand."""
+
+    graph: csr_array
+    i: np.ndarray
+    j: np.ndarray
+
+    name: ClassVar[str] = "a sparse factor"
+
+    def factor(self, diagonal: Array, below: Array, signs: Array) -> Factor:
+        shift = max(least_pivot(np.zeros(0)), 8 * epsilon(diagonal))  # type: ignore[arg-type]
+        run = functools.partial(host.solve, self._factored)
+        numbers = diagonal + shift * signs, below
+        solve = functools.partial(run, "solve", numbers)
+        return Factor(solve, _surplus(run("pivots", numbers, signs), signs))
+
+    @functools.cached_property
+    def _order(self) -> np.ndarray:
+        return host.minimum_degree(self.graph)
+
+    def _factored(self, diagonal: np.ndarray, below: np.ndarray) -> Callable:
+        order, rank = self._order, np.argsort(self._order)
+        places = np.r_[rank, rank[self.i], rank[self.j]], np.r_[rank, rank[self.j], rank[self.i]]
+        K = scipy.sparse.csc_array((np.r_[diagonal, below, below].astype(float), places))
+        try:
+            LU = scipy.sparse.linalg.splu(K, "NATURAL", 0.0, **host.SYMMETRIC)
+        except RuntimeError:  # a whole column has cancelled
+            return lambda b, _: b * np.nan
+        return lambda b, job: LU.solve(b[order])[rank] if job == "solve" else LU.U.diagonal()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bordered:
+    """The few dense rows come last, by the eigenvalues of their Schur complement."""
+
+    inner: Band | General  # of all the others, with 1 on the diagonal in their place
+    dense: np.ndarray
+    sparse: np.ndarray  # which of the entries below the diagonal are the others'
+    border: tuple[np.ndarray, np.ndarray]  # each of the rest, and its place in the dense columns
+
+    @property
+    def name(self) -> str:
+        return f"{self.inner.name} and {len(self.dense)} dense row{'s' * (len(self.dense) > 1)}"
+
+    def factor(self, diagonal: Array, below: Array, signs: Array) -> Factor:
+        (size,), count, dense = diagonal.shape, len(self.dense), constant(self.dense)
+        apart = constant(np.isin(np.arange(size), self.dense))
+        entries, places = (constant(a.astype(np.int32)) for a in self.border)
+        B = combined_at("add", size * count, places, below[entries]).reshape(size, count)
+        C, B = B[dense] + xp.diag(diagonal[dense]), xp.where(apart[:, None], 0, B)
+        inner = self.inner.factor(
+            xp.where(apart, 1, diagonal), below[constant(self.sparse)], xp.where(apart, 1, signs)
+        )
+        Y = inner.solve(B)
+        schur = C - matmul(B.T, Y)
+        # Their sizes differ by the inverse of the least pivot, and eigenvalues would lose the small.
+        scale = 1 / xp.sqrt(1 + xp.max(xp.abs(schur), axis=0))
+        values, V = xp.linalg.eigh(scale[:, None] * schur * scale[None])
+        expected = xp.where(matmul(signs[dense], V * V) < 0, -1.0, 1).astype(values.dtype)
+        d, V = _kept_from_zero(values, expected), scale[:, None] * V
+
+        def solve(b: Array) -> Array:
+            z = matmul(V, matmul(V.T, b[dense] - matmul(Y.T, b)) / d[:, None])
+            others = inner.solve(xp.where(apart[:, None], 0, b)) - matmul(Y, z)
+            return others + combined_at("add", size, dense, z)
+
+        return Factor(solve, inner.surplus + _surplus(d, signs[dense]))
+
+
+def cheapest(size: int, i: np.ndarray, j: np.ndarray) -> tuple[Band | General | Bordered, int]:
+    """For the entries (i, j) below the diagonal. With the width of its band, which bounds the cost."""
+    lengths = np.bincount(np.append(i, j), minlength=size)
+    order = np.argsort(-lengths, kind="stable")[: min(_MOST_DENSE, size // 2) + 1]
+    gaps = np.flatnonzero(lengths[order[:-1]] >= _GAP * np.maximum(lengths[order[1:]], _WIDEST / 8))
+
+    def without(count: int) -> tuple:
+        dense = np.sort(order[:count]).astype(np.int32)
+        sparse = np.flatnonzero(~np.isin(i, dense) & ~np.isin(j, dense)).astype(np.int32)
+        graph = csr_array((np.ones(sparse.size), (i[sparse], j[sparse])), (size, size))
+        graph = graph + graph.T
+        return Band.of(graph, i[sparse], j[sparse]), graph, dense, sparse
+
+    # A dense row costs as much as a few more of the band's width.
+    choices = map(without, (0, *gaps + 1))
+    band, graph, dense, sparse = min(choices, key=lambda c: c[0].width + 4 * len(c[2]))
+    narrow = band.width <= _WIDEST or size * band.width**2 <= _CHEAP
+    inner = band if narrow else General(graph, i[sparse], j[sparse])
+    if not len(dense):
+        return inner, band.width
+    rows, columns = np.append(i, j), np.append(j, i)
+    (found,) = np.nonzero(np.isin(columns, dense))
+    places = rows[found] * len(dense) + np.searchsorted(dense, columns[found])
+    return Bordered(inner, dense, sparse, (found % i.size, places)), band.width
+
+
+def _by_levels(graph: csr_array) -> np.ndarray:
+    """Breadth first from an end of each connected part (Cuthill and McKee).
+
+    So a constraint follows one of its variables, and in control this is Riccati's recursion.
+    """
+    size, (count, parts) = graph.shape[0], csgraph.connected_components(graph, directed=False)
+    order = np.argsort(parts, kind="stable")
+    for _ in range(3):  # each search begins where the last has ended
+        ends = order[np.cumsum(np.bincount(parts)) - 1]
+        starts = np.append(graph.indptr, graph.nnz + count)
+        rooted = csr_array((np.ones(starts[-1]), np.append(graph.indices, ends), starts))
+        rooted.resize((size + 1, size + 1))
+        order = csgraph.breadth_first_order(rooted, size, return_predecessors=False)[1:]
+        order = order[np.argsort(parts[order], kind="stable")]
+    return order.astype(np.int32)
+
+
+def _kept_from_zero(d: Array, signs: Array) -> Array:
+    return xp.where(xp.abs(d) < least_pivot(d), least_pivot(d) * signs, d)
+
+
+def _surplus(d: Array, signs: Array) -> Array:
+    """A factor that has failed counts as having too many."""
+    surplus = xp.sum(d < 0, dtype=np.int32) - xp.sum(signs < 0, dtype=np.int32)
+    return xp.where(xp.all(xp.isfinite(d)), surplus, 1)
