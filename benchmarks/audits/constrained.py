@@ -1,4 +1,4 @@
-"""Constrained solves by SQP (n ≤ 250) and by the augmented Lagrangian, against known answers.
+"""Constrained solves against known answers, by "auto" or by one `--method`.
 
 - built: a convex, coupled problem made from a chosen solution. It has bounds, three dense rows and
   n/5 sparse ones. Some rows are curved, some are equalities and some do not bind. A quarter of the
@@ -17,6 +17,7 @@ false if x is still 0 and an eigenvector on some face leads down. Any success on
 false, and any other status than INFEASIBLE counts as a failure there.
 """
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -69,9 +70,9 @@ class Built(NamedTuple):
         sparse = np.sum(np.abs(self.sparse) * z[self.columns], axis=1)
         return self.row_units * np.append(np.abs(self.dense) @ z, sparse)
 
-    def solve(self):
-        rows = jaxqn.Constraint(self.rows, *self.limits)
-        return jaxqn.minimize(self.f, self.x0, constraints=rows, bounds=tuple(self.bounds))
+    def solve(self, **options):
+        options |= {"constraints": jaxqn.Constraint(self.rows, *self.limits)}
+        return jaxqn.minimize(self.f, self.x0, bounds=tuple(self.bounds), **options)
 
     def is_right(self, x, dtype):
         eps, c = np.finfo(dtype).eps, self.rows(x, np)
@@ -120,9 +121,9 @@ class Simplex(NamedTuple):
     x0: np.ndarray
     y: np.ndarray
 
-    def solve(self):
+    def solve(self, **options):
         total, distance = jaxqn.Constraint(jnp.sum, equals=1.0), lambda x: (x - self.y) ** 2
-        options = {"constraints": total, "bounds": (0, None)}
+        options |= {"constraints": total, "bounds": (0, None)}
         return jaxqn.minimize(lambda x: jnp.sum(distance(x)), self.x0, **options)
 
     def is_right(self, x, dtype):
@@ -144,10 +145,10 @@ class Gas(NamedTuple):
     atoms: np.ndarray
     totals: np.ndarray
 
-    def solve(self):
+    def solve(self, **options):
         energy = lambda x: x @ (self.energies + jnp.log(x / x.sum()))
         balance = jaxqn.Constraint(lambda x: self.atoms @ x, equals=self.totals)
-        return jaxqn.minimize(energy, self.x0, constraints=balance, bounds=(0, None))
+        return jaxqn.minimize(energy, self.x0, constraints=balance, bounds=(0, None), **options)
 
     def is_right(self, x, dtype):
         off = np.abs(self.atoms @ x - self.totals)
@@ -196,20 +197,24 @@ def corner(rng, n, dtype, rows=4):
     return Corner(Q + np.triu(Q, 1).T, A * 1.0, np.where(bounded, 0, -1.0))
 
 
-@harness.on_engine
-def _outcome(case):
-    result = case.solve()
-    return result.x, result.status, result.success, result.nfev
+@functools.cache
+def _solver(method):
+    @harness.on_engine
+    def outcome(case):
+        result = case.solve(method=method)
+        return result.x, result.status, result.success, result.nfev
+
+    return outcome
 
 
-def audit(draw, n, seeds, dtype, **kind):
+def audit(draw, n, seeds, dtype, method="auto", **kind):
     """For each seed: whether it is a false success, whether a failure, and its evaluations."""
     runs = []
     for seed in seeds:
         case = draw(np.random.default_rng(seed), n, dtype, **kind)
         case = jax.tree.map(lambda a: a.astype(dtype) if a.dtype == float else a, case)
         with harness.default_dtype(dtype):
-            x, status, success, nfev = map(np.asarray, _outcome(case))
+            x, status, success, nfev = map(np.asarray, _solver(method)(case))
         if kind.get("contradiction"):
             runs.append((success, not success and status != jaxqn.Status.INFEASIBLE, nfev))
         else:
@@ -233,11 +238,13 @@ FAMILIES = {
 }
 
 if __name__ == "__main__":
-    flags, rows = harness.options(__doc__), []
+    flags, rows = harness.options(__doc__, method={"default": "auto"}, only={"default": ""}), []
     families = {"built, offset": (built, {30: 2}, {"offset": True})} if flags.quick else FAMILIES
     for title, (draw, sizes, kind) in families.items():
+        if flags.only not in title or (flags.method != "auto" and kind.get("rows") == 0):
+            continue
         for n, count in sizes.items():
-            found = [audit(draw, n, range(count), dtype, **kind) for dtype in RIGHT]
+            found = [audit(draw, n, range(count), dtype, flags.method, **kind) for dtype in RIGHT]
             tallies = [(sum(a), sum(b), harness.geometric_mean(nfev)) for a, b, nfev in found]
             rows.append([title, n, count, *itertools.chain(*tallies)])
     columns = ["False successes, float64", "Failures", "Evaluations"]

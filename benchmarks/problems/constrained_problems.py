@@ -1,7 +1,8 @@
-"""CUTEst's small constrained problems, from the `sif2jax` package, and the rule that judges them.
+"""CUTEst's constrained problems, from the `sif2jax` package, and the rule that judges them.
 
-cutest_constrained.csv lists the 170 on which some solver has reproduced a published optimum, with
-the least f that any has reached. Its `sign` is −1 where sif2jax gives the inequalities as ≤ 0.
+cutest_constrained.csv lists the 170 small ones on which some solver has reproduced a published
+optimum, with the least f that any has reached. Its `sign` is −1 where sif2jax gives the
+inequalities as ≤ 0.
 """
 
 import csv
@@ -22,6 +23,20 @@ from benchmarks.problems import cutest_problems
 
 with Path(__file__).with_name("cutest_constrained.csv").open() as file:
     LISTED = {row["name"]: row for row in csv.DictReader(file)}
+
+# All with 250 to 10,000 variables and a constraint, that can be loaded by themselves.
+LARGE = """
+    A0NSDSDS ALJAZZAF CLEUVEN2 CLEUVEN3 CLEUVEN4 CLEUVEN5 CLEUVEN6 CLEUVEN7 CMPC1 CMPC2 CMPC3 CMPC4
+    CMPC5 CMPC6 CMPC8 CMPC10 CMPC12 CMPC15 COSHFUN CVXQP1 CVXQP2 CVXQP3 DTOC1L DTOC1NA DTOC1NB
+    DTOC1NC DTOC1ND DTOC2 DTOC4 DTOC5 EIGENB2 EIGENBCO EIGENC2 EIGENCCO HADAMARD HAGER1 HAGER2
+    HAGER4 HYDROELL LISWET1 LISWET2 LISWET3 LISWET4 LISWET5 LISWET6 LISWET7 LISWET8 LISWET9
+    LISWET10 LISWET11 LISWET12 LUKVLE1 LUKVLE3 LUKVLE6 LUKVLE7 LUKVLE8 LUKVLE10 LUKVLE11 LUKVLE13
+    LUKVLE15 LUKVLE16 LUKVLE17 LUKVLE18 LUKVLI1 LUKVLI3 LUKVLI6 LUKVLI7 LUKVLI8 LUKVLI10 LUKVLI11
+    LUKVLI13 LUKVLI15 LUKVLI16 LUKVLI17 LUKVLI18 MSS2 NCVXQP1 NCVXQP2 NCVXQP3 NCVXQP4 NCVXQP5
+    NCVXQP6 NCVXQP7 NCVXQP8 NCVXQP9 OPTCDEG2 OPTCDEG3 OPTCTRL3 OPTCTRL6 ORTHRDS2C ORTHREGC ORTHREGD
+    ORTHREGE ORTHRGDS READING1 READING2 READING3 ROSEPETAL TABLE1 TABLE3 TABLE6 TABLE7 TABLE8 TRAINF
+    TRO21X5 TRO41X9 YAO
+""".split()  # noqa: SIM905
 
 VIOLATION, OPTIMALITY, LEVEL = 1e-6, 1e-5, 1e-6
 
@@ -45,7 +60,8 @@ class Problem:
 
     def __init__(self, name):
         self._sif = getattr(importlib.import_module(_modules()[name]), name)()
-        self._sign, self.least = int(LISTED[name]["sign"]), float(LISTED[name]["least"])
+        listed = LISTED.get(name, {"sign": 1, "least": "nan"})
+        self._sign, self.least = int(listed["sign"]), float(listed["least"])
         self.x0, self._args = np.array(self._sif.y0, float), self._sif.args
         sides = self._sif.bounds or (-np.inf, np.inf)
         self.bounds = tuple(np.broadcast_to(side, self.x0.shape).astype(float) for side in sides)
@@ -69,6 +85,17 @@ class Problem:
 
     def slopes(self, x):
         return [np.array(a) for a in self._slopes(x)]
+
+    def meets_kkt(self, x, multipliers):
+        """By these multipliers, to the same tolerances, as shares of 1 or of the largest term."""
+        (c, pull), g = jax.vjp(self.c, x), jax.grad(self.f)(x)
+        values, pushes = np.append(x, c), np.append(g - pull(multipliers)[0], multipliers)
+        below = values - np.append(self.bounds[0], 0 * c)
+        above = np.append(self.bounds[1], self.upper) - values
+        gaps = np.where(pushes > 0, below, above).clip(0, 1)
+        feasible = np.minimum(below, above).min() >= -VIOLATION * max(1, np.abs(x).max())
+        size = max(1, np.abs(g).max())
+        return bool(feasible and np.abs(pushes * gaps).max() <= OPTIMALITY * size)
 
     def is_solved(self, x):
         """Feasible, and either level with the least known f or a Karush-Kuhn-Tucker point.

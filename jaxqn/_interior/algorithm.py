@@ -29,7 +29,16 @@ from jaxqn._interior.filter import Filter
 from jaxqn._interior.iterate import Iterate
 from jaxqn._interior.optimality import Residuals
 from jaxqn._interior.scales import Scales
-from jaxqn._interior.state import Aim, Counts, Crossover, InteriorState, Restoration, Search, Task
+from jaxqn._interior.state import (
+    Aim,
+    Correction,
+    Counts,
+    Crossover,
+    InteriorState,
+    Restoration,
+    Search,
+    Task,
+)
 from jaxqn._objectives.constrained import Constrained
 from jaxqn._objectives.objective import Point
 from jaxqn._objectives.rows import Duals, Rows
@@ -73,7 +82,15 @@ class InteriorPoint(ConstrainedAlgorithm):
             last_delta=zero,
             exact=no,
             first_slope=xp.zeros_like(x),
-            search=Search(here, zero, zero, none, multipliers, zeros, zero + xp.inf),
+            search=Search(
+                here,
+                zero,
+                zero,
+                none,
+                Correction(multipliers, zero, zero, none),
+                zeros,
+                zero + xp.inf,
+            ),
             filter=Filter.of(zero),
             crossover=Crossover(no, zeros, no, zero, here),
             restoration=Restoration(xp.int32(Aim.OBJECTIVE), zero, zero),

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxqn._core.arithmetic import dot, max_norm
+from jaxqn._core.arithmetic import dot
 from jaxqn._core.control import while_loop
 from jaxqn._core.engine import xp
 from jaxqn._interior.filter import Merit
@@ -55,8 +55,8 @@ def next_mu(state: InteriorState, stalled: Array, least: Array) -> Array:
     forces = here.z - xp.where(here.z > 0, here.mu * _damping(state), 0)
     dual = xp.where(state.limits.pinned, 0, xp.abs(r.pushes - (forces[0] - forces[1])) - r.slack)
     off = violation(state, here, state.rows.c) + state.softness * here.multipliers
-    error = xp.maximum(xp.max(dual * units), force * xp.max((xp.abs(off) - r.room[n:]) / units[n:]))
-    error = xp.maximum(error, max_norm(xp.ravel(here.z * here.gaps)) - here.mu)
+    primal = (xp.abs(off) - r.room[n:]) * xp.maximum(force / units[n:], xp.abs(here.multipliers))
+    error = xp.maximum(xp.max(dual * units), xp.max(primal))
     smaller = lambda mu: mu * xp.clip(xp.sqrt(mu / force), _FASTEST, _SLOWEST)
     products = xp.max(here.z * here.gaps)
     solved = lambda mu: (xp.maximum(error, products - mu) <= _SOLVED * mu) & (mu >= least)

@@ -58,8 +58,8 @@ def taken(state: InteriorState) -> InteriorState:
         pending = select(state.is_at(Task.RETREAT), saved, pending)
     pending = select(state.is_at(Task.CENTRE), saved, pending)
 
-    # Lest the same circle be run again, θ may not return to where restoration began.
-    ceiling = xp.maximum(old.goal / _RESTORED, state.filter.small)
+    # Lest the same circle be run again, the ceiling on θ sinks to where restoration began.
+    ceiling = xp.maximum(old.goal / _RESTORED, _RESTORED * state.filter.ceiling)
     filter: Filter = state.filter.emptied()
     return (
         replace(

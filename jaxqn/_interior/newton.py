@@ -20,6 +20,12 @@ from jaxqn._objectives.constrained import Constrained
 _FIRST, _FIRST_GROWTH, _SHRINKING, _GROWTH = 1e-4, 100.0, 1 / 3, 8.0
 _LEAST, _MOST = 1e-20, 1e16
 
+# Where the rows leave no interior, as if a variable must equal its bound, the barrier's multipliers
+# would grow without end. So a row may lag by this many μ for each unit of dλ.
+_PROXIMAL = 1e-8
+
+_CUTS = 5
+
 # A longer step, in sizes of x, means that the matrix is as good as singular.
 _LONGEST = 1e3
 
@@ -39,10 +45,13 @@ def direction(state: InteriorState, problem: Constrained, is_stationary: Array) 
     unbalanced = state.residuals.pushes - barrier.pull(state)
     violation = state.rows.c - here.v[n:] + state.softness * here.multipliers
     correcting, eps = state.is_at(Task.CORRECT), state.setup.eps
-    violation = xp.where(correcting, state.search.alpha * violation + state.search.left, violation)
+    violation = xp.where(correcting, state.search.correction.residual, violation)
     b = -xp.append(unbalanced[:n], violation + D * unbalanced[n:])
     noise = xp.append(state.residuals.slack[:n], state.residuals.room[n:]) / 16
     rest = None if state.K.structure.hessian else _rest_of_hessian(state, problem)
+
+    lag = max(_PROXIMAL, 10 * eps) * xp.minimum(state.level, 1)
+    softness = state.softness + lag * units[n:] / force * units[n:]
 
     def solved(system: System) -> tuple[Array, Array]:
         if not rest:
@@ -55,18 +64,21 @@ def direction(state: InteriorState, problem: Constrained, is_stationary: Array) 
 
     def attempt(carry: tuple) -> tuple:
         delta = carry[0]
-        added = xp.append(sigma[:n] + delta / units[:n] / units[:n], -(D + state.softness))
+        added = xp.append(sigma[:n] + delta / units[:n] / units[:n], -(D + softness))
         system = System.of(state, added, used)
         z, fine = branch(
             system.is_minimum, lambda: solved(system), lambda: (0 * b, xp.bool_(False))
         )
         short = max_norm(z[:n] / (units[:n] + xp.abs(state.point.x))) <= _LONGEST
+        short |= delta >= force  # then it is the rows that ask for it
         last = xp.maximum(_SHRINKING * state.last_delta, _LEAST * force)
         first = xp.where(state.last_delta > 0, last, _FIRST * force)
         grown = delta * xp.where(state.last_delta > 0, _GROWTH, _FIRST_GROWTH)
         return xp.where(delta > 0, grown, first), delta, z, fine & short & xp.all(xp.isfinite(z))
 
-    delta = xp.where(correcting, state.delta, 0)
+    # A search that had to cut its step far back shows that the model holds only nearby.
+    cautious = xp.maximum(_GROWTH * state.delta, _FIRST * force)
+    delta = xp.where(correcting, state.delta, xp.where(state.search.tries >= _CUTS, cautious, 0))
     wrong = lambda carry: ~carry[3] & (carry[0] <= _MOST * force) & (carry[0] < xp.inf)
     _, delta, z, found = while_loop(wrong, attempt, (delta, delta, 0 * b, xp.bool_(False)))
     dv = xp.append(z[:n], -D * (unbalanced[n:] - z[n:]))

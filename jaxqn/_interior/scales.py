@@ -5,18 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxqn._core.arithmetic import combined_at, divide, finite, max_norm
-from jaxqn._core.control import fori_loop
+from jaxqn._core.arithmetic import divide, finite, max_norm
 from jaxqn._core.engine import xp
 from jaxqn._interior.iterate import Limits
 from jaxqn._sparse import Symmetric
-from jaxqn._sparse.pattern import constant
 
 # A unit is 1 unless both the start and the derivatives suggest one that differs by over this factor.
 _ODD = 10.0
-
-# Each round of balancing takes about half off the orders of magnitude that are left.
-_ROUNDS = 6
 
 # A row whose gradient is small by chance gets a unit of at least this share of its violation.
 _OF_VIOLATION = 1e-2
@@ -59,14 +54,8 @@ class Scales(NamedTuple):
 
 
 def _balancing(g: Array, K: Symmetric) -> Array:
-    """Geometric means undo any units of the rows and the columns, zeros or no (Curtis and Reid)."""
-    n, size = g.size, K.diagonal.size
-    (i, j), of_rows = K.structure.places, K.structure.places[0] >= g.size
-    i, j = np.append(i[of_rows], np.full(n, size)), np.append(j[of_rows], np.arange(n))
-    i, j = constant(i.astype(np.int32)), constant(j.astype(np.int32))
-    entries = xp.append(K.below[K.below.size - np.count_nonzero(of_rows) :], finite(g))
-    known, logs = (entries != 0).astype(g.dtype), xp.log(xp.where(entries != 0, abs(entries), 1))
-    counts = [combined_at("add", size + 1, index, known) for index in (i, j)]
-    mean = lambda a, k: divide(combined_at("add", size + 1, (i, j)[k], a * known), counts[k])
-    improve = lambda _, columns: mean(logs - mean(logs - columns[j], 0)[i], 1)
-    return xp.exp(-fori_loop(0, _ROUNDS, improve, xp.zeros(size + 1, g.dtype))[:n])
+    """What makes the largest entry of each column 1, once that of each row is."""
+    n, ones = g.size, xp.ones_like(K.diagonal)
+    rows = divide(1.0, K.largest(ones)[n:])
+    largest = xp.maximum(K.largest(xp.pad(rows, (n, 0)))[:n], divide(abs(g), max_norm(g)))
+    return 1 / xp.where(largest > 0, largest, 1)

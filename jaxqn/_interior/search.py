@@ -1,4 +1,4 @@
-"""The line search of the barrier problem: backtracking, with one second-order correction."""
+"""The line search of the barrier problem: backtracking, with second-order corrections."""
 
 from jax import Array
 
@@ -9,14 +9,14 @@ from jaxqn._interior import barrier
 from jaxqn._interior.filter import ARMIJO
 from jaxqn._interior.iterate import Iterate
 from jaxqn._interior.newton import Direction
-from jaxqn._interior.state import InteriorState, Task
+from jaxqn._interior.state import Correction, InteriorState, Search, Task
 from jaxqn._solver.state import replace
 
 # So many iterations in a row with no progress are a stall, as is a search that fails.
 IDLE = 8
 
-# It fails below this α, as in Wächter and Biegler.
-_SHORTEST = 5e-7
+# It fails below this α, and corrects a step at most so often, as in Wächter and Biegler.
+_SHORTEST, _CORRECTIONS = 5e-7, 4
 
 # An iteration makes progress if θ falls by this share. Or φ may fall, but with at least this α.
 _PROGRESS = 1e-2
@@ -26,17 +26,12 @@ def begin(state: InteriorState, found: Direction) -> InteriorState:
     """With the first trial along a new direction, or with the corrected one."""
     step, here, correcting = found.step, state.iterate, state.is_at(Task.CORRECT)
     alpha = xp.minimum(here.reach(here.gaps, step.gaps), state.max_alpha(step.v[: state.n]))
-    search = state.search._replace(
-        step=step,
-        alpha=alpha,
-        slope=barrier.slope(state, step, found.change[state.n :]),
-        tries=xp.int32(0),
-        change=found.change,
-    )
-    search, pending = (
-        select(correcting, state.search, search),
-        here.after(step, alpha, state.limits),
-    )
+    off = barrier.violation(state, here, state.rows.c)
+    slope = barrier.slope(state, step, found.change[state.n :])
+    none = Correction(off, alpha, xp.full_like(alpha, xp.inf), xp.int32(0))
+    fresh = Search(step, alpha, slope, xp.int32(0), none, found.change, state.search.length)
+    again = state.search._replace(correction=state.search.correction._replace(alpha=alpha))
+    search, pending = select(correcting, again, fresh), here.after(step, alpha, state.limits)
     task = xp.where(correcting, Task.CORRECTED.value, Task.STEP.value)
     return replace(state, search=search, pending=pending).next(task)
 
@@ -58,13 +53,15 @@ def judge(state: InteriorState, f: Array, c: Array, usable: Array) -> tuple[Arra
     )
 
     # The rows' curvature may be all that spoils a first trial.
-    corrects = (
-        usable & (tries == 0) & (there.theta >= here.theta) & (there.theta > 0) & ~state.restoring
-    )
-    alpha = xp.where(corrects, alpha, alpha / 2)
-    left = barrier.violation(state, trial, c)
-    search = state.search._replace(alpha=alpha, tries=tries + 1, left=left)
-    failed = (alpha < _SHORTEST) & (tries > 0)
+    residual, reached, theta, count = state.search.correction
+    helps = xp.where(count == 0, there.theta >= here.theta, there.theta < (1 - _PROGRESS) * theta)
+    corrects = usable & helps & (tries == 0) & (count < _CORRECTIONS) & (there.theta > 0)
+    corrects &= ~state.restoring
+    residual = reached * residual + barrier.violation(state, trial, c)
+    correction = Correction(residual, reached, there.theta, count + 1)
+    alpha, tries = xp.where(corrects, alpha, alpha / 2), xp.where(corrects, tries, tries + 1)
+    search = state.search._replace(alpha=alpha, tries=tries, correction=correction)
+    failed = (alpha < _SHORTEST) & ~corrects
     task = xp.where(
         corrects, Task.CORRECT.value, xp.where(failed, Task.PLAN.value, Task.STEP.value)
     )

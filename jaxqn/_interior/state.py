@@ -42,12 +42,21 @@ class Aim(enum.IntEnum):
     LEAST_VIOLATION = 2  # in the user's own, which INFEASIBLE promises
 
 
+class Correction(NamedTuple):
+    """Of second order: the step is solved for again, with what the rows' curvature has left."""
+
+    residual: Array  # in place of c − s
+    alpha: Array  # of the last trial
+    theta: Array  # there
+    count: Array
+
+
 class Search(NamedTuple):
     step: Iterate
     alpha: Array
     slope: Array  # of φ along the step
-    tries: Array
-    left: Array  # the violation at a rejected trial, for a correction
+    tries: Array  # that have been cut back
+    correction: Correction
     change: Array  # of (Wx − Aᵀλ, Ax) in the whole step
     length: Array  # of that step in units, if it is to be compared with the next
 

@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxqn._core import rounding
-from jaxqn._core.arithmetic import finite, max_norm
+from jaxqn._core.arithmetic import max_norm
 from jaxqn._core.engine import xp
 from jaxqn._core.status import Status
 from jaxqn._descent.divergence import has_died_away
@@ -37,7 +37,8 @@ def on_arrival(state: InteriorState, before: InteriorState) -> Array:
 def is_stationary(state: InteriorState) -> Array:
     """Multipliers so large that their rounding would hide f prove nothing, as at a cusp."""
     r, (units, force, *_) = state.residuals, state.scales
-    sound = max_norm(finite(r.pulls) * units[: state.n]) * state.setup.eps**0.5 <= force
+    pulls = xp.where(r.are_pressed(state.limits)[: state.n], 0, r.pulls)
+    sound = max_norm(pulls * units[: state.n]) * state.setup.eps**0.5 <= force
     return (r.error(state.limits, state.scales) == 0) & sound
 
 

@@ -55,6 +55,19 @@ class Start(NamedTuple):
         return setup.algorithm.start(shared, self.H0, self.may_level)
 
 
+def moved(state: QNState, x: Array) -> QNState:
+    """At another point, for a warm start."""
+    l1, progress = state.feasible.l1, state.progress
+    x = state.setup.layout.round((l1.whole() if l1 else state.feasible).project(x))
+    return replace(
+        state,
+        point=state.point._replace(x=x),
+        feasible=l1.orthant(x, x) if l1 else state.feasible,
+        progress=progress._replace(x_norm_start=xp.maximum(progress.x_norm_start, max_norm(x))),
+        best=state.best and state.best._replace(exchanged=xp.bool_(False)),
+    )
+
+
 def resumed(state: QNState, objective: Objective, more: StoppingCriteria, warm: Any) -> QNState:
     """Running again, exactly where its budget or its callback ended it.
 

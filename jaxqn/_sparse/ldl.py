@@ -1,8 +1,8 @@
 """K = LDLᵀ for a symmetric K that is indefinite, and has entries of about 1.
 
-The order is fixed beforehand, with no pivoting. A pivot that is nearly 0 gets a least size and the
-sign that is expected of it, so the factor is that of a nearby matrix, and its solves need refining.
-By Sylvester's law, D has as many negative entries as that matrix has negative eigenvalues.
+The factor is that of K with its diagonal shifted a little towards the `signs` that it is expected to
+have, so a singular K has one too, and solves need refining. By Sylvester's law, D has as many
+negative entries as that matrix has negative eigenvalues.
 """
 
 import dataclasses
@@ -10,34 +10,31 @@ import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from jax import Array, lax
+from jax import Array
 from scipy.sparse import csgraph, csr_array
 
 from jaxqn._core.arithmetic import combined_at, epsilon, matmul
-from jaxqn._core.engine import compiled, xp
+from jaxqn._core.engine import xp
 from jaxqn._linalg import Map
-from jaxqn._sparse import host
+from jaxqn._sparse import band, host
 from jaxqn._sparse.pattern import constant
 
 # A band is quicker than SuperLU up to this width, or up to so many operations, size·width².
-_WIDEST, _CHEAP = 64, 3 * 10**7
+_WIDEST, _CHEAP = 48, 10**7
 
 # The most dense rows, each of which costs a solve. They have this many times the others' entries.
 _MOST_DENSE, _GAP = 256, 2.0
+
+# With no pivoting, the product of the two shifts must be some hundred roundings of float64.
+_UNPIVOTED = 1e-7
 
 
 class Factor(NamedTuple):
     solve: Map  # of columns
     surplus: Array  # of negative eigenvalues, over the expected `signs`
-
-
-def least_pivot(like: Array) -> float:
-    """It changes K by this much, and magnifies rounding by its inverse."""
-    return epsilon(like) ** 0.5 / 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,40 +58,16 @@ class Band:
     def factor(self, diagonal: Array, below: Array, signs: Array) -> Factor:
         order, size = constant(self.order), diagonal.size
         places, rank = constant(self.places.astype(np.int32)), np.argsort(self.order)
-        table = combined_at("add", size * self.width, places, xp.append(diagonal, below))
-        d, L = _factor_band(table.reshape(size, self.width), signs[order])
-        solve = lambda b: _solve_band(d, L, b[order])[constant(rank.astype(np.int32))]
-        return Factor(solve, _surplus(d, signs))
-
-
-@compiled
-def _factor_band(table: Array, signs: Array) -> tuple[Array, Array]:
-    def eliminate(taken: Array, row: tuple[Array, Array]) -> tuple[Array, tuple]:
-        column = row[0] - taken[0]
-        d = _kept_from_zero(column[0], row[1])
-        L = column[1:] / d
-        return jnp.pad(taken[1:, 1:] + L[:, None] * column[None, 1:], (0, 1)), (d, L)
-
-    return lax.scan(eliminate, jnp.zeros_like(table, shape=table.shape[1:] * 2), (table, signs))[1]
-
-
-@compiled
-def _solve_band(d: Array, L: Array, b: Array) -> Array:
-    def down(taken: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        y = row[1] - taken[0]
-        return jnp.pad(taken[1:], ((0, 1), (0, 0))) + row[0][:, None] * y[None], y
-
-    def up(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        z = row[1] - jnp.sum(row[0][:, None] * later, axis=0)
-        return jnp.concatenate([z[None], later[:-1]]), z
-
-    blank = jnp.zeros_like(b, shape=(L.shape[1], b.shape[1]))
-    return lax.scan(up, blank, (L, lax.scan(down, blank, (L, b))[1] / d[:, None]), reverse=True)[1]
+        numbers = xp.append(_shifted(diagonal, signs), below)
+        table = combined_at("add", size * self.width, places, numbers)
+        steps = band.factor(table.reshape(size, self.width))
+        solve = lambda b: band.solve(steps, b[order])[constant(rank.astype(np.int32))]
+        return Factor(solve, _surplus(steps.pivot, signs))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class General:
-    """By SuperLU, which cannot change a pivot. So the whole diagonal moves beforehand."""
+    """By SuperLU, in a fixed order, since pivoting would hide the inertia."""
 
     graph: csr_array
     i: np.ndarray
@@ -103,9 +76,8 @@ class General:
     name: ClassVar[str] = "a sparse factor"
 
     def factor(self, diagonal: Array, below: Array, signs: Array) -> Factor:
-        shift = max(least_pivot(np.zeros(0)), 8 * epsilon(diagonal))  # type: ignore[arg-type]
         run = functools.partial(host.solve, self._factored)
-        numbers = diagonal + shift * signs, below
+        numbers = _shifted(diagonal, signs) + _UNPIVOTED * signs, below
         solve = functools.partial(run, "solve", numbers)
         return Factor(solve, _surplus(run("pivots", numbers, signs), signs))
 
@@ -142,7 +114,7 @@ class Bordered:
         apart = constant(np.isin(np.arange(size), self.dense))
         entries, places = (constant(a.astype(np.int32)) for a in self.border)
         B = combined_at("add", size * count, places, below[entries]).reshape(size, count)
-        C, B = B[dense] + xp.diag(diagonal[dense]), xp.where(apart[:, None], 0, B)
+        C, B = B[dense] + xp.diag(_shifted(diagonal, signs)[dense]), xp.where(apart[:, None], 0, B)
         inner = self.inner.factor(
             xp.where(apart, 1, diagonal), below[constant(self.sparse)], xp.where(apart, 1, signs)
         )
@@ -150,9 +122,8 @@ class Bordered:
         schur = C - matmul(B.T, Y)
         # Their sizes differ by the inverse of the least pivot, and eigenvalues would lose the small.
         scale = 1 / xp.sqrt(1 + xp.max(xp.abs(schur), axis=0))
-        values, V = xp.linalg.eigh(scale[:, None] * schur * scale[None])
-        expected = xp.where(matmul(signs[dense], V * V) < 0, -1.0, 1).astype(values.dtype)
-        d, V = _kept_from_zero(values, expected), scale[:, None] * V
+        d, V = xp.linalg.eigh(scale[:, None] * schur * scale[None])
+        V = scale[:, None] * V
 
         def solve(b: Array) -> Array:
             z = matmul(V, matmul(V.T, b[dense] - matmul(Y.T, b)) / d[:, None])
@@ -177,15 +148,15 @@ def cheapest(size: int, i: np.ndarray, j: np.ndarray) -> tuple[Band | General | 
 
     # A dense row costs as much as a few more of the band's width.
     choices = map(without, (0, *gaps + 1))
-    band, graph, dense, sparse = min(choices, key=lambda c: c[0].width + 4 * len(c[2]))
-    narrow = band.width <= _WIDEST or size * band.width**2 <= _CHEAP
-    inner = band if narrow else General(graph, i[sparse], j[sparse])
+    best, graph, dense, sparse = min(choices, key=lambda c: c[0].width + 4 * len(c[2]))
+    narrow = best.width <= _WIDEST or size * best.width**2 <= _CHEAP
+    inner = best if narrow else General(graph, i[sparse], j[sparse])
     if not len(dense):
-        return inner, band.width
+        return inner, best.width
     rows, columns = np.append(i, j), np.append(j, i)
     (found,) = np.nonzero(np.isin(columns, dense))
     places = rows[found] * len(dense) + np.searchsorted(dense, columns[found])
-    return Bordered(inner, dense, sparse, (found % i.size, places)), band.width
+    return Bordered(inner, dense, sparse, (found % i.size, places)), best.width
 
 
 def _by_levels(graph: csr_array) -> np.ndarray:
@@ -197,7 +168,7 @@ def _by_levels(graph: csr_array) -> np.ndarray:
     order = np.argsort(parts, kind="stable")
     for _ in range(3):  # each search begins where the last has ended
         ends = order[np.cumsum(np.bincount(parts)) - 1]
-        starts = np.append(graph.indptr, graph.nnz + count)
+        starts = np.append(graph.indptr, [graph.nnz + count])
         rooted = csr_array((np.ones(starts[-1]), np.append(graph.indices, ends), starts))
         rooted.resize((size + 1, size + 1))
         order = csgraph.breadth_first_order(rooted, size, return_predecessors=False)[1:]
@@ -205,8 +176,10 @@ def _by_levels(graph: csr_array) -> np.ndarray:
     return order.astype(np.int32)
 
 
-def _kept_from_zero(d: Array, signs: Array) -> Array:
-    return xp.where(xp.abs(d) < least_pivot(d), least_pivot(d) * signs, d)
+def _shifted(diagonal: Array, signs: Array) -> Array:
+    """Along a flat direction, a step is rounding divided by the shift. That is worse in x than in λ."""
+    eps = epsilon(diagonal)
+    return diagonal + signs * xp.where(signs > 0, 2 * eps ** (2 / 3), max(30 * eps, eps**0.75))
 
 
 def _surplus(d: Array, signs: Array) -> Array:
