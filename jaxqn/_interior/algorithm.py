@@ -80,6 +80,7 @@ class InteriorPoint(ConstrainedAlgorithm):
             scales=Scales.blank(zeros),
             delta=zero,
             last_delta=zero,
+            implied=xp.zeros_like(zeros, bool),
             exact=no,
             first_slope=xp.zeros_like(x),
             search=Search(

@@ -1,9 +1,10 @@
 """Taking a trial as the new iterate: its derivatives, its residuals and what users see of it."""
 
+import numpy as np
 from jax import Array
 
 from jaxqn._core import rounding
-from jaxqn._core.arithmetic import in_norm, max_norm, select
+from jaxqn._core.arithmetic import divide, in_norm, max_norm, select
 from jaxqn._core.control import rarely
 from jaxqn._core.engine import xp
 from jaxqn._interior import barrier, hessian, jumps
@@ -15,6 +16,8 @@ from jaxqn._objectives.constrained import Constrained
 from jaxqn._objectives.objective import Point
 from jaxqn._objectives.rows import Duals, Rows
 from jaxqn._solver.state import replace
+from jaxqn._sparse import Symmetric
+from jaxqn._sparse.pattern import constant
 
 # A fit does without its residuals' curvature while each step changes f by this share (Fletcher, Xu).
 _GAUSS_NEWTON = 0.2
@@ -30,7 +33,8 @@ def at(old: InteriorState, problem: Constrained, point: Point, rows: Rows) -> In
     K = hessian.matrix(state, problem)
     first = lambda: Scales.of(x, g, rows.excess, K, state.limits)
     scales = rarely(old.is_at(Task.START), first, old.scales)
-    state = replace(state, K=K, scales=scales)
+    implied = rarely(starting, lambda: _implied(state, K), old.implied)
+    state = replace(state, K=K, scales=scales, implied=implied)
     restoring = scales._replace(force=jumps.restoring_force(state))
     scales = select(state.restoring, restoring, scales.at(x, g, K))
 
@@ -70,6 +74,17 @@ def at(old: InteriorState, problem: Constrained, point: Point, rows: Rows) -> In
     theta = barrier.merit(state, here._replace(v=state.limits.clip(here.v)), f, rows.c).theta
     theta = xp.where(starting, xp.sum(xp.abs(rows.excess) / scales.units[x.size :]), theta)
     return replace(state, filter=select(starting, Filter.of(theta), state.filter)).noting_best()
+
+
+def _implied(state: InteriorState, K: Symmetric) -> Array:
+    """The variables that an equality of their own puts on a bound, as a first or last state may be."""
+    (x, *_), limits, pattern = state.point, state.limits, K.structure.rows.pattern
+    lone = constant(np.bincount(pattern.entries[0], minlength=pattern.m) == 1)
+    own = xp.pad(lone & limits.pinned[x.size :], (x.size, 0)).astype(x.dtype)
+    slopes, excess = K.largest(xp.ones_like(own)), xp.pad(state.rows.excess, (x.size, 0))
+    v = state.iterate.v - K.times(own * divide(divide(excess, slopes), slopes))
+    blur = rounding.LAST_DIGITS * state.setup.eps * (xp.abs(v) + xp.abs(state.iterate.v))
+    return (K.largest(own) > 0) & (xp.min(xp.abs(limits.gaps(v)), axis=0) <= blur)
 
 
 def is_usable(point: Point, rows: Rows) -> Array:

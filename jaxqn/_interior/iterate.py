@@ -16,6 +16,7 @@ _CENTRAL = 1e10
 class Limits(NamedTuple):
     lower: Array
     upper: Array
+    implied: Array  # an equality puts the value on a bound, so there is no interior to keep to
 
     @property
     def pinned(self) -> Array:
@@ -24,7 +25,7 @@ class Limits(NamedTuple):
     @property
     def walls(self) -> Array:
         """The lower and the upper limits that have a barrier."""
-        return xp.isfinite(xp.stack(self)) & ~self.pinned[None]
+        return xp.isfinite(xp.stack(self[:2])) & ~(self.pinned | self.implied)[None]
 
     def gaps(self, v: Array) -> Array:
         return xp.stack([v - self.lower, self.upper - v])

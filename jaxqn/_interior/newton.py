@@ -55,7 +55,7 @@ def direction(state: InteriorState, problem: Constrained, is_stationary: Array) 
 
     def solved(system: System) -> tuple[Array, Array]:
         if not rest:
-            return system.solve(b, eps ** (1 / 3), noise), xp.bool_(True)
+            return system.solve(b, eps**0.5, noise), xp.bool_(True)
         # At a stationary point b may have no part along a way down, but an arbitrary force has.
         probe = xp.where(indices(b.size) < n, divide(arbitrary(b, 0), system.scale), 0)
         check = lambda: system.solve_with(rest, probe, eps ** (1 / 4))[1]

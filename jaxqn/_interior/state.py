@@ -94,6 +94,7 @@ class InteriorState(QNState):
     scales: Scales
     delta: Array  # on the diagonal of W, in the last step
     last_delta: Array  # the last that was not 0
+    implied: Array  # for `Limits`
     exact: Array  # in a fit, W has the curvature of the residuals too
     first_slope: Array  # g at the start
     search: Search
@@ -115,7 +116,8 @@ class InteriorState(QNState):
         x, fixed = self.point.x, self.fixed.entries(self.setup.layout)
         endless = xp.full_like(x, xp.inf)
         box = self.feasible[:2] if isinstance(self.feasible, Box) else (-endless, endless)
-        return Limits(*map(xp.append, (xp.where(fixed, x, side) for side in box), self.rows[1:]))
+        sides = (xp.where(fixed, x, side) for side in box)
+        return Limits(*map(xp.append, sides, self.rows[1:]), self.implied)
 
     @property
     def restoring(self) -> Array:

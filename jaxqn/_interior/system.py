@@ -20,6 +20,10 @@ from jaxqn._sparse import Symmetric
 # A variable with no curvature is scaled as if it had this share of what its forces suggest.
 _STRAIGHT = 1e-3
 
+# The variables' scale is cut by this, as Björck's is, so that the factor's shift of the rows stays
+# small beside AW⁻¹Aᵀ, whose least eigenvalue falls with the square of a horizon.
+_LIGHT = 0.3
+
 # Conjugate gradients stop at this many iterations for each variable, or at the second number.
 _PER_VARIABLE, _MOST = 2, 500
 
@@ -42,6 +46,7 @@ class System(NamedTuple):
         straight = _STRAIGHT * pull / units / (units + xp.abs(state.iterate.v))
         scale = xp.where(used & is_x, 1 / xp.sqrt(sizes + straight), 0)
         scale = scale / xp.sqrt(xp.maximum(scale * K.largest(scale), 1))
+        scale = scale * _LIGHT
         rows = xp.maximum(K.largest(scale), xp.sqrt(sizes))
         used &= is_x | (rows > 0)
         scale, signs = xp.where(used & ~is_x, 1 / rows, scale), xp.where(is_x, 1.0, -1.0)

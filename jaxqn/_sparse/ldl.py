@@ -179,7 +179,7 @@ def _by_levels(graph: csr_array) -> np.ndarray:
 def _shifted(diagonal: Array, signs: Array) -> Array:
     """Along a flat direction, a step is rounding divided by the shift. That is worse in x than in λ."""
     eps = epsilon(diagonal)
-    return diagonal + signs * xp.where(signs > 0, 2 * eps ** (2 / 3), max(30 * eps, eps**0.75))
+    return diagonal + signs * xp.where(signs > 0, eps**0.75, max(16 * eps, eps**0.85))
 
 
 def _surplus(d: Array, signs: Array) -> Array:
