@@ -90,7 +90,7 @@ class InteriorPoint(ConstrainedAlgorithm):
                 none,
                 Correction(multipliers, zero, zero, none),
                 zeros,
-                zero + xp.inf,
+                no,
             ),
             filter=Filter.of(zero),
             crossover=Crossover(no, zeros, no, zero, here),
@@ -176,7 +176,7 @@ def _on_the_path(state: InteriorState, theta: Array) -> InteriorState:
     eps, force, counts = state.setup.eps, state.scales.force, state.counts
     stalled, old = counts.idle >= search.IDLE, state.iterate.mu
     lost = stalled & ~state.restoring & (theta > xp.where(counts.stalls > 0, 0, eps**0.5))
-    tries = (counts.crossovers < _CROSSOVERS) & (state.delta <= _CONVEX * force)
+    tries = (counts.crossovers < _CROSSOVERS) & (stalled | (state.delta <= _CONVEX * force))
     least = xp.where(tries, xp.minimum(_CROSSING * force, old), eps**3 * force)
     mu = xp.where(lost, old, barrier.next_mu(state, stalled, xp.maximum(least, eps**3 * force)))
     mu = xp.maximum(mu, xp.minimum(eps**3 * force, old))
@@ -189,7 +189,8 @@ def _on_the_path(state: InteriorState, theta: Array) -> InteriorState:
     ).counting(stalls=stalls, idle=xp.where(stalled | (mu < old), 0, counts.idle))
     crossing = crossover.begun(state, state.iterate, vouched=True)
     crossing = crossing.counting(crossovers=counts.crossovers + 1)
-    state = select((mu < old) & (mu < _CROSSING * force) & tries, crossing, state)
+    due = (mu < old) | (state.restoring & (counts.crossovers == 0))
+    state = select(due & (mu < _CROSSING * force) & tries, crossing, state)
     return state.next(xp.where(lost, Task.RESTORE.value, Task.PLAN.value))
 
 

@@ -77,8 +77,7 @@ def stepped(state: InteriorState, found: Direction) -> InteriorState:
     near = xp.where(gaps[0] <= r.room, limits.lower, limits.upper)
     values = xp.where(xp.min(gaps, axis=0) <= r.room, near, values)
     same = xp.all(sides == old) & xp.all(here.z == 0)
-    length = xp.where(same, state.search.length, xp.inf)
-    search = state.search._replace(step=step, alpha=alpha, change=change, length=length)
+    search = state.search._replace(step=step, alpha=alpha, change=change, is_newtons=same)
     state = replace(state, search=search, crossover=state.crossover._replace(sides=sides))
     return replace(state, pending=_held(state, sides, values, multipliers)).next(Task.STEP)
 

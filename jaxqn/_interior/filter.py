@@ -46,8 +46,9 @@ class Filter(NamedTuple):
         corner = Merit((1 - _IN_THETA) * here.theta, here.phi - _IN_PHI * force * here.theta)
         steep = alpha * (xp.maximum(-slope, 0) / force) ** _OF_SLOPE > here.theta**_OF_THETA
         falls = trial.phi <= here.phi + ARMIJO * alpha * slope + noise
+        feasible = here.theta == 0
         beats = lambda other: (trial.theta < other.theta) | (trial.phi < other.phi)
-        enough = xp.where(steep & (here.theta <= self.small), falls, beats(corner))
+        enough = xp.where((steep & (here.theta <= self.small)) | feasible, falls, beats(corner))
         acceptable = enough & xp.all(beats(self.entries)) & (trial.theta < self.ceiling)
-        added = lambda old, new: xp.where(steep & falls, old, xp.append(new, old[:-1]))
+        added = lambda old, new: xp.where((steep & falls) | feasible, old, xp.append(new, old[:-1]))
         return acceptable, self._replace(entries=Merit(*map(added, self.entries, corner)))

@@ -67,7 +67,7 @@ def taken(state: InteriorState) -> InteriorState:
             pending=pending,
             filter=filter._replace(ceiling=xp.where(returns, ceiling, filter.ceiling)),
             crossover=state.crossover._replace(running=xp.bool_(False), sides=xp.zeros_like(units)),
-            search=state.search._replace(tries=xp.int32(0), length=xp.full_like(mu, xp.inf)),
+            search=state.search._replace(tries=xp.int32(0), is_newtons=xp.bool_(False)),
             last_delta=xp.where(restores | returns, 0, state.last_delta),
             nrestart=state.nrestart + (~state.is_at(Task.CENTRE)).astype(aim.dtype),
         )

@@ -53,6 +53,9 @@ def direction(state: InteriorState, problem: Constrained, is_stationary: Array) 
     lag = max(_PROXIMAL, 10 * eps) * xp.minimum(state.level, 1)
     softness = state.softness + lag * units[n:] / force * units[n:]
 
+    # The violation alone leaves most of x free, and the barrier would drive that far away.
+    damping = xp.where(state.restoring, xp.sqrt(state.level) * force, 0)
+
     def solved(system: System) -> tuple[Array, Array]:
         if not rest:
             return system.solve(b, eps**0.5, noise), xp.bool_(True)
@@ -64,7 +67,7 @@ def direction(state: InteriorState, problem: Constrained, is_stationary: Array) 
 
     def attempt(carry: tuple) -> tuple:
         delta = carry[0]
-        added = xp.append(sigma[:n] + delta / units[:n] / units[:n], -(D + softness))
+        added = xp.append(sigma[:n] + (delta + damping) / units[:n] / units[:n], -(D + softness))
         system = System.of(state, added, used)
         z, fine = branch(
             system.is_minimum, lambda: solved(system), lambda: (0 * b, xp.bool_(False))
@@ -77,8 +80,9 @@ def direction(state: InteriorState, problem: Constrained, is_stationary: Array) 
         return xp.where(delta > 0, grown, first), delta, z, fine & short & xp.all(xp.isfinite(z))
 
     # A search that had to cut its step far back shows that the model holds only nearby.
-    cautious = xp.maximum(_GROWTH * state.delta, _FIRST * force)
-    delta = xp.where(correcting, state.delta, xp.where(state.search.tries >= _CUTS, cautious, 0))
+    cut = (state.search.tries >= _CUTS) & ~state.crossover.running & ~is_stationary
+    cautious = xp.clip(_GROWTH * state.delta, _FIRST * force, force)
+    delta = xp.where(correcting, state.delta, xp.where(cut, cautious, 0))
     wrong = lambda carry: ~carry[3] & (carry[0] <= _MOST * force) & (carry[0] < xp.inf)
     _, delta, z, found = while_loop(wrong, attempt, (delta, delta, 0 * b, xp.bool_(False)))
     dv = xp.append(z[:n], -D * (unbalanced[n:] - z[n:]))

@@ -32,8 +32,9 @@ class Scales(NamedTuple):
     def of(cls, x: Array, g: Array, excess: Array, K: Symmetric, limits: Limits) -> "Scales":
         """The middle of three guesses: 1, |x|, and what makes all columns of (g; A) alike."""
         n, alike = x.size, _balancing(g, K)
+        # A start that is mostly small shows the size of x. One that is large may be an offset.
         ratios, known = xp.sort(xp.abs(x) / alike), xp.sum(x != 0, dtype=np.int32)
-        alike = alike * xp.where(known > 0, ratios[n - 1 - known // 2], 1)  # by their median
+        alike = alike * xp.where(known > 0, xp.minimum(ratios[n - 1 - known // 2], 1), 1)
         size, width = xp.where(x == 0, alike, xp.abs(x)), (limits.upper - limits.lower)[:n]
         units = xp.clip(1, xp.minimum(size, alike) / _ODD, xp.maximum(size, alike) * _ODD)
         units = xp.where(width > 0, xp.minimum(units, _ODD * width), units)
@@ -45,7 +46,10 @@ class Scales(NamedTuple):
         """Curvature counts where g is small, but it grows with λ, and so only up to its first."""
         units = self.units[: x.size]
         slope = max_norm(finite(g) * units)
-        bending = xp.mean(xp.abs(K.diagonal[: x.size]) * units * units)
+        curved = K.diagonal[: x.size] != 0
+        logs = xp.log(xp.where(curved, xp.abs(K.diagonal[: x.size]) * units * units, 1))
+        mean = xp.exp(divide(xp.sum(logs), xp.sum(curved, dtype=x.dtype)))
+        bending = xp.where(xp.any(curved), mean, 0)  # geometric, as a unit may be far off
         first = xp.where(self.first_force > 0, self.first_force, xp.maximum(slope, bending))
         force = xp.where(slope > 0, xp.maximum(slope, xp.minimum(bending, first)), self.force)
         force = xp.where(force > 0, force, xp.where(first > 0, first, 1))

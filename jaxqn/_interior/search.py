@@ -29,7 +29,7 @@ def begin(state: InteriorState, found: Direction) -> InteriorState:
     off = barrier.violation(state, here, state.rows.c)
     slope = barrier.slope(state, step, found.change[state.n :])
     none = Correction(off, alpha, xp.full_like(alpha, xp.inf), xp.int32(0))
-    fresh = Search(step, alpha, slope, xp.int32(0), none, found.change, state.search.length)
+    fresh = Search(step, alpha, slope, xp.int32(0), none, found.change, xp.bool_(True))
     again = state.search._replace(correction=state.search.correction._replace(alpha=alpha))
     search, pending = select(correcting, again, fresh), here.after(step, alpha, state.limits)
     task = xp.where(correcting, Task.CORRECTED.value, Task.STEP.value)
@@ -75,5 +75,7 @@ def judge(state: InteriorState, f: Array, c: Array, usable: Array) -> tuple[Arra
 def _noise(state: InteriorState, phi: Array) -> Array:
     """In φ: its own rounding, and what that of x and of the rows does to it."""
     r, n = state.residuals, state.n
-    moved = dot(finite(r.pulls), r.room[:n]) + dot(xp.abs(state.iterate.multipliers), r.room[n:])
+    off = xp.abs(barrier.violation(state, state.iterate, state.rows.c)) + r.room[n:]
+    forces = xp.where(state.restoring, off / state.softness, xp.abs(state.iterate.multipliers))
+    moved = dot(finite(r.pulls), r.room[:n]) + dot(forces, r.room[n:])
     return rounding.ROUNDINGS * state.setup.eps * xp.abs(phi) + moved

@@ -58,7 +58,7 @@ class Search(NamedTuple):
     tries: Array  # that have been cut back
     correction: Correction
     change: Array  # of (Wx − Aᵀλ, Ax) in the whole step
-    length: Array  # of that step in units, if it is to be compared with the next
+    is_newtons: Array  # that step was for the same equations as the next will be
 
 
 class Crossover(NamedTuple):

@@ -17,7 +17,7 @@ from jaxqn._interior.state import InteriorState
 from jaxqn._linalg import Map, gmres
 from jaxqn._sparse import Symmetric
 
-# A variable with no curvature is scaled as if it had this share of what its forces suggest.
+# A variable is scaled as if it had at least this share of the curvature that forces suggest.
 _STRAIGHT = 1e-3
 
 # The variables' scale is cut by this, as Björck's is, so that the factor's shift of the rows stays
@@ -42,8 +42,10 @@ class System(NamedTuple):
         """With (Σ + δ, −D) `added` to the diagonal of the state's K."""
         n, units, K = state.n, state.scales.units, state.K.with_diagonal(state.K.diagonal + added)
         is_x, sizes = indices(used.size) < n, xp.abs(K.diagonal)
-        pull = xp.maximum(max_norm(finite(state.residuals.pulls) * units[:n]), state.scales.force)
-        straight = _STRAIGHT * pull / units / (units + xp.abs(state.iterate.v))
+        pulls, lengths = finite(state.residuals.pulls), units + xp.abs(state.iterate.v)
+        typical = xp.maximum(max_norm(pulls * units[:n]), state.scales.force) / units
+        own = xp.pad(pulls, (0, used.size - n)) + epsilon(units) ** 0.5 * typical
+        straight = _STRAIGHT * xp.where(sizes > 0, own, typical) / lengths
         scale = xp.where(used & is_x, 1 / xp.sqrt(sizes + straight), 0)
         scale = scale / xp.sqrt(xp.maximum(scale * K.largest(scale), 1))
         scale = scale * _LIGHT

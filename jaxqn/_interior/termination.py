@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxqn._core import rounding
-from jaxqn._core.arithmetic import max_norm
+from jaxqn._core.arithmetic import dot, max_norm, norm
 from jaxqn._core.engine import xp
 from jaxqn._core.status import Status
 from jaxqn._descent.divergence import has_died_away
@@ -15,6 +15,9 @@ from jaxqn._solver.state import replace
 
 # A variable diverges if it is this many times its start, and its last step added this share.
 _FAR, _ONWARDS = 10.0, 1e-3
+
+# Along a flat direction, rounding may keep the steps going one way for so many iterations.
+_IDLE = 4
 
 # Tries to leave a saddle.
 _ESCAPES = 3
@@ -38,20 +41,23 @@ def is_stationary(state: InteriorState) -> Array:
     """Multipliers so large that their rounding would hide f prove nothing, as at a cusp."""
     r, (units, force, *_) = state.residuals, state.scales
     pulls = xp.where(r.are_pressed(state.limits)[: state.n], 0, r.pulls)
-    sound = max_norm(pulls * units[: state.n]) * state.setup.eps**0.5 <= force
+    sound = max_norm(pulls * units[: state.n]) * state.setup.eps ** (2 / 3) <= force
     return (r.error(state.limits, state.scales) == 0) & sound
 
 
 def after_direction(state: InteriorState, found: Direction, stationary: Array) -> InteriorState:
     """A stationary point is an answer if its inertia is right, and Newton's steps gain no more.
 
-    An ill-conditioned problem has residuals of rounding's size while its steps still shrink.
+    An ill-conditioned problem has residuals of rounding's size while its steps still lead one
+    way. Steps that come from noise do not.
     """
     n, (units, *_, seen), eps = state.n, state.scales, state.setup.eps
-    dx, last = xp.abs(found.step.v[:n]), state.search.length
-    length, crossing = max_norm(dx / units[:n]), state.crossover.running
-    short = xp.all(dx <= 4 * state.residuals.room[:n] + eps ** (2 / 3) * seen * units[:n])
-    final = stationary & (short | (length > last / 2)) & found.found
+    dx, crossing = found.step.v[:n], state.crossover.running
+    felt = xp.abs(dx) > 4 * state.residuals.room[:n] + eps ** (2 / 3) * seen * units[:n]
+    new, last = (xp.where(felt, v / units[:n], 0) for v in (dx, state.search.step.v[:n]))
+    onwards = dot(new, last) > norm(new) * norm(last) / 2
+    leads_on = xp.any(felt) & (onwards | ~state.search.is_newtons)
+    final = stationary & (~leads_on | (state.counts.idle >= _IDLE)) & found.found
     final &= ~crossing | (crossover.is_settled(state) & xp.all(state.iterate.z == 0))
     saddle = final & (found.delta > 0) & state.setup.check
     escapes = saddle & (state.counts.escapes < _ESCAPES)
@@ -65,9 +71,8 @@ def after_direction(state: InteriorState, found: Direction, stationary: Array) -
     task = xp.where(saddle | ~found.found, Task.RETREAT.value, state.task)
     task = xp.where(minimum, Task.RESTORE.value, xp.where(escapes, Task.ESCAPE.value, task))
     last_delta = xp.where(found.delta > 0, found.delta, state.last_delta)
-    search = state.search._replace(length=length)
     return replace(
-        state, status=status, delta=found.delta, last_delta=last_delta, search=search
+        state, status=status, delta=found.delta, last_delta=last_delta
     ).next(task)
 
 
