@@ -94,7 +94,7 @@ class InteriorPoint(ConstrainedAlgorithm):
             ),
             filter=Filter.of(zero),
             crossover=Crossover(no, zeros, no, zero, here),
-            restoration=Restoration(xp.int32(Aim.OBJECTIVE), zero, zero),
+            restoration=Restoration(xp.int32(Aim.OBJECTIVE), zero, multipliers + 1, zero, zero),
             counts=Counts(*[none] * 5),
         )
 
@@ -162,7 +162,7 @@ def _aimed(state: InteriorState) -> InteriorState:
     watched = lambda: crossover.watched(state, state.residuals.error(state.limits, state.scales))
     theta = barrier.merit(state, state.iterate, state.point.f, state.rows.c).theta
     new = branch(state.crossover.running, watched, lambda: _on_the_path(state, theta))
-    restored = (theta <= state.restoration.goal) | cast(Duals, state.duals).are_met
+    restored = (theta < state.restoration.goal) | cast(Duals, state.duals).are_met
     returns = state.restoring & restored
     spent = returns & (state.counts.restorations >= _RESTORATIONS)
     status = xp.where(
@@ -177,6 +177,7 @@ def _on_the_path(state: InteriorState, theta: Array) -> InteriorState:
     stalled, old = counts.idle >= search.IDLE, state.iterate.mu
     lost = stalled & ~state.restoring & (theta > xp.where(counts.stalls > 0, 0, eps**0.5))
     tries = (counts.crossovers < _CROSSOVERS) & (stalled | (state.delta <= _CONVEX * force))
+    tries &= ~state.restoring
     least = xp.where(tries, xp.minimum(_CROSSING * force, old), eps**3 * force)
     mu = xp.where(lost, old, barrier.next_mu(state, stalled, xp.maximum(least, eps**3 * force)))
     mu = xp.maximum(mu, xp.minimum(eps**3 * force, old))
@@ -189,8 +190,7 @@ def _on_the_path(state: InteriorState, theta: Array) -> InteriorState:
     ).counting(stalls=stalls, idle=xp.where(stalled | (mu < old), 0, counts.idle))
     crossing = crossover.begun(state, state.iterate, vouched=True)
     crossing = crossing.counting(crossovers=counts.crossovers + 1)
-    due = (mu < old) | (state.restoring & (counts.crossovers == 0))
-    state = select(due & (mu < _CROSSING * force) & tries, crossing, state)
+    state = select((mu < old) & (mu < _CROSSING * force) & tries, crossing, state)
     return state.next(xp.where(lost, Task.RESTORE.value, Task.PLAN.value))
 
 

@@ -51,7 +51,7 @@ def at(old: InteriorState, problem: Constrained, point: Point, rows: Rows) -> In
         surprise = (
             residuals.equations - old.residuals.equations - old.search.alpha * old.search.change
         )
-    surprise = xp.where(shows & ~state.restoring & xp.isfinite(surprise), surprise, 0)
+    surprise = xp.where(shows & xp.isfinite(surprise), surprise, 0)
     residuals = residuals.with_noise(surprise, K, scales, eps)
 
     projected = state.feasible.projected_gradient(x, residuals.pushes[: x.size])

@@ -32,7 +32,7 @@ def merit(state: InteriorState, at: Iterate, f: Array, c: Array) -> Merit:
     f = xp.where(state.restoring, dot(off, off / state.softness) / 2, f)
     beyond = xp.maximum(xp.abs(off) - state.residuals.room[n:], 0)
     terms = terms - xp.where(at.z > 0, xp.log(state.iterate.gaps / state.scales.units[None]), 0)
-    return Merit(xp.sum(beyond / state.scales.units[n:]), f + at.mu * xp.sum(terms))
+    return Merit(xp.sum(beyond / state.row_units), f + at.mu * xp.sum(terms))
 
 
 def violation(state: InteriorState, at: Iterate, c: Array) -> Array:

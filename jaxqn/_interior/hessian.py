@@ -66,7 +66,11 @@ def _curvature(state: InteriorState, model: Model, weights: Array | None, rows: 
 
 def _difference(state: InteriorState, gradient: Callable, v: Array) -> Array:
     """A central one, about a point that is far enough inside the bounds."""
-    x, (lower, upper), eps = state.point.x, (a[: state.n] for a in state.limits[:2]), state.setup.eps
+    x, (lower, upper), eps = (
+        state.point.x,
+        (a[: state.n] for a in state.limits[:2]),
+        state.setup.eps,
+    )
     v = xp.where(lower < upper, v, 0)
     longest = eps ** (1 / 3) * state.scales.units[: x.size] + eps ** (2 / 3) * xp.abs(x)
     h = divide(1.0, max_norm(divide(v, xp.minimum(longest, (upper - lower) / 2))))

@@ -1,12 +1,14 @@
 """New beginnings of the barrier method: at the start, into and out of restoration, off a saddle."""
 
+from functools import partial
+
 from jax import Array
 
 from jaxqn._core.arbitrary import arbitrary
-from jaxqn._core.arithmetic import max_norm, select
+from jaxqn._core.arithmetic import divide, max_norm, select
+from jaxqn._core.control import switch
 from jaxqn._core.engine import xp
 from jaxqn._interior import barrier
-from jaxqn._interior.filter import Filter
 from jaxqn._interior.iterate import Iterate
 from jaxqn._interior.state import Aim, InteriorState, Restoration, Task
 from jaxqn._solver.state import replace
@@ -17,8 +19,11 @@ _FIRST_MU, _MARGIN = 0.1, 1e-2
 # Restoration ends at this share of the violation with which it began.
 _RESTORED = 0.1
 
-# Off a saddle, μ is small enough for the barrier not to hide the way down.
-_ESCAPING_MU = 1e-5
+# Restoration weighs a row so that its rounding is at most the inverse of this of the violation.
+_CLEAR = 10.0
+
+# A barrier with this μ is wide enough for long steps, and too weak to hide a way down.
+_SMALL_MU = 1e-5
 
 
 def first_iterate(state: InteriorState) -> Iterate:
@@ -32,54 +37,79 @@ def first_iterate(state: InteriorState) -> Iterate:
 
 def taken(state: InteriorState) -> InteriorState:
     """With the trial that its task asks for."""
-    restores, returns = state.is_at(Task.RESTORE), state.is_at(Task.RETURN)
-    escapes, old, (units, force, *_) = state.is_at(Task.ESCAPE), state.restoration, state.scales
-    n, saved, crossing = state.n, state.crossover.saved, state.crossover.running
-    theta = barrier.merit(state, state.iterate, state.point.f, state.rows.c).theta
-    mu = xp.where(crossing, saved.mu, state.iterate.mu)
-    aim = xp.where(returns, Aim.OBJECTIVE.value, old.aim + restores.astype(old.aim.dtype))
-    entered = Restoration(aim, _RESTORED * theta, mu)
-    new = replace(
-        state, restoration=select(restores & ~state.restoring, entered, old._replace(aim=aim))
+    cases = (
+        _retreat,
+        lambda s: (s, s.crossover.saved),
+        _into_restoration,
+        _to_objective,
+        _off_saddle,
     )
-
-    # The barrier must not outweigh the violation, nor a margin undo what restoration has gained.
-    off = barrier.violation(state, state.iterate, state.rows.c)
-    size = xp.minimum(max_norm(off / units[n:]), 1)
-    margin = _MARGIN * xp.where(restores, size, xp.where(returns, xp.minimum(old.goal, 1), 1))
-    mu = xp.where(escapes, _ESCAPING_MU * force, xp.where(returns, old.mu / 2, mu))
-    mu = xp.where(restores, _FIRST_MU * size * restoring_force(new), mu)
-    kick = xp.where(escapes, _margin(state, _MARGIN) * arbitrary(units, state.nit), 0)
-    v = xp.append(state.point.x, xp.where(returns | escapes, state.rows.c, state.iterate.v[n:]))
-    pending = _inside(state, v + kick / 2, mu, margin / 2)
-    pulls = xp.where(restores, -off / new.softness, 0)
-    pending = pending._replace(multipliers=xp.where(escapes, pending.multipliers, pulls))
-    if state.max_step is None:  # or the saved iterate may be too far by now
-        pending = select(state.is_at(Task.RETREAT), saved, pending)
-    pending = select(state.is_at(Task.CENTRE), saved, pending)
-
-    # Lest the same circle be run again, the ceiling on θ sinks to where restoration began.
-    ceiling = xp.maximum(old.goal / _RESTORED, _RESTORED * state.filter.ceiling)
-    filter: Filter = state.filter.emptied()
-    return (
-        replace(
-            new,
-            pending=pending,
-            filter=filter._replace(ceiling=xp.where(returns, ceiling, filter.ceiling)),
-            crossover=state.crossover._replace(running=xp.bool_(False), sides=xp.zeros_like(units)),
-            search=state.search._replace(tries=xp.int32(0), is_newtons=xp.bool_(False)),
-            last_delta=xp.where(restores | returns, 0, state.last_delta),
-            nrestart=state.nrestart + (~state.is_at(Task.CENTRE)).astype(aim.dtype),
-        )
-        .counting(
-            idle=0,
-            stalls=xp.where(restores | returns, 0, state.counts.stalls),
-            crossovers=xp.where(restores | returns | escapes, 0, state.counts.crossovers),
-            restorations=state.counts.restorations + returns,
-            escapes=state.counts.escapes + escapes,
-        )
-        .next(Task.JUMP)
+    state, pending = switch(state.task - Task.RETREAT.value, *(partial(c, state) for c in cases))
+    ended = state.crossover._replace(running=xp.bool_(False), sides=xp.zeros_like(pending.v))
+    state = replace(
+        state,
+        pending=pending,
+        filter=state.filter.emptied(),
+        crossover=ended,
+        search=state.search._replace(tries=xp.int32(0), is_newtons=xp.bool_(False)),
+        nrestart=state.nrestart + (~state.is_at(Task.CENTRE)).astype(state.nrestart.dtype),
     )
+    return state.counting(idle=0).next(Task.JUMP)
+
+
+def _retreat(state: InteriorState) -> tuple[InteriorState, Iterate]:
+    saved = state.crossover.saved
+    if state.max_step is None:
+        return state, saved
+    return state, _inside(
+        state, state.residuals.values, saved.mu, _MARGIN
+    )  # as that may be too far
+
+
+def _into_restoration(state: InteriorState) -> tuple[InteriorState, Iterate]:
+    """Or on to its second aim. No row may weigh so much that its rounding hides the violation."""
+    n, old, room = state.n, state.restoration, state.residuals.room[state.n :]
+    off, units = barrier.violation(state, state.iterate, state.rows.c), state.scales.units[n:]
+    beyond = xp.maximum(xp.abs(off) - room, 0)
+    units = xp.where(state.restoring, xp.sum(beyond * units) / xp.sum(beyond), units)
+    size = max_norm(beyond / units)
+    units = xp.maximum(units, _CLEAR * divide(room, size))
+    kept = select(state.restoring, old[3:], (state.iterate.mu, state.scales.force))
+    goal = xp.where(state.restoring, 0, _RESTORED * xp.sum(beyond / units))
+    state = _anew(replace(state, restoration=Restoration(old.aim + 1, goal, units, *kept)))
+    # Neither the barrier nor its margin may outweigh the violation.
+    size = xp.minimum(size, 1)
+    mu = _FIRST_MU * size * restoring_force(state) / off.size
+    pending = _inside(state, state.iterate.v, mu, _MARGIN * size / off.size)
+    return state, pending._replace(multipliers=-off / state.softness)
+
+
+def _to_objective(state: InteriorState) -> tuple[InteriorState, Iterate]:
+    """Lest it run in circles, the ceiling on θ sinks towards where restoration began."""
+    old, filter = state.restoration, state.filter
+    ceiling = xp.maximum(old.goal / _RESTORED, _RESTORED * filter.ceiling)
+    state = replace(
+        _anew(state),
+        restoration=old._replace(aim=xp.int32(Aim.OBJECTIVE)),
+        scales=state.scales._replace(force=old.force),
+        filter=filter._replace(ceiling=ceiling),
+    ).counting(restorations=state.counts.restorations + 1)
+    mu, v = xp.maximum(old.mu / 2, _SMALL_MU * old.force), xp.append(state.point.x, state.rows.c)
+    pending = _inside(state, v, mu, _MARGIN * xp.clip(old.goal, _SMALL_MU, 1))
+    return state, pending._replace(multipliers=xp.zeros_like(pending.multipliers))
+
+
+def _off_saddle(state: InteriorState) -> tuple[InteriorState, Iterate]:
+    """Any way will do, since steps with a corrected inertia magnify the part that leads down."""
+    kick = _margin(state, _MARGIN) * arbitrary(state.scales.units, state.nit) / 2
+    v, mu = xp.append(state.point.x, state.rows.c) + kick, _SMALL_MU * state.scales.force
+    pending = _inside(state, v, mu, _MARGIN / 4)
+    return state.counting(crossovers=0, stalls=0, escapes=state.counts.escapes + 1), pending
+
+
+def _anew(state: InteriorState) -> InteriorState:
+    """For another aim."""
+    return replace(state, last_delta=xp.zeros_like(state.delta)).counting(stalls=0, crossovers=0)
 
 
 def shortened(state: InteriorState) -> InteriorState:

@@ -35,6 +35,7 @@ class Direction(NamedTuple):
     change: Array  # of (∇f − Aᵀλ, c), in the linear model
     delta: Array
     found: Array
+    is_cautious: Array  # δ may be larger than the inertia needs
 
 
 def direction(state: InteriorState, problem: Constrained, is_stationary: Array) -> Direction:
@@ -54,7 +55,7 @@ def direction(state: InteriorState, problem: Constrained, is_stationary: Array) 
     softness = state.softness + lag * units[n:] / force * units[n:]
 
     # The violation alone leaves most of x free, and the barrier would drive that far away.
-    damping = xp.where(state.restoring, xp.sqrt(state.level) * force, 0)
+    damping = xp.where(state.restoring, state.level**0.25 * force, 0)
 
     def solved(system: System) -> tuple[Array, Array]:
         if not rest:
@@ -85,11 +86,20 @@ def direction(state: InteriorState, problem: Constrained, is_stationary: Array) 
     delta = xp.where(correcting, state.delta, xp.where(cut, cautious, 0))
     wrong = lambda carry: ~carry[3] & (carry[0] <= _MOST * force) & (carry[0] < xp.inf)
     _, delta, z, found = while_loop(wrong, attempt, (delta, delta, 0 * b, xp.bool_(False)))
-    dv = xp.append(z[:n], -D * (unbalanced[n:] - z[n:]))
+    change = state.K.times(z) + (rest(z) if rest else 0)
+    # Of two formulas for ds, the second cancels if D is large, and the first if D is small.
+    loose = (sigma * units * units < force + xp.abs(state.residuals.pushes) * units)[n:]
+    ds = violation + change[n:] - softness * z[n:], -D * (unbalanced[n:] - z[n:])
+    dv = xp.append(z[:n], xp.where(loose & (D > 0), *ds))
     gaps = xp.where(here.z > 0, both_sides(dv), 0)
     dz = xp.where(here.z > 0, (here.mu - here.z * gaps) / here.gaps - here.z, 0)
-    change = state.K.times(z) + (rest(z) if rest else 0)
-    return Direction(Iterate(dv, -z[n:], gaps, dz, xp.zeros_like(here.mu)), change, delta, found)
+    return Direction(
+        Iterate(dv, -z[n:], gaps, dz, xp.zeros_like(here.mu)),
+        change,
+        delta,
+        found,
+        cut | correcting,
+    )
 
 
 def _rest_of_hessian(state: InteriorState, problem: Constrained) -> Map:

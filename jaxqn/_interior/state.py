@@ -72,7 +72,9 @@ class Crossover(NamedTuple):
 class Restoration(NamedTuple):
     aim: Array
     goal: Array  # the violation at which to return
+    units: Array  # of the rows
     mu: Array  # the objective's
+    force: Array
 
 
 class Counts(NamedTuple):
@@ -126,9 +128,11 @@ class InteriorState(QNState):
     @property
     def softness(self) -> Array:
         """Restoration minimises Σ (c − s)²/softness/2, so c − s + softness·λ = 0. Otherwise 0."""
-        units, aim = self.scales.units[self.n :], self.restoration.aim
-        units = xp.where(aim == Aim.LEAST_VIOLATION.value, xp.min(units), units)
-        return xp.where(self.restoring, units * units, 0)
+        return xp.where(self.restoring, self.restoration.units**2, 0)
+
+    @property
+    def row_units(self) -> Array:
+        return xp.where(self.restoring, self.restoration.units, self.scales.units[self.n :])
 
     @property
     def level(self) -> Array:

@@ -7,7 +7,7 @@ from jaxqn._core.arithmetic import dot, max_norm, norm
 from jaxqn._core.engine import xp
 from jaxqn._core.status import Status
 from jaxqn._descent.divergence import has_died_away
-from jaxqn._interior import crossover
+from jaxqn._interior import barrier, crossover
 from jaxqn._interior.newton import Direction
 from jaxqn._interior.state import Aim, InteriorState, Task
 from jaxqn._solver import termination
@@ -59,6 +59,7 @@ def after_direction(state: InteriorState, found: Direction, stationary: Array) -
     leads_on = xp.any(felt) & (onwards | ~state.search.is_newtons)
     final = stationary & (~leads_on | (state.counts.idle >= _IDLE)) & found.found
     final &= ~crossing | (crossover.is_settled(state) & xp.all(state.iterate.z == 0))
+    final = xp.where(state.restoring, _is_least_violation(state, found), final)
     saddle = final & (found.delta > 0) & state.setup.check
     escapes = saddle & (state.counts.escapes < _ESCAPES)
     minimum, deepest = final & ~saddle, state.restoration.aim == Aim.LEAST_VIOLATION.value
@@ -71,9 +72,20 @@ def after_direction(state: InteriorState, found: Direction, stationary: Array) -
     task = xp.where(saddle | ~found.found, Task.RETREAT.value, state.task)
     task = xp.where(minimum, Task.RESTORE.value, xp.where(escapes, Task.ESCAPE.value, task))
     last_delta = xp.where(found.delta > 0, found.delta, state.last_delta)
-    return replace(
-        state, status=status, delta=found.delta, last_delta=last_delta
-    ).next(task)
+    return replace(state, status=status, delta=found.delta, last_delta=last_delta).next(task)
+
+
+def _is_least_violation(state: InteriorState, found: Direction) -> Array:
+    """Whether neither the step nor the barrier's gap leaves anything to gain, beyond rounding.
+
+    The least violation is seldom at one point, so its KKT conditions would settle too slowly.
+    """
+    n, here, share = state.n, state.iterate, state.setup.eps ** (2 / 3)
+    off, room = barrier.violation(state, here, state.rows.c), state.residuals.room[n:]
+    squares = lambda off: xp.sum(xp.maximum(xp.abs(off) - room, 0) ** 2 / state.softness)
+    now, then = squares(off), squares(off + found.change[n:] - found.step.v[n:])
+    gap = xp.sum(here.z * here.gaps)
+    return found.found & ~found.is_cautious & (then >= (1 - share) * now) & (gap < share * now)
 
 
 def _meets_tolerance(state: InteriorState, before: InteriorState) -> Array:
