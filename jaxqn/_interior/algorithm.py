@@ -175,6 +175,7 @@ def _on_the_path(state: InteriorState, theta: Array) -> InteriorState:
     """A stall may be due to noise if θ is tiny. Otherwise only restoration can help."""
     eps, force, counts = state.setup.eps, state.scales.force, state.counts
     stalled, old = counts.idle >= search.IDLE, state.iterate.mu
+    spent = stalled & (counts.stalls + 1 >= _STALLS)
     lost = stalled & ~state.restoring & (theta > xp.where(counts.stalls > 0, 0, eps**0.5))
     tries = (counts.crossovers < _CROSSOVERS) & (stalled | (state.delta <= _CONVEX * force))
     tries &= ~state.restoring
@@ -186,12 +187,13 @@ def _on_the_path(state: InteriorState, theta: Array) -> InteriorState:
         state,
         iterate=state.iterate._replace(mu=mu),
         filter=select(mu < old, state.filter.emptied(), state.filter),
-        status=first_that_holds((stalls >= _STALLS, Status.LINE_SEARCH_FAILED)),
+        status=first_that_holds(
+(spent & state.is_last_aim, Status.INFEASIBLE), (spent & ~state.restoring, Status.LINE_SEARCH_FAILED)),
     ).counting(stalls=stalls, idle=xp.where(stalled | (mu < old), 0, counts.idle))
     crossing = crossover.begun(state, state.iterate, vouched=True)
     crossing = crossing.counting(crossovers=counts.crossovers + 1)
     state = select((mu < old) & (mu < _CROSSING * force) & tries, crossing, state)
-    return state.next(xp.where(lost, Task.RESTORE.value, Task.PLAN.value))
+    return state.next(xp.where(lost | spent, Task.RESTORE.value, Task.PLAN.value))
 
 
 def _planned(state: InteriorState, problem: Constrained) -> InteriorState:

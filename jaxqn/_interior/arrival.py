@@ -39,11 +39,11 @@ def at(old: InteriorState, problem: Constrained, point: Point, rows: Rows) -> In
     scales = select(state.restoring, restoring, scales.at(x, g, K))
 
     # Noise shows in a step so short that the equations are linear over it.
-    w, c = xp.append(x, here.multipliers), rows.c + state.softness * here.multipliers
+    w = xp.append(x, here.multipliers)
     short = eps**0.5 * scales.seen * scales.units[: x.size] + rounding.LAST_DIGITS * eps * xp.abs(x)
     stayed = ~starting & xp.all(xp.abs(x - old.point.x) <= short)
     noise = xp.where(stayed, old.residuals.noise, 0)
-    residuals = Residuals.of(w, xp.where(state.restoring, 0, g), c, K, scales, noise, eps)
+    residuals = Residuals.of(w, xp.where(state.restoring, 0, g), rows.c, K, scales, noise, eps)
     dw = xp.append(x - old.point.x, old.iterate.multipliers - here.multipliers)
     surprise = residuals.equations - old.residuals.equations - K.times(dw)
     shows = stayed & stepping & (old.counts.idle > 0)

@@ -64,8 +64,7 @@ def stepped(state: InteriorState, found: Direction) -> InteriorState:
     limits, old = state.limits, state.crossover.sides
     alpha = xp.minimum(xp.ones_like(here.mu), state.max_alpha(step.v[:n]))
     multipliers = here.multipliers + alpha * step.multipliers
-    dc = change[n:] + state.softness * step.multipliers
-    values = r.values + alpha * xp.append(step.v[:n], dc)
+    values = r.values + alpha * xp.append(step.v[:n], change[n:])
     pushes = xp.append(r.pushes[:n] + alpha * change[:n], multipliers)
     gaps = limits.gaps(values)
     closing = (here.z > 0) & (step.gaps < -_CLOSING * here.gaps) & (alpha == 1)

@@ -48,6 +48,7 @@ def judge(state: InteriorState, f: Array, c: Array, usable: Array) -> tuple[Arra
     lower = (there.phi < here.phi - noise) & (
         (alpha >= _PROGRESS) | (here.theta == 0) | state.restoring
     )
+    lower &= ~state.is_last_aim | (there.phi < here.phi - _PROGRESS * xp.abs(here.phi))
     taken = replace(state, filter=filter).counting(
         idle=xp.where(nearer | lower, 0, state.counts.idle + 1)
     )

@@ -126,6 +126,10 @@ class InteriorState(QNState):
         return self.restoration.aim != Aim.OBJECTIVE.value
 
     @property
+    def is_last_aim(self) -> Array:
+        return self.restoration.aim == Aim.LEAST_VIOLATION.value
+
+    @property
     def softness(self) -> Array:
         """Restoration minimises Σ (c − s)²/softness/2, so c − s + softness·λ = 0. Otherwise 0."""
         return xp.where(self.restoring, self.restoration.units**2, 0)

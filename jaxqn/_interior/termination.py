@@ -62,7 +62,7 @@ def after_direction(state: InteriorState, found: Direction, stationary: Array) -
     final = xp.where(state.restoring, _is_least_violation(state, found), final)
     saddle = final & (found.delta > 0) & state.setup.check
     escapes = saddle & (state.counts.escapes < _ESCAPES)
-    minimum, deepest = final & ~saddle, state.restoration.aim == Aim.LEAST_VIOLATION.value
+    minimum, deepest = final & ~saddle, state.is_last_aim
     success = Status.CONVERGED if state.criteria.gtol is None else Status.PRECISION_LIMIT
     status = termination.first_that_holds(
         (minimum & ~state.restoring, success),
