@@ -23,6 +23,9 @@ _FEWEST = 50
 # A dense Hessian is stored up to this many variables. Above that its products cost less.
 _STORED = 250
 
+# Up to so many entries a Jacobian is factored, however many colours it has.
+_DENSE = 250_000
+
 # The entries of a Hessian that may be listed, for each variable, before its colours are counted.
 _PER_VARIABLE = 200
 
@@ -55,10 +58,11 @@ def of(problem: Problem, constraints: list) -> Lagrangian | None:
         for part, pattern, size in zip(parts, given, sizes, strict=True)
     ]
     A = rows.structure(*_stacked(found))
-    if not (choices.interior or A.is_sparse):
+    small, entries = method_choice.suits_sqp(n, m), sum(part.nonzeros for part in found)
+    if not (choices.interior or A.is_sparse) and (small or entries > _DENSE or m * n > 20 * _DENSE):
         return None
     W = _hessian(problem, parts, given, sizes)
-    if not choices.interior and method_choice.suits_sqp(n, m) and not (W and W.is_sparse):
+    if not choices.interior and small and not (W and W.is_sparse):
         return None
     lagrangian = Lagrangian.of(A, W if W and (W.is_sparse or n <= _STORED) else None)
     return lagrangian if choices.interior or lagrangian.is_affordable else None

@@ -94,7 +94,9 @@ class InteriorPoint(ConstrainedAlgorithm):
             ),
             filter=Filter.of(zero),
             crossover=Crossover(no, zeros, no, zero, here),
-            restoration=Restoration(xp.int32(Aim.OBJECTIVE), zero, multipliers + 1, zero, zero),
+            restoration=Restoration(
+                xp.int32(Aim.OBJECTIVE), zero, multipliers + 1, zero + 1, zero, zero
+            ),
             counts=Counts(*[none] * 5),
         )
 
@@ -182,14 +184,17 @@ def _on_the_path(state: InteriorState, theta: Array) -> InteriorState:
     least = xp.where(tries, xp.minimum(_CROSSING * force, old), eps**3 * force)
     mu = xp.where(lost, old, barrier.next_mu(state, stalled, xp.maximum(least, eps**3 * force)))
     mu = xp.maximum(mu, xp.minimum(eps**3 * force, old))
+    mu = xp.where((mu == old) & ~stalled, barrier.unjammed(state), mu)
     stalls = xp.where(stalled, counts.stalls + 1, xp.where(mu < old, 0, counts.stalls))
     state = replace(
         state,
         iterate=state.iterate._replace(mu=mu),
-        filter=select(mu < old, state.filter.emptied(), state.filter),
+        filter=select(mu != old, state.filter.emptied(), state.filter),
         status=first_that_holds(
-(spent & state.is_last_aim, Status.INFEASIBLE), (spent & ~state.restoring, Status.LINE_SEARCH_FAILED)),
-    ).counting(stalls=stalls, idle=xp.where(stalled | (mu < old), 0, counts.idle))
+            (spent & state.is_last_aim, Status.INFEASIBLE),
+            (spent & ~state.restoring, Status.LINE_SEARCH_FAILED),
+        ),
+    ).counting(stalls=stalls, idle=xp.where(stalled | (mu != old), 0, counts.idle))
     crossing = crossover.begun(state, state.iterate, vouched=True)
     crossing = crossing.counting(crossovers=counts.crossovers + 1)
     state = select((mu < old) & (mu < _CROSSING * force) & tries, crossing, state)

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxqn._core.arithmetic import dot
+from jaxqn._core.arithmetic import dot, max_norm
 from jaxqn._core.control import while_loop
 from jaxqn._core.engine import xp
 from jaxqn._interior.filter import Merit
@@ -16,6 +16,9 @@ _SOLVED, _SLOWEST, _FASTEST = 10.0, 0.2, 1e-4
 # A lone wall would push a value that nothing else holds to infinity. A slope of this many μ for
 # each unit holds it back.
 _DAMPING = 1e-4
+
+# A step that walls cut to the first share widens the barrier by the second.
+_JAMMED, _WIDENING = 0.1, 3.0
 
 
 def pull(state: InteriorState) -> Array:
@@ -61,6 +64,20 @@ def next_mu(state: InteriorState, stalled: Array, least: Array) -> Array:
     products = xp.max(here.z * here.gaps)
     solved = lambda mu: (xp.maximum(error, products - mu) <= _SOLVED * mu) & (mu >= least)
     return while_loop(solved, smaller, xp.where(stalled, smaller(here.mu), here.mu))
+
+
+def unjammed(state: InteriorState) -> Array:
+    """A larger μ if walls have cut the last step short while the rows are far from met.
+
+    The rows' forces then outweigh the barrier, as where f is flat at the start.
+    """
+    mu = state.iterate.mu
+    jammed = (
+        (state.progress.alpha > 0) & (state.progress.alpha < _JAMMED) & (state.search.tries == 0)
+    )
+    off = violation(state, state.iterate, state.rows.c)
+    most = max_norm(state.iterate.multipliers * off) / _SOLVED
+    return xp.where(jammed, xp.clip(most, mu, _WIDENING * mu), mu)
 
 
 def _damping(state: InteriorState) -> Array:

@@ -74,9 +74,11 @@ def _into_restoration(state: InteriorState) -> tuple[InteriorState, Iterate]:
     units = xp.where(state.restoring, xp.sum(beyond * units) / xp.sum(beyond), units)
     size = max_norm(beyond / units)
     units = xp.maximum(units, _CLEAR * divide(room, size))
-    kept = select(state.restoring, old[3:], (state.iterate.mu, state.scales.force))
+    kept = select(state.restoring, old[4:], (state.iterate.mu, state.scales.force))
     goal = xp.where(state.restoring, 0, _RESTORED * xp.sum(beyond / units))
-    state = _anew(replace(state, restoration=Restoration(old.aim + 1, goal, units, *kept)))
+    state = _anew(
+        replace(state, restoration=Restoration(old.aim + 1, goal, units, xp.ones_like(goal), *kept))
+    )
     # Neither the barrier nor its margin may outweigh the violation.
     size = xp.minimum(size, 1)
     mu = _FIRST_MU * size * restoring_force(state) / off.size

@@ -18,7 +18,7 @@ from jaxqn._objectives.constrained import Constrained
 # Wächter and Biegler's schedule for δ, in units of f. It begins at the first and grows by the
 # second, or else begins at the third times its last value and grows by the fourth.
 _FIRST, _FIRST_GROWTH, _SHRINKING, _GROWTH = 1e-4, 100.0, 1 / 3, 8.0
-_LEAST, _MOST = 1e-20, 1e16
+_MOST = 1e16
 
 # Where the rows leave no interior, as if a variable must equal its bound, the barrier's multipliers
 # would grow without end. So a row may lag by this many μ for each unit of dλ.
@@ -55,7 +55,7 @@ def direction(state: InteriorState, problem: Constrained, is_stationary: Array) 
     softness = state.softness + lag * units[n:] / force * units[n:]
 
     # The violation alone leaves most of x free, and the barrier would drive that far away.
-    damping = xp.where(state.restoring, state.level**0.25 * force, 0)
+    damping = xp.where(state.restoring, state.restoration.damping * state.level**0.25 * force, 0)
 
     def solved(system: System) -> tuple[Array, Array]:
         if not rest:
@@ -75,7 +75,7 @@ def direction(state: InteriorState, problem: Constrained, is_stationary: Array) 
         )
         short = max_norm(z[:n] / (units[:n] + xp.abs(state.point.x))) <= _LONGEST
         short |= delta >= force  # then it is the rows that ask for it
-        last = xp.maximum(_SHRINKING * state.last_delta, _LEAST * force)
+        last = xp.maximum(_SHRINKING * state.last_delta, eps**3 * force)
         first = xp.where(state.last_delta > 0, last, _FIRST * force)
         grown = delta * xp.where(state.last_delta > 0, _GROWTH, _FIRST_GROWTH)
         return xp.where(delta > 0, grown, first), delta, z, fine & short & xp.all(xp.isfinite(z))

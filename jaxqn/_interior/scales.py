@@ -32,9 +32,9 @@ class Scales(NamedTuple):
     def of(cls, x: Array, g: Array, excess: Array, K: Symmetric, limits: Limits) -> "Scales":
         """The middle of three guesses: 1, |x|, and what makes all columns of (g; A) alike."""
         n, alike = x.size, _balancing(g, K)
-        # A start that is mostly small shows the size of x. One that is large may be an offset.
+        # A start that is mostly tiny hints at the size of x. One that is large may be an offset.
         ratios, known = xp.sort(xp.abs(x) / alike), xp.sum(x != 0, dtype=np.int32)
-        alike = alike * xp.where(known > 0, xp.minimum(ratios[n - 1 - known // 2], 1), 1)
+        alike = alike * xp.where(known > 0, xp.minimum(_ODD**2 * ratios[n - 1 - known // 2], 1), 1)
         size, width = xp.where(x == 0, alike, xp.abs(x)), (limits.upper - limits.lower)[:n]
         units = xp.clip(1, xp.minimum(size, alike) / _ODD, xp.maximum(size, alike) * _ODD)
         units = xp.where(width > 0, xp.minimum(units, _ODD * width), units)

@@ -49,9 +49,9 @@ def judge(state: InteriorState, f: Array, c: Array, usable: Array) -> tuple[Arra
         (alpha >= _PROGRESS) | (here.theta == 0) | state.restoring
     )
     lower &= ~state.is_last_aim | (there.phi < here.phi - _PROGRESS * xp.abs(here.phi))
-    taken = replace(state, filter=filter).counting(
-        idle=xp.where(nearer | lower, 0, state.counts.idle + 1)
-    )
+    damping = xp.minimum(state.restoration.damping * xp.where(tries > 0, 8.0, 1 / 3), 1)
+    taken = replace(state, filter=filter, restoration=state.restoration._replace(damping=damping))
+    taken = taken.counting(idle=xp.where(nearer | lower, 0, state.counts.idle + 1))
 
     # The rows' curvature may be all that spoils a first trial.
     residual, reached, theta, count = state.search.correction

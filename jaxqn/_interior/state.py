@@ -73,6 +73,7 @@ class Restoration(NamedTuple):
     aim: Array
     goal: Array  # the violation at which to return
     units: Array  # of the rows
+    damping: Array  # at most 1
     mu: Array  # the objective's
     force: Array
 

@@ -9,7 +9,7 @@ from jaxqn._core.status import Status
 from jaxqn._descent.divergence import has_died_away
 from jaxqn._interior import barrier, crossover
 from jaxqn._interior.newton import Direction
-from jaxqn._interior.state import Aim, InteriorState, Task
+from jaxqn._interior.state import InteriorState, Task
 from jaxqn._solver import termination
 from jaxqn._solver.state import replace
 

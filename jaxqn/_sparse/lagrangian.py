@@ -17,9 +17,9 @@ from jaxqn._sparse.pattern import constant
 from jaxqn._sparse.structure import Structure
 from jaxqn._sparse.symmetric import Symmetric
 
-# A general factor takes some w³ operations if the band has a width of w. That may be the first
-# number times K's entries, which admits plane grids, or else the second, a few seconds.
-_PER_ENTRY, _ANYWAY = 3000, 10**10
+# A factor may take the first number of operations for each entry of K, which admits plane grids, or
+# else the second in all, about a second.
+_PER_ENTRY, _ANYWAY = 3000, 3 * 10**9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,16 +49,12 @@ class Lagrangian:
         return np.append(*pairs[0]).astype(np.int32), np.append(*pairs[1]).astype(np.int32)
 
     @functools.cached_property
-    def _planned(self) -> tuple:
+    def plan(self) -> ldl.Band | ldl.General | ldl.Bordered:
         return ldl.cheapest(self.rows.pattern.m + self.rows.pattern.n, *self.places)
 
     @property
-    def plan(self) -> ldl.Band | ldl.General | ldl.Bordered:
-        return self._planned[0]
-
-    @property
     def is_affordable(self) -> bool:
-        return self._planned[1] ** 3 <= max(_PER_ENTRY * self.places[0].size, _ANYWAY)
+        return self.plan.operations <= max(_PER_ENTRY * self.places[0].size, _ANYWAY)
 
     def __str__(self) -> str:
         hessian = f"{self.hessian.pattern.count} colours" if self.hessian else "products"

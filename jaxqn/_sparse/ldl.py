@@ -31,6 +31,10 @@ _MOST_DENSE, _GAP = 256, 2.0
 # With no pivoting, the product of the two shifts must be some hundred roundings of float64.
 _UNPIVOTED = 1e-7
 
+# To count a factor's entries takes quadratic time, so above this size its band's must do: a plane
+# grid's factor takes about a hundredth of those operations.
+_MOST_COUNTED = 10**5
+
 
 class Factor(NamedTuple):
     solve: Map  # of columns
@@ -55,6 +59,10 @@ class Band:
         width = int(apart.max(initial=1)) + 1
         return cls(order, width, np.append(rank * width, first * width + apart))
 
+    @property
+    def operations(self) -> float:
+        return self.order.size * self.width**2
+
     def factor(self, diagonal: Array, below: Array, signs: Array) -> Factor:
         order, size = constant(self.order), diagonal.size
         places, rank = constant(self.places.astype(np.int32)), np.argsort(self.order)
@@ -72,6 +80,7 @@ class General:
     graph: csr_array
     i: np.ndarray
     j: np.ndarray
+    width: int  # as a band
 
     name: ClassVar[str] = "a sparse factor"
 
@@ -84,6 +93,21 @@ class General:
     @functools.cached_property
     def _order(self) -> np.ndarray:
         return host.minimum_degree(self.graph)
+
+    @functools.cached_property
+    def operations(self) -> float:
+        """Σ (entries in a column of L)². Each column, as bits, passes on to its first row."""
+        if self.graph.shape[0] > _MOST_COUNTED:
+            return self.graph.shape[0] * float(self.width) ** 2 / 100
+        above = scipy.sparse.triu(self.graph[self._order][:, self._order], 1, format="csr")
+        starts, rows = above.indptr.tolist(), above.indices.tolist()
+        passed, total = {}, 0  # type: ignore[var-annotated]
+        for j in range(above.shape[0]):
+            bits = sum(1 << (i - j) for i in rows[starts[j] : starts[j + 1]]) | passed.pop(j, 0)
+            if bits := bits & ~1:
+                first, total = (bits & -bits).bit_length() - 1, total + bits.bit_count() ** 2
+                passed[j + first] = passed.get(j + first, 0) | bits >> first
+        return total
 
     def _factored(self, diagonal: np.ndarray, below: np.ndarray) -> Callable:
         order, rank = self._order, np.argsort(self._order)
@@ -109,6 +133,10 @@ class Bordered:
     def name(self) -> str:
         return f"{self.inner.name} and {len(self.dense)} dense row{'s' * (len(self.dense) > 1)}"
 
+    @property
+    def operations(self) -> float:
+        return self.inner.operations
+
     def factor(self, diagonal: Array, below: Array, signs: Array) -> Factor:
         (size,), count, dense = diagonal.shape, len(self.dense), constant(self.dense)
         apart = constant(np.isin(np.arange(size), self.dense))
@@ -133,8 +161,8 @@ class Bordered:
         return Factor(solve, inner.surplus + _surplus(d, signs[dense]))
 
 
-def cheapest(size: int, i: np.ndarray, j: np.ndarray) -> tuple[Band | General | Bordered, int]:
-    """For the entries (i, j) below the diagonal. With the width of its band, which bounds the cost."""
+def cheapest(size: int, i: np.ndarray, j: np.ndarray) -> Band | General | Bordered:
+    """For the entries (i, j) below the diagonal."""
     lengths = np.bincount(np.append(i, j), minlength=size)
     order = np.argsort(-lengths, kind="stable")[: min(_MOST_DENSE, size // 2) + 1]
     gaps = np.flatnonzero(lengths[order[:-1]] >= _GAP * np.maximum(lengths[order[1:]], _WIDEST / 8))
@@ -149,14 +177,14 @@ def cheapest(size: int, i: np.ndarray, j: np.ndarray) -> tuple[Band | General | 
     # A dense row costs as much as a few more of the band's width.
     choices = map(without, (0, *gaps + 1))
     best, graph, dense, sparse = min(choices, key=lambda c: c[0].width + 4 * len(c[2]))
-    narrow = best.width <= _WIDEST or size * best.width**2 <= _CHEAP
-    inner = best if narrow else General(graph, i[sparse], j[sparse])
+    narrow = best.width <= _WIDEST or best.operations <= _CHEAP
+    inner = best if narrow else General(graph, i[sparse], j[sparse], best.width)
     if not len(dense):
-        return inner, best.width
+        return inner
     rows, columns = np.append(i, j), np.append(j, i)
     (found,) = np.nonzero(np.isin(columns, dense))
     places = rows[found] * len(dense) + np.searchsorted(dense, columns[found])
-    return Bordered(inner, dense, sparse, (found % i.size, places)), best.width
+    return Bordered(inner, dense, sparse, (found % i.size, places))
 
 
 def _by_levels(graph: csr_array) -> np.ndarray:
