@@ -4,6 +4,8 @@ jaxqn runs under jit with default options, and compiling is left out on both sid
 default tolerance of 1e-8. Run it on one core, as with `taskset -c 0`.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,45 +53,47 @@ def cold(flags):
 
 def receding(flags):
     """A loop in which the state is disturbed after each step, and the horizon has no fixed end."""
-    count, rows = 3 if flags.quick else 40, []
-    for name, problem in (("cart-pole", control.cart_pole()), ("masses", control.masses())):
-        problem = problem._replace(arrives=np.zeros_like(problem.arrives))
-        kicks = 0.01 * np.random.default_rng(0).normal(size=(count, len(problem.first)))
-        shift = lambda plan: jax.tree.map(lambda a: jnp.concatenate([a[1:], a[-1:]]), plan)
-
-        def warm(state, kick, problem=problem, shift=shift):
-            first, options = state.x["x"][0] + kick, {"constraints": problem.constraints}
-            r = jaxqn.resume(problem.objective, state, (first,), x0=shift(state.x), **options)
-            return r.state, (first, r.fun, r.success, r.nit - state.nit)
-
-        start = _succeeded(jax.jit(problem.solve)(problem.first))
-        loop = lambda state, warm=warm, kicks=kicks: jax.lax.scan(warm, state, kicks)[1]
-        runners = harness.compile_all({"warm": loop}, start.state)
-        firsts, values, success, nit = map(np.asarray, runners["warm"]())
-        assert success.all()
-        afresh = lambda firsts, problem=problem: jax.lax.map(problem.solve, firsts).success
-        runners |= harness.compile_all({"cold": afresh}, firsts)
-        known = _ipopt(problem)(x0=np.hstack([np.ravel(a) for a in jax.tree.leaves(start.x)]))
-
-        def by_ipopt(
-            solve, last=known, firsts=firsts, steps=problem.steps, size=problem.guess.size
-        ):
-            rolled = lambda a: np.r_[a.reshape(steps, -1)[1:], a.reshape(steps, -1)[-1:]].ravel()
-            both = lambda a: np.hstack([*map(rolled, np.split(np.ravel(a), [steps * size]))])
-            for first in firsts:
-                duals = {"lam_x0": both(last["lam_x"]), "lam_g0": rolled(np.ravel(last["lam_g"]))}
-                last = solve(x0=both(last["x"]), p=first, **duals)
-            return float(last["f"])
-
-        for title, options in (("Ipopt", {}), ("Ipopt, warm", WARM)):
-            solve = _ipopt(problem, **options)
-            runners[title] = lambda solve=solve, by_ipopt=by_ipopt: by_ipopt(solve)
-        times, found = harness.race(runners, rounds=2)
-        assert np.isclose(found["Ipopt, warm"], values[-1], rtol=1e-4, atol=1e-6)
-        ratios = [times["warm"] / times[other] for other in ("cold", "Ipopt", "Ipopt, warm")]
-        rows.append([name, float(nit.mean()), 1e3 * times["warm"] / count, *ratios])
+    problems = {"cart-pole": control.cart_pole(), "masses": control.masses()}
+    rows = [
+        [name, *_closed_loop(each, 3 if flags.quick else 40)] for name, each in problems.items()
+    ]
     header = ["Iterations", "ms", "/ a cold solve", "/ Ipopt, shifted", "/ Ipopt, with multipliers"]
     harness.table(["A warm step", *header], rows)
+
+
+def _closed_loop(problem, count):
+    problem, steps = problem._replace(arrives=np.zeros_like(problem.arrives)), problem.steps
+    kicks = 0.01 * np.random.default_rng(0).normal(size=(count, len(problem.first)))
+    shift = lambda plan: jax.tree.map(lambda a: jnp.concatenate([a[1:], a[-1:]]), plan)
+
+    def warm(state, kick):
+        first, options = state.x["x"][0] + kick, {"constraints": problem.constraints}
+        r = jaxqn.resume(problem.objective, state, (first,), x0=shift(state.x), **options)
+        return r.state, (first, r.fun, r.success, r.nit - state.nit)
+
+    start = _succeeded(jax.jit(problem.solve)(problem.first))
+    runners = harness.compile_all({"warm": lambda s: jax.lax.scan(warm, s, kicks)[1]}, start.state)
+    firsts, values, success, nit = map(np.asarray, runners["warm"]())
+    assert success.all()
+    afresh = lambda firsts: jax.lax.map(problem.solve, firsts).success
+    runners |= harness.compile_all({"cold": afresh}, firsts)
+    known = _ipopt(problem)(x0=np.hstack([np.ravel(a) for a in jax.tree.leaves(start.x)]))
+    rolled = lambda a: np.r_[a.reshape(steps, -1)[1:], a.reshape(steps, -1)[-1:]].ravel()
+    parts = lambda a: np.split(a.full().ravel(), [steps * problem.guess.size])
+    both = lambda a: np.hstack([*map(rolled, parts(a))])
+
+    def by_ipopt(solve, last=known):
+        for first in firsts:
+            duals = {"lam_x0": both(last["lam_x"]), "lam_g0": rolled(last["lam_g"].full())}
+            last = solve(x0=both(last["x"]), p=first, **duals)
+        return float(last["f"])
+
+    for title, options in (("Ipopt", {}), ("Ipopt, warm", WARM)):
+        runners[title] = functools.partial(by_ipopt, _ipopt(problem, **options))
+    times, found = harness.race(runners, rounds=2)
+    assert np.isclose(found["Ipopt, warm"], values[-1], rtol=1e-4, atol=1e-6)
+    ratios = [times["warm"] / times[other] for other in ("cold", "Ipopt", "Ipopt, warm")]
+    return float(nit.mean()), 1e3 * times["warm"] / count, *ratios
 
 
 def batch(flags):

@@ -77,8 +77,9 @@ def minimize(
         bounds: `(lower, upper)`, each a scalar or a pytree like x0. None or inf is open, and so
             is a key that a dict leaves out.
         constraints: A `Constraint` or a list of them, or SciPy's dicts, `LinearConstraint` and
-            `NonlinearConstraint`. "auto" is then SQP up to 250 variables. Above that, or with any
-            other `method` or a `line_search`, it is an augmented Lagrangian on that method.
+            `NonlinearConstraint`. "auto" then chooses by size and sparsity among SQP, an
+            augmented Lagrangian and "interior-point", which may be named too. Any other `method`,
+            or a `line_search`, is that of an augmented Lagrangian.
         fixed: Bools, in a pytree like x0 or a prefix of it, for what keeps its value from x0.
             An array of bools fixes single entries.
         l1: Adds Σ l1·|x| to f and to `result.fun`, and makes zeros exact. It is a scalar or a
@@ -88,8 +89,8 @@ def minimize(
         ftol: Also stop when a step lowers f by at most `ftol·|f|`.
         xtol: Also stop when a step changes no component by more than about `xtol·|x|`.
         norm: The norm for `gtol`: `math.inf`, 2, or any order of `jnp.linalg.norm`.
-        max_iter: The most iterations. None is 10,000, or 500,000 for an augmented Lagrangian,
-            unless `max_evals` is given.
+        max_iter: The most iterations. None is 10,000, or 3,000 for the interior-point method and
+            500,000 for an augmented Lagrangian, unless `max_evals` is given.
         max_evals: The most evaluations. Budgets, tolerances and bounds may be traced.
         max_step: The most by which an iteration moves each variable: a scalar or a pytree like x0.
             `fun` is never called further than that from the last accepted point.

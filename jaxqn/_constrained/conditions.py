@@ -59,7 +59,7 @@ class KKTConditions(Conditions):
     def inverse(self, mode: Mode) -> Inverse:
         answer, (point, multipliers, problem) = self.answer, stop_gradient(self.answer[1:4])
         constant = answer._replace(point=point, multipliers=multipliers, objective=problem)
-        active, K, solve, force, regular = KKTConditions(constant)._examined(mode)
+        active, K, solve, force, regular = type(self)(constant)._examined(mode)
         eps, box, x = answer.state.setup.eps, answer.state.feasible, point.x
 
         def held(w: Any, d_bounds: FeasibleSet) -> Any:
@@ -88,9 +88,9 @@ class KKTConditions(Conditions):
 
         return Inverse(regular, held, solved)
 
-    def cheap(self, K: Map) -> Map:
-        """The same products, from a matrix if the algorithm has stored one."""
-        return K
+    def stored(self) -> tuple[Map, Map] | None:
+        """K and the norms of its scaled rows, if the algorithm has stored the matrix."""
+        return None
 
     def solver(self, active: ActiveSet, K: Map) -> Map:
         return active.solver(K, self.answer.state.setup.eps, self.answer.options)
@@ -107,9 +107,8 @@ class KKTConditions(Conditions):
         eps = state.setup.eps
         conditions = lambda w, theta: self(self._parts(w), theta)
         G = lambda w: conditions(w, theta)
-        residual, K = G(w), mode.hessian(G, w)
-        K = self.cheap(K)
-        active = ActiveSet.of(state, residual[: self.n], K)
+        residual, (K, norms) = G(w), self.stored() or (mode.hessian(G, w), None)
+        active = ActiveSet.of(state, residual[: self.n], K, norms)
         solve, scale = self.solver(active, K), active.used_scale
         # Only after Newton's step is w near enough the answer to tell which rows are weak.
         newton = -solve(residual)

@@ -63,12 +63,12 @@ class ActiveSet(NamedTuple):
     is_x: Array
 
     @classmethod
-    def of(cls, state: QNState, force: Array, K: Map) -> "ActiveSet":
-        """`force` is the gradient of the Lagrangian."""
+    def of(cls, state: QNState, force: Array, K: Map, norms: Map | None = None) -> "ActiveSet":
+        """`force` is the Lagrangian's gradient. `norms(s)`, of the rows of KS, saves sampling."""
         x, (rows, multipliers, _) = state.point.x, cast(Duals, state.duals)
         moves, binding = moving(state), (multipliers != 0) | (rows.lower == rows.upper)
         inside = moves & (state.feasible.active(x) == 0)
-        scale = _equilibrated(K, state, xp.append(moves, binding), inside)
+        scale = _equilibrated(K, norms, state, xp.append(moves, binding), inside)
         return cls._sorted(state, K, scale, xp.append(x, rows.c), xp.append(force, multipliers))
 
     def after(self, state: QNState, force: Array, K: Map, step: Array) -> "ActiveSet":
@@ -165,7 +165,7 @@ def moving(state: QNState) -> Array:
     return ~xp.broadcast_to(state.fixed.entries(state.setup.layout), state.point.x.shape)
 
 
-def _equilibrated(K: Map, state: QNState, used: Array, inside: Array) -> Array:
+def _equilibrated(K: Map, norms: Map | None, state: QNState, used: Array, inside: Array) -> Array:
     """A variable with no curvature begins small, since it then soon grows to the size of its rows.
 
     A last round fits the rows to the variables that are `inside` their bounds.
@@ -177,8 +177,9 @@ def _equilibrated(K: Map, state: QNState, used: Array, inside: Array) -> Array:
         mask = xp.where(
             k == last, xp.pad(inside, (0, used.size - n)), used & (is_x | (k > _OF_HESSIAN))
         )
-        sample = lambda j: scale * K(xp.where(mask, scale * arbitrary(scale, SAMPLES * k + j), 0))
-        sizes = root_mean_square(lambda j: finite(sample(j)), scale, SAMPLES)
+        own = xp.where(mask, scale, 0)
+        sample = lambda j: finite(scale * K(own * arbitrary(scale, SAMPLES * k + j)))
+        sizes = finite(scale * norms(own)) if norms else root_mean_square(sample, scale, SAMPLES)
         factor = divide(1.0, xp.where(is_x, xp.sqrt(sizes), sizes))
         straight = xp.where(is_x & (k == 0), state.setup.eps**0.25, 1)
         factor = xp.where((k == last) & is_x, 1, xp.where(sizes > 0, factor, straight))

@@ -73,7 +73,7 @@ def _hessian(problem: Problem, parts: list[Problem], given: list, sizes: list) -
     n = problem.x.size
     limit = max(_PER_VARIABLE * n, _STORED**2)
     W = scipy.sparse.csr_array((n, n), dtype=bool)
-    for part, pattern, size in [(problem, False, 0), *zip(parts, given, sizes, strict=True)]:
+    for part, pattern, size in zip([problem, *parts], [False, *given], [0, *sizes], strict=True):
         if pattern is False:
             found = _pattern(_pull(part, size) if size else problem.gradient, problem, n)
             if found.nonzeros > limit:

@@ -113,6 +113,11 @@ def algorithm_for(objective: Objective, layout: Layout, choices: Any) -> Algorit
     if isinstance(objective, System):
         return equations.algorithm_for(objective, choices.equations)
     if isinstance(objective, Constrained):
+        if choices.interior and (objective.is_differenced or not choices.returns.lagrangian):
+            raise ValueError(
+                f'method="{INTERIOR}" needs functions that JAX can differentiate. Write them in '
+                "jax.numpy, or leave the method out."
+            )
         if choices.returns.lagrangian and not objective.is_differenced:
             return InteriorPoint(choices.returns.lagrangian, objective.may_level)
         small = suits_sqp(n, objective.model.facts.layout.size)

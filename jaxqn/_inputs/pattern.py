@@ -78,7 +78,7 @@ class Problem(NamedTuple):
         return found
 
     def read(self, pattern: Any) -> scipy.sparse.csr_array:
-        """The user's, in the columns that move. A stored 0 counts, as in a Jacobian at one point."""
+        """The user's, in the columns that move. A stored 0 counts, as in a Jacobian at a point."""
         is_matrix = scipy.sparse.issparse(pattern) or isinstance(pattern, np.ndarray)
         if not is_matrix or pattern.ndim != 2:
             raise TypeError(f"{_FORM}, but is {pattern!r:.60}.")

@@ -26,7 +26,7 @@ def with_structure(
     given: Any = None,
     jac: Any = None,
 ) -> Options:
-    """With what is known of J or of the KKT matrix, if the algorithm can use it. x0's leaves need only a type."""
+    """With what is of use to know of J or of the KKT matrix. x0's leaves need only a type."""
     choices, declared = options.choices, given is not None and given is not False
     if not (jac is None or callable(jac)):
         raise TypeError(f"jac must be None or a function like jax.jacfwd(fun), not {jac!r:.60}.")

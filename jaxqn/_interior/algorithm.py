@@ -47,7 +47,7 @@ from jaxqn._solver.state import QNState, replace
 from jaxqn._solver.termination import first_that_holds
 from jaxqn._sparse import Lagrangian, Symmetric
 
-# A crossover is tried at each μ below this, in units of f, if δ is no larger than the second number.
+# A crossover is tried at each μ below this, in units of f, if δ is at most the second number.
 _CROSSING, _CONVEX = 1e-5, 1e-4
 
 # After so many crossovers the barrier must finish alone. The others end the solve.

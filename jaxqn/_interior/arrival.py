@@ -19,7 +19,7 @@ from jaxqn._solver.state import replace
 from jaxqn._sparse import Symmetric
 from jaxqn._sparse.pattern import constant
 
-# A fit does without its residuals' curvature while each step changes f by this share (Fletcher, Xu).
+# A fit does without its residuals' curvature while steps change f by this share (Fletcher, Xu).
 _GAUSS_NEWTON = 0.2
 
 
@@ -77,7 +77,7 @@ def at(old: InteriorState, problem: Constrained, point: Point, rows: Rows) -> In
 
 
 def _implied(state: InteriorState, K: Symmetric) -> Array:
-    """The variables that an equality of their own puts on a bound, as a first or last state may be."""
+    """The variables that an equality of their own puts on a bound, as a last state may be."""
     (x, *_), limits, pattern = state.point, state.limits, K.structure.rows.pattern
     lone = constant(np.bincount(pattern.entries[0], minlength=pattern.m) == 1)
     own = xp.pad(lone & limits.pinned[x.size :], (x.size, 0)).astype(x.dtype)

@@ -1,4 +1,4 @@
-"""A primal-dual point. The variables x and the rows' slacks s make one vector v, within `Limits`."""
+"""A primal-dual point. The variables x and the rows' slacks s make one vector v."""
 
 from typing import Any, NamedTuple
 

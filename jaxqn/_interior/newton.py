@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxqn._core import rounding
 from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, indices, max_norm
 from jaxqn._core.control import branch, rarely, while_loop
@@ -48,7 +49,10 @@ def direction(state: InteriorState, problem: Constrained, is_stationary: Array) 
     correcting, eps = state.is_at(Task.CORRECT), state.setup.eps
     violation = xp.where(correcting, state.search.correction.residual, violation)
     b = -xp.append(unbalanced[:n], violation + D * unbalanced[n:])
-    noise = xp.append(state.residuals.slack[:n], state.residuals.room[n:]) / 16
+    noise = xp.append(state.residuals.slack[:n], state.residuals.room[n:])
+    # The rounding of large equations would for ever disturb the small, so it counts as 0.
+    met = (xp.abs(b) <= noise) & state.crossover.running & (state.counts.idle > 0) & ~is_stationary
+    b, noise = xp.where(met, 0, b), xp.where(met, 0, noise / rounding.ROUNDINGS)
     rest = None if state.K.structure.hessian else _rest_of_hessian(state, problem)
 
     lag = max(_PROXIMAL, 10 * eps) * xp.minimum(state.level, 1)

@@ -10,7 +10,7 @@ from jaxqn._core.engine import xp
 from jaxqn._interior.iterate import Limits
 from jaxqn._sparse import Symmetric
 
-# A unit is 1 unless both the start and the derivatives suggest one that differs by over this factor.
+# A unit is 1 unless both the start and the derivatives suggest one that is this far off.
 _ODD = 10.0
 
 # A row whose gradient is small by chance gets a unit of at least this share of its violation.

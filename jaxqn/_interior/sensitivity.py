@@ -38,12 +38,13 @@ _DETERMINED = 1e3
 class FactoredConditions(KKTConditions):
     """Their w has λ where the system of a step has −λ."""
 
-    def cheap(self, K: Map) -> Map:
-        state = self.answer.state
-        if not state.K.structure.hessian:
-            return K
+    def stored(self) -> tuple[Map, Map] | None:
+        K = self.answer.state.K
+        if not K.structure.hessian:
+            return None
         signs = xp.append(xp.ones_like(self.x), -xp.ones_like(self.answer.multipliers))
-        return lambda w: signs * state.K.times(signs * w)
+        norms = lambda scale: xp.hypot(K.diagonal * scale, K.largest(scale))
+        return lambda w: signs * K.times(signs * w), norms
 
     def solver(self, active: ActiveSet, K: Map) -> Map:
         state, options = self.answer.state, self.answer.options

@@ -48,7 +48,7 @@ class Correction(NamedTuple):
     residual: Array  # in place of c − s
     alpha: Array  # of the last trial
     theta: Array  # there
-    count: Array
+    made: Array  # so far
 
 
 class Search(NamedTuple):
@@ -119,8 +119,8 @@ class InteriorState(QNState):
         x, fixed = self.point.x, self.fixed.entries(self.setup.layout)
         endless = xp.full_like(x, xp.inf)
         box = self.feasible[:2] if isinstance(self.feasible, Box) else (-endless, endless)
-        sides = (xp.where(fixed, x, side) for side in box)
-        return Limits(*map(xp.append, sides, self.rows[1:]), self.implied)
+        lower, upper = map(xp.append, (xp.where(fixed, x, side) for side in box), self.rows[1:])
+        return Limits(lower, upper, self.implied)
 
     @property
     def restoring(self) -> Array:

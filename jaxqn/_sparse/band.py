@@ -1,8 +1,8 @@
-"""LDLᵀ of a symmetric band that is indefinite, with pivoting, as one loop of fixed shapes.
+"""LDLᵀ of a symmetric band that is indefinite, as one loop of fixed shapes.
 
-Each step admits the next column to a small pool, and eliminates one direction u from that. As in
-Bunch and Parlett's method it takes the entry that is largest beside its rows. For an entry off the
-diagonal u is eₚ ± e_q, which does the work of a 2 × 2 pivot.
+With pivoting, each step admits the next column to a small pool, and eliminates one direction u from
+that. As in Bunch and Parlett's method it takes the entry that is largest beside its rows. For an
+entry off the diagonal u is eₚ ± e_q, which does the work of a 2 × 2 pivot.
 """
 
 from typing import NamedTuple
@@ -10,12 +10,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn._core.arithmetic import row_of
+from jaxqn._core.arithmetic import epsilon, row_of
+from jaxqn._core.control import rarely
 from jaxqn._core.engine import compiled
 
 # Columns wait in the pool while they couple only to later ones, as many as there are states in a
 # control problem. That is under half the width, and in a dense matrix this many are choice enough.
 _LARGEST_POOL = 32
+
+# The sign of a pivot is sure if that is this many times the rounding of the largest entry.
+_CLEAR = 10.0
 
 
 class Step(NamedTuple):
@@ -26,11 +30,37 @@ class Step(NamedTuple):
     of_later: Array
 
 
-@compiled
-def factor(table: Array) -> Step:
+def factor(table: Array, try_in_order: bool) -> Step:
     """Each row of the table is a column of the matrix, from its diagonal down."""
-    width = table.shape[1]
-    size = min(width // 2 + 2, _LARGEST_POOL)
+    if not try_in_order:
+        return _pivoted(table)
+    steps, is_stable = _in_order(table)
+    return rarely(~is_stable, lambda: _pivoted(table), steps)
+
+
+@compiled
+def _in_order(table: Array) -> tuple[Step, Array]:
+    """Without pivoting, which is six times as quick. No entry may grow far, and none be lost."""
+    width, size, eps = table.shape[1], _pool(table), epsilon(table)
+
+    def eliminate(carry: tuple, column: Array) -> tuple[tuple, tuple]:
+        column = column - carry[0][0]
+        L = column[1:] / column[0]
+        taken = jnp.pad(carry[0][1:, 1:] + L[:, None] * column[None, 1:], (0, 1))
+        return (taken, jnp.maximum(carry[1], jnp.abs(L * column[1:]))), (column[0], L)
+
+    zeros = jnp.zeros_like(table, shape=(width, width))
+    (_, growths), (d, L) = lax.scan(eliminate, (zeros, zeros[0, 1:]), table)
+    growth = jnp.max(growths)
+    is_stable = (growth < eps ** (-1 / 3)) & (jnp.min(jnp.abs(d)) > _CLEAR * eps * growth)
+    d, L = jnp.pad(d, (0, size - 1), constant_values=1), jnp.pad(L, ((0, size - 1), (0, 0)))
+    first = jnp.broadcast_to(jnp.eye(1, size, dtype=d.dtype), (d.size, size))
+    return Step(first, first, d, first, L), is_stable
+
+
+@compiled
+def _pivoted(table: Array) -> Step:
+    width, size = table.shape[1], _pool(table)
     places = jnp.arange(size, dtype=jnp.int32)
 
     def eliminate(carry: tuple, column: Array) -> tuple[tuple, Step]:
@@ -55,6 +85,10 @@ def factor(table: Array) -> Step:
     zeros = lambda count: jnp.zeros_like(table, shape=(width, count))
     first = jnp.eye(size, dtype=table.dtype), zeros(size), zeros(width), places == 0
     return lax.scan(eliminate, first, jnp.pad(table, ((0, size - 1), (0, 0))))[1]
+
+
+def _pool(table: Array) -> int:
+    return min(table.shape[1] // 2 + 2, _LARGEST_POOL)
 
 
 def _pivot(C: Array, B: Array) -> tuple[Array, Array]:

@@ -50,7 +50,8 @@ class Lagrangian:
 
     @functools.cached_property
     def plan(self) -> ldl.Band | ldl.General | ldl.Bordered:
-        return ldl.cheapest(self.rows.pattern.m + self.rows.pattern.n, *self.places)
+        A = self.rows.pattern
+        return ldl.cheapest(A.n, A.n + A.m, *self.places)
 
     @property
     def is_affordable(self) -> bool:

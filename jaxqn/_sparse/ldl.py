@@ -1,7 +1,7 @@
 """K = LDLᵀ for a symmetric K that is indefinite, and has entries of about 1.
 
-The factor is that of K with its diagonal shifted a little towards the `signs` that it is expected to
-have, so a singular K has one too, and solves need refining. By Sylvester's law, D has as many
+The factor is that of K with its diagonal shifted a little towards the `signs` that it should have,
+so a singular K has one too, and solves need refining. By Sylvester's law, D has as many
 negative entries as that matrix has negative eigenvalues.
 """
 
@@ -14,12 +14,12 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 from jax import Array
-from scipy.sparse import csgraph, csr_array
+from scipy.sparse import csr_array
 
 from jaxqn._core.arithmetic import combined_at, epsilon, matmul
 from jaxqn._core.engine import xp
 from jaxqn._linalg import Map
-from jaxqn._sparse import band, host
+from jaxqn._sparse import band, host, ordering
 from jaxqn._sparse.pattern import constant
 
 # A band is quicker than SuperLU up to this width, or up to so many operations, size·width².
@@ -48,16 +48,17 @@ class Band:
     order: np.ndarray
     width: int
     places: np.ndarray  # in that table, of the diagonal and then of the entries below
+    paired: bool  # each constraint follows a variable of its own, so pivoting is seldom needed
 
     name: ClassVar[str] = "a band"
 
     @classmethod
-    def of(cls, graph: csr_array, i: np.ndarray, j: np.ndarray) -> "Band":
-        order = _by_levels(graph)
+    def of(cls, order: np.ndarray, i: np.ndarray, j: np.ndarray, paired: bool = False) -> "Band":
         rank = np.argsort(order)
         first, apart = np.minimum(rank[i], rank[j]), np.abs(rank[i] - rank[j])
         width = int(apart.max(initial=1)) + 1
-        return cls(order, width, np.append(rank * width, first * width + apart))
+        places = np.append(rank * width, first * width + apart)
+        return cls(order.astype(np.int32), width, places, paired)
 
     @property
     def operations(self) -> float:
@@ -68,7 +69,7 @@ class Band:
         places, rank = constant(self.places.astype(np.int32)), np.argsort(self.order)
         numbers = xp.append(_shifted(diagonal, signs), below)
         table = combined_at("add", size * self.width, places, numbers)
-        steps = band.factor(table.reshape(size, self.width))
+        steps = band.factor(table.reshape(size, self.width), self.paired)
         solve = lambda b: band.solve(steps, b[order])[constant(rank.astype(np.int32))]
         return Factor(solve, _surplus(steps.pivot, signs))
 
@@ -148,7 +149,7 @@ class Bordered:
         )
         Y = inner.solve(B)
         schur = C - matmul(B.T, Y)
-        # Their sizes differ by the inverse of the least pivot, and eigenvalues would lose the small.
+        # Their sizes differ by the inverse of the least pivot, and eigh would lose the small.
         scale = 1 / xp.sqrt(1 + xp.max(xp.abs(schur), axis=0))
         d, V = xp.linalg.eigh(scale[:, None] * schur * scale[None])
         V = scale[:, None] * V
@@ -161,8 +162,8 @@ class Bordered:
         return Factor(solve, inner.surplus + _surplus(d, signs[dense]))
 
 
-def cheapest(size: int, i: np.ndarray, j: np.ndarray) -> Band | General | Bordered:
-    """For the entries (i, j) below the diagonal."""
+def cheapest(n: int, size: int, i: np.ndarray, j: np.ndarray) -> Band | General | Bordered:
+    """For the entries (i, j) below the diagonal, of which the first n rows are variables."""
     lengths = np.bincount(np.append(i, j), minlength=size)
     order = np.argsort(-lengths, kind="stable")[: min(_MOST_DENSE, size // 2) + 1]
     gaps = np.flatnonzero(lengths[order[:-1]] >= _GAP * np.maximum(lengths[order[1:]], _WIDEST / 8))
@@ -172,7 +173,7 @@ def cheapest(size: int, i: np.ndarray, j: np.ndarray) -> Band | General | Border
         sparse = np.flatnonzero(~np.isin(i, dense) & ~np.isin(j, dense)).astype(np.int32)
         graph = csr_array((np.ones(sparse.size), (i[sparse], j[sparse])), (size, size))
         graph = graph + graph.T
-        return Band.of(graph, i[sparse], j[sparse]), graph, dense, sparse
+        return Band.of(ordering.by_levels(graph), i[sparse], j[sparse]), graph, dense, sparse
 
     # A dense row costs as much as a few more of the band's width.
     choices = map(without, (0, *gaps + 1))
@@ -180,32 +181,17 @@ def cheapest(size: int, i: np.ndarray, j: np.ndarray) -> Band | General | Border
     narrow = best.width <= _WIDEST or best.operations <= _CHEAP
     inner = best if narrow else General(graph, i[sparse], j[sparse], best.width)
     if not len(dense):
-        return inner
+        orders = ordering.paired(best.order, n, i, j) if narrow else []
+        bands = [Band.of(order, i, j, paired=True) for order in orders]
+        return min([*bands, inner], key=lambda plan: plan.width + (plan is inner) * best.width / 8)
     rows, columns = np.append(i, j), np.append(j, i)
     (found,) = np.nonzero(np.isin(columns, dense))
     places = rows[found] * len(dense) + np.searchsorted(dense, columns[found])
     return Bordered(inner, dense, sparse, (found % i.size, places))
 
 
-def _by_levels(graph: csr_array) -> np.ndarray:
-    """Breadth first from an end of each connected part (Cuthill and McKee).
-
-    So a constraint follows one of its variables, and in control this is Riccati's recursion.
-    """
-    size, (count, parts) = graph.shape[0], csgraph.connected_components(graph, directed=False)
-    order = np.argsort(parts, kind="stable")
-    for _ in range(3):  # each search begins where the last has ended
-        ends = order[np.cumsum(np.bincount(parts)) - 1]
-        starts = np.append(graph.indptr, [graph.nnz + count])
-        rooted = csr_array((np.ones(starts[-1]), np.append(graph.indices, ends), starts))
-        rooted.resize((size + 1, size + 1))
-        order = csgraph.breadth_first_order(rooted, size, return_predecessors=False)[1:]
-        order = order[np.argsort(parts[order], kind="stable")]
-    return order.astype(np.int32)
-
-
 def _shifted(diagonal: Array, signs: Array) -> Array:
-    """Along a flat direction, a step is rounding divided by the shift. That is worse in x than in λ."""
+    """Along a flat direction a step is rounding over the shift, which is worse in x than in λ."""
     eps = epsilon(diagonal)
     return diagonal + signs * xp.where(signs > 0, eps**0.75, max(16 * eps, eps**0.85))
 

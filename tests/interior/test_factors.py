@@ -35,7 +35,7 @@ def test_solves_and_inertia(shape, name):
         return factor.solve(b), factor.surplus
 
     _, below, signs = kkt(np.random.default_rng(0), shape)
-    plan = ldl.cheapest(signs.size, *below.coords)
+    plan = ldl.cheapest(np.sum(signs > 0), signs.size, *below.coords)
     assert plan.name == name
     for seed in range(1 if shape == "grid" else 100):
         diagonal, below, _ = kkt(rng := np.random.default_rng(seed), shape)
