@@ -33,6 +33,7 @@ figures: $(VENV)/.benchmarks $(VENV)/.notebooks
 	$(BIN)/python -m benchmarks.suites.cutest --figures docs/figures $(FRESH)
 	$(BIN)/python -m benchmarks.papers.spectral --figures docs/figures $(FRESH)
 	$(BIN)/python -m benchmarks.papers.memoryless --figures docs/figures $(FRESH)
+	$(BIN)/python -m docs.build_figures
 	$(BIN)/python -m docs.build_notebooks
 
 $(BIN)/python:

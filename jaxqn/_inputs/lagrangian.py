@@ -41,7 +41,7 @@ def of(problem: Problem, constraints: list) -> Lagrangian | None:
     assert isinstance(both, Joined)
     rows = problem._replace(fun=both.rows, of_rows=True)
     parts = [rows._replace(fun=Joined(both.fun, [each]).rows) for each in both.constraints]
-    given = [p is not None and p is not False and rows.read(p) for p in declared]
+    given: list = [p is not None and p is not False and rows.read(p) for p in declared]
     try:
         sizes = [jax.eval_shape(part.residuals, problem.x, problem.x0).size for part in parts]
     except Exception:  # the solve explains any fault, or takes differences
@@ -73,7 +73,8 @@ def _hessian(problem: Problem, parts: list[Problem], given: list, sizes: list) -
     n = problem.x.size
     limit = max(_PER_VARIABLE * n, _STORED**2)
     W = scipy.sparse.csr_array((n, n), dtype=bool)
-    for part, pattern, size in zip([problem, *parts], [False, *given], [0, *sizes], strict=True):
+    patterns: list = [False, *given]  # with that of f
+    for part, pattern, size in zip([problem, *parts], patterns, [0, *sizes], strict=True):
         if pattern is False:
             found = _pattern(_pull(part, size) if size else problem.gradient, problem, n)
             if found.nonzeros > limit:
