@@ -9,7 +9,8 @@ import jaxqn
 
 SECTIONS = {
     "Solving": "minimize least_squares root fixed_point resume init step multistart map "
-    "sample_starts profile Constraint",
+    "sample_starts Constraint",
+    "Fitting": "propagate profile poisson_residuals",
     "Results": "Result MultistartResult QNState Status",
     "Derivatives and optax": "Implicit as_optax scale_by_quasi_newton",
     "Line searches": "Zoom Backtracking",

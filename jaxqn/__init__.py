@@ -10,7 +10,9 @@ from jaxqn._api.least_squares import least_squares
 from jaxqn._api.map import map as map
 from jaxqn._api.minimize import minimize
 from jaxqn._api.multistart import MultistartResult, multistart
+from jaxqn._api.poisson import poisson_residuals
 from jaxqn._api.profile import profile
+from jaxqn._api.propagate import propagate
 from jaxqn._api.result import Result
 from jaxqn._api.resume import resume
 from jaxqn._api.root import fixed_point, root
@@ -52,8 +54,9 @@ __all__ = [
     "Backtracking", "Constraint", "DenseMethod", "FactoredSSBFGS",
     "Implicit", "Method", "MultistartResult", "Pair", "PsiSR1",
     "QNState", "Result", "SQNEvIv", "SSBroyden", "Status", "Zoom", "as_optax", "compat",
-    "fixed_point", "init", "least_squares", "minimize", "multistart", "problems", "profile",
-    "resume", "root", "sample_starts", "scale_by_quasi_newton", "step",
+    "fixed_point", "init", "least_squares", "minimize", "multistart", "poisson_residuals",
+    "problems", "profile", "propagate", "resume", "root", "sample_starts", "scale_by_quasi_newton",
+    "step",
 ]  # fmt: skip
 
 

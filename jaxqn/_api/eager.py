@@ -101,8 +101,8 @@ def reopened(job: Job, state: QNState, x64: bool | None) -> tuple[QNState, Objec
     state = replace(
         state, fixed=fixed, point=state.point._replace(output=(state.point.output[0], aux))
     )
-    box = state.feasible.l1.bounds if state.feasible.l1 else state.feasible
-    first = FirstCall(Form.of(state), state.point.x, box, problem.current_argument(state), x64)
+    argument = problem.current_argument(state)
+    first = FirstCall(Form.of(state), state.point.x, state.feasible, argument, x64)
     if x64 is not None and state.point.x.dtype != np.float64:
         raise TypeError(
             "JAX cannot trace this function, but the state is of a solve in float32. Solve anew "

@@ -1,5 +1,6 @@
 """The distinct minima among many runs."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,10 @@ import numpy as np
 from jaxqn._api.result import Result
 from jaxqn._core import static
 from jaxqn._core.layout import Layout, PyTree
-from jaxqn._inputs.variables import is_variable
+from jaxqn._inputs.variables import as_floats, is_variable
+
+# The values at copies of one minimum differ by up to so many roundings of their sums.
+_ROUNDINGS = 16
 
 
 class Minima(NamedTuple):
@@ -19,13 +23,21 @@ class Minima(NamedTuple):
 
 
 @jax.transfer_guard("allow")
-def distinct(runs: Result, tol: float) -> Minima:
+def distinct(runs: Result, tol: float, by: str | Callable[[PyTree], PyTree]) -> Minima:
     from scipy.spatial import KDTree  # slow to import; SciPy comes with JAX
 
     if isinstance(runs.fun, jax.core.Tracer) or runs.fun.ndim != 1:
         raise TypeError("minima() works on one finished multistart. Call it outside jit and vmap.")
     values, whole = np.asarray(runs.fun), static.hide(runs.x, static.is_array)
-    x = [np.asarray(a) for a in jax.tree.leaves(whole) if jnp.issubdtype(a.dtype, jnp.inexact)]
+    if callable(by):
+        compared = jax.vmap(lambda x: as_floats(by(static.reveal(x))))(whole)
+    elif by == "fun" and runs.residuals is None:
+        compared, tol = values, max(tol**2, _ROUNDINGS * float(jnp.finfo(values.dtype).eps))
+    elif by == "x":
+        compared = whole
+    else:
+        raise ValueError(f'by must be "x", a function of x, or for minima "fun", not {by!r}.')
+    x = [np.asarray(a) for a in jax.tree.leaves(compared) if jnp.issubdtype(a.dtype, jnp.inexact)]
     successes = np.flatnonzero(np.asarray(runs.success))
     order = successes[np.argsort(values[successes], kind="stable")]
     layout = Layout.of(jax.tree.map(lambda leaf: leaf[0], x))

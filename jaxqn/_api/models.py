@@ -58,7 +58,9 @@ class FirstCall(NamedTuple):
 
     @property
     def bounds(self) -> np.ndarray:
-        return np.array(self.box[:2] or [self.x - np.inf, self.x + np.inf])
+        with on_numpy(self.x.dtype):
+            box = self.box.l1.evaluable if self.box.l1 else self.box
+        return np.array(box[:2] or [self.x - np.inf, self.x + np.inf])
 
     def project(self, x: np.ndarray) -> Any:
         return np.clip(x, *self.bounds)

@@ -54,13 +54,17 @@ class MultistartResult(NamedTuple):
     best: Result
     runs: Result
 
-    def minima(self, tol: float = 1e-3) -> Minima:
+    def minima(self, tol: float = 1e-3, by: str | Callable[[PyTree], PyTree] = "x") -> Minima:
         """The distinct minima of the successful runs, lowest first. Not under jit.
 
         Returns `x`, `fun` and `count`, each with one row for each minimum. Runs count as one
         if no component xᵢ differs by more than about `tol·max(1, |xᵢ|)`.
+
+        Minima that differ only by a symmetry, as a cluster of atoms turned around, need another
+        test. `by="fun"` compares values, to `tol²·max(1, |f|)`, since f is level at a minimum. Or
+        `by(x)`, in `jax.numpy`, gives what the symmetry keeps, such as the sorted distances.
         """
-        return distinct(self.runs, tol)
+        return distinct(self.runs, tol, by)
 
 
 @jax.tree_util.register_static

@@ -21,6 +21,7 @@ from jaxqn._solver.state import Setup
 
 _MOST_ROWS, _WIDTH, _MOST_VALUES = 40, 94, 4  # about a screen
 _MOST_CORRELATIONS, _LEAST_CORRELATION = 3, 0.1
+_AT_A_BOUND = "  For how far a variable may lie off its bound: jaxqn.profile(fun, result, only=...)"
 
 
 class Shown(NamedTuple):
@@ -111,6 +112,8 @@ def _values(x: PyTree) -> str:
     leaves = list(named(x))
     if len(whole) <= _WIDTH or jax.tree_util.all_leaves([x]):
         return f"  x = {whole}"
+    if len(leaves) > _MOST_ROWS:
+        leaves.sort(key=lambda pair: pair[1].size)
     rows = [(name, str(leaf.shape or ""), _first(leaf)) for name, leaf in leaves[:_MOST_ROWS]]
     name, shape = (max(len(row[k]) for row in rows) for k in range(2))
     lines = [f"  {a:<{name}}  {b:<{shape}}  {c}" for a, b, c in rows]
@@ -133,6 +136,8 @@ def _table(result: Shown) -> str:
     lines = [f"  {a:<{name}}  {b:>{value}}  {c:>{error}}  {d}".rstrip() for a, b, c, d in rows]
     if more := sum(map(np.size, jax.tree.leaves(result.stderr))) - len(rows) + 1:
         lines.append(f"  and {more:,} more")
+    if any("bound" in flag for *_, flag in rows):
+        lines.append(_AT_A_BOUND)
     return "\n".join(lines)
 
 
@@ -141,7 +146,12 @@ def _rows(result: Shown) -> Iterator[tuple[str, str, str, str]]:
     moves = state.like_x(np.ones_like(state.point.x))
     exact = result.scale and result.scale.dof == 0 and not result.scale.absolute
     columns = map(jax.tree.leaves, (result.stderr, moves))
-    for (name, leaf), *others in zip(named(result.outcome.x), *columns, strict=True):
+    leaves = list(zip(named(result.outcome.x), *columns, strict=True))
+    if sum(errors.size for _, errors, _ in leaves) > _MOST_ROWS:
+        leaves.sort(
+            key=lambda each: each[1].size
+        )  # the small ones are as a rule shared by all data
+    for (name, leaf), *others in leaves:
         if is_key(leaf):
             yield from [(name, "a PRNG key", "", "fixed")] * leaf.size
             continue

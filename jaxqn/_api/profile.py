@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -17,13 +18,14 @@ from jaxqn._api.profiling import Profile, all_ends, traced_ends
 from jaxqn._api.result import Result
 from jaxqn._api.resume import check_state, with_jac
 from jaxqn._core import static
-from jaxqn._core.engine import on_numpy
+from jaxqn._core.engine import on_numpy, xp
 from jaxqn._core.layout import PyTree
 from jaxqn._core.status import succeeded
 from jaxqn._implicit.nan_tangents import without_derivative
 from jaxqn._implicit.options import Implicit
 from jaxqn._inputs import problem
 from jaxqn._inputs.constraints import listed
+from jaxqn._inputs.fixed import read_only
 from jaxqn._inputs.function import check_function
 from jaxqn._inputs.options import Reporting
 from jaxqn._runtime import capacity
@@ -31,7 +33,7 @@ from jaxqn._runtime.cache import compiled
 from jaxqn._runtime.settings import own_settings
 from jaxqn._solver.state import QNState
 
-# In more variables the thousands of solves repay compiling them.
+# For more variables the thousands of solves repay compiling them.
 _MOST_ON_NUMPY = 40
 _OTHER = "fun and args do not give result.fun at result.x. Pass those of the solve."
 _FAILED = "The solve did not succeed, so its intervals are NaN. See result.message."
@@ -50,9 +52,10 @@ def profile(
     args: Any = (),
     *,
     sigmas: ArrayLike = 1.0,
+    only: Any = None,
     constraints: Any = None,
 ) -> tuple[PyTree, PyTree]:
-    """Profile-likelihood intervals for all variables, which need not be symmetric.
+    """Profile-likelihood intervals, which need not be symmetric.
 
         >>> poisson = lambda rate: rate - 3 * jnp.log(rate)
         >>> lower, upper = jaxqn.profile(poisson, jaxqn.minimize(poisson, 1.0))
@@ -67,6 +70,8 @@ def profile(
         fun, args: Those of the solve.
         result: From `minimize` or `least_squares`. Its bounds and what is fixed still hold.
         sigmas: The width of the intervals, in standard deviations of a normal distribution.
+        only: Bools, as for `fixed=`, for the variables to profile. The other intervals are NaN.
+            They cannot be traced.
         constraints: Those of the solve. A result forgets them if it passes through jit or vmap.
 
     Returns:
@@ -86,39 +91,58 @@ def profile(
     constraints = listed(result._constraints if constraints is None else constraints)
     check_state(state := with_jac(state, False), constraints)
 
-    # It keeps a point for each end, and two such sets at a time.
-    capacity.check_matrix("profile", state.point.x, "Fix most of the variables.", count=2)
+    marks = read_only(only, static.hide_like(result.x, state.structure))
+    chosen = _places(state, marks)
+    # It keeps a point for each end, and two such sets at a time. A fit needs its covariance too.
+    count = max(2 * chosen.size / state.point.x.size, bool(state.loss))
+    capacity.check_matrix("profile", state.point.x, "Pass only=, or fix most variables.", count)
 
     job = Job.of(fun, constraints, args, Reporting(0, False, Implicit(), False), None, state.loss)
     job = job.given(state.setup.returns)
 
     def on_host(x64: bool | None) -> tuple[Profile, PyTree]:
-        if state.point.x.size > _MOST_ON_NUMPY and state.noise is None:
+        if chosen.size > _MOST_ON_NUMPY and state.noise is None:
             raise NeedsJax
         own, objective = eager.reopened(job, state, x64)
         with on_numpy(own.point.x.dtype), eager.threads(objective):
-            found = all_ends(objective, own, sigmas)
-            ends = _as_trees(own, found.ends)
+            found = all_ends(objective, own, sigmas, chosen)
+            ends = _as_trees(own, found.ends, marks)
         return found, ends if objective.is_differenced else jax.device_put(ends)
 
     def in_one_program() -> tuple[Profile, PyTree]:
-        inputs = problem.current_argument(state), *lax.stop_gradient((state, sigmas))
+        inputs = problem.current_argument(state), *lax.stop_gradient((state, sigmas)), chosen
         order = 2 if state.loss and state.duals else 1
         found = compiled(traced_ends, job.fun, args, *inputs, order=order)
-        return found, _as_trees(state, without_derivative(found.ends, result.fun + sigmas))
+        return found, _as_trees(state, without_derivative(found.ends, result.fun + sigmas), marks)
 
     inputs = state, sigmas, args
     found, ends = eager.on_either_engine(on_host, in_one_program, inputs, state.noise is not None)
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((found, inputs))):
-        _warn(found, state)
+        _warn(found, state, chosen)
     return static.reveal(ends)
 
 
-def _as_trees(state: QNState, ends: Array) -> tuple[PyTree, ...]:
-    return tuple(state.fixed.merge(state.setup.layout.unflatten(end)) for end in ends)
+def _places(state: QNState, marks: list[np.ndarray]) -> np.ndarray:
+    """Those of the marked variables in the solver's vector."""
+    pairs = zip(state.fixed.of_moving(marks), state.setup.layout.leaves, strict=True)
+    flags = [np.tile(mark.ravel(), 1 + (leaf.dtype.kind == "c")) for mark, leaf in pairs]
+    if not (places := np.flatnonzero(np.concatenate(flags))).size:
+        raise ValueError("only marks no variable that is free. Set at least one to True.")
+    return places.astype(np.int32)
 
 
-def _warn(found: Profile, state: QNState) -> None:
+def _as_trees(state: QNState, ends: Array, marks: list[np.ndarray]) -> tuple[PyTree, ...]:
+    def shown(mark: np.ndarray, leaf: Array) -> Array:
+        if mark.all() or not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return leaf
+        nothing = complex(math.nan, math.nan) if np.iscomplexobj(leaf) else math.nan
+        return xp.where(mark, leaf, nothing).astype(leaf.dtype)[()]
+
+    trees = (state.fixed.merge(state.setup.layout.unflatten(end)) for end in ends)
+    return tuple(jax.tree.map(shown, state.structure.unflatten(marks), tree) for tree in trees)
+
+
+def _warn(found: Profile, state: QNState, chosen: np.ndarray) -> None:
     if not succeeded(state.status):
         warnings.warn(_FAILED, RuntimeWarning, stacklevel=4)
     elif not found.same:
@@ -127,5 +151,5 @@ def _warn(found: Profile, state: QNState) -> None:
         warnings.warn(_ROUNDED, RuntimeWarning, stacklevel=4)
     elif found.lowest < math.inf:
         warnings.warn(_LOWER.format(found.lowest, state.point.f), RuntimeWarning, stacklevel=4)
-    elif np.isnan(np.asarray(found.ends)).any():
+    elif np.isnan(np.asarray(found.ends).reshape(2, -1)[:, chosen]).any():
         warnings.warn(_LOST, RuntimeWarning, stacklevel=4)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxqn._bounds import Box
-from jaxqn._core.arithmetic import stop_gradient
+from jaxqn._core.arithmetic import combined_at, stop_gradient
 from jaxqn._core.control import at_once, branch, each, scan
 from jaxqn._core.engine import xp
 from jaxqn._implicit import student
@@ -35,11 +35,12 @@ class Profile(NamedTuple):
     rounded: Array
 
 
-def traced_ends(fun: Callable, state: QNState, sigmas: Array) -> Profile:
-    return all_ends(stop_gradient(problem.objective_of(fun, state)), state, sigmas)
+def traced_ends(fun: Callable, state: QNState, sigmas: Array, chosen: Array) -> Profile:
+    return all_ends(stop_gradient(problem.objective_of(fun, state)), state, sigmas, chosen)
 
 
-def all_ends(objective: Objective, state: QNState, sigmas: Any) -> Profile:
+def all_ends(objective: Objective, state: QNState, sigmas: Any, chosen: Any) -> Profile:
+    """For the `chosen` places in x. The other ends are x itself."""
     (x, f, *_), eps, objective = state.point, state.setup.eps, objective.weighted(state.weight)
     choices = Choices(None, None, state.setup.norm, state.setup.returns, True, bool(state.duals))
     setup = problem.setup_of(objective, Form.of(state), choices)
@@ -79,17 +80,18 @@ def all_ends(objective: Objective, state: QNState, sigmas: Any) -> Profile:
         ray = first._replace(room=xp.where(again, 0, room))
         return end_of(solve, state, rise, branch(again & (known < room), beyond, lambda: ray))
 
-    signs = xp.repeat(xp.array([-1, 1], x.dtype), x.size)
-    variables = xp.tile(xp.arange(x.size, dtype=xp.int32), 2)
+    signs = xp.repeat(xp.array([-1, 1], x.dtype), chosen.size)
+    variables = xp.tile(chosen, 2)
 
     def sweep(old: End, again: Array) -> tuple[End, None]:
         new = each(lambda ray: end(old.x, again, *ray), (variables, signs, old.distance))
         distance = xp.maximum(old.distance, new.distance)
         return End(distance, xp.minimum(old.lowest, new.lowest), new.x), None
 
-    blank = End(0 * signs, xp.full_like(signs, xp.inf), xp.stack([x]).repeat(2 * x.size, 0))
+    blank = End(0 * signs, xp.full_like(signs, xp.inf), xp.stack([x]).repeat(signs.size, 0))
     found = scan(sweep, blank, xp.array([False, True]))[0]
-    steps, lowest = (signs * found.distance).reshape(2, *x.shape), xp.min(found.lowest)
+    steps = combined_at("add", x.size, chosen, (signs * found.distance).reshape(2, -1).T)
+    steps, lowest = steps.T.reshape(2, *x.shape), xp.min(found.lowest)
     ends = at_once(lambda step: state.feasible.project(x + step), steps)
     rounded = eps * xp.abs(f) > _RESOLVED * rise
     return Profile(

@@ -15,7 +15,7 @@ from jaxqn._core import precision, static
 from jaxqn._core.arithmetic import stop_gradient
 from jaxqn._core.control import at_once
 from jaxqn._core.engine import engine_of, on_numpy, to_numpy, xp
-from jaxqn._core.layout import PyTree
+from jaxqn._core.layout import PyTree, SplitLayout
 from jaxqn._core.sharding import replicated
 from jaxqn._core.status import Status, succeeded
 from jaxqn._implicit.covariance import Errors, Scale
@@ -51,6 +51,7 @@ class Result:
         multipliers: A list with a pytree for each constraint: the derivative of `fun` by the limit
             that binds, and otherwise 0.
         violation: The largest violation of a constraint, in its own units.
+        residuals: Of a root, laid out as `fun` returns them. Otherwise None.
         covariance, stderr: With `covariance=True`, an n × n matrix in the order of `hess_inv()`,
             and the roots of its diagonal as a pytree like x0. Otherwise None. They are 0 for a
             variable that is fixed or at a bound, inf for one that the data do not determine, and
@@ -78,6 +79,8 @@ class Result:
     _multipliers: list | None = None  # with constraints
     _violations: list | None = None
     _scale: Scale | None = None  # of a fit with a covariance
+    _root: Array | None = None  # F with FᵀF = the covariance
+    residuals: PyTree = None
     _constraints: Any = ()  # for `profile`. They are no part of the pytree.
     _structure: Any = None  # of x, if it has leaves that JAX cannot trace
     _setup: Any = None
@@ -113,10 +116,10 @@ class Result:
         if isinstance(box := state.feasible, Box):
             x, _, g, _ = state.point
             flags = lambda vector: jax.tree.map(lambda a: a.astype(np.int8), state.like_x(vector))
-            own = box.l1.bounds if box.l1 else box
+            bounded = not box.l1 or isinstance(box.l1.bounds, Box)
             binding = flags(box.binding(x, g).astype(x.dtype))
-            active = flags(own.active(x)) if isinstance(own, Box) else None
-        covariance, stderr, scale = errors or (None, None, None)
+            active = flags((box.l1 or box).active(x)) if bounded else None
+        covariance, stderr, scale, root = errors or (None,) * 4
         counts = state.nit, state.nfev, state.nskip, state.nrestart
         return cls(
             state.x,
@@ -133,6 +136,8 @@ class Result:
             None if stderr is None else state.like_x(stderr),
             *_per_constraint(state),
             scale,
+            root,
+            state.setup.equations and state.setup.equations.unflatten(state.point.r),
             (),
             state.structure if static.hides_any(static.model_of(state.structure)) else None,
             state.setup,
@@ -179,7 +184,7 @@ class Result:
 
     def _outcome(self) -> Outcome:
         x = static.hide_like(self.x, self._structure) if self._structure else self.x
-        rest = self.fun, self.grad, self._binding, self._violations, self.state
+        rest = self.fun, self.grad, self._binding, self._violations, self.residuals, self.state
         return Outcome(Status(int(self.status)), x, *rest)
 
     @property
@@ -220,11 +225,14 @@ class Result:
         """
 
         def matrix(state: QNState) -> Array:
-            x = state.point.x
+            x, layout = state.point.x, state.setup.layout
             capacity.check_matrix("hess_inv()", x, "Use hess_inv_product.", self.status.size)
             identity = xp.eye(x.size, dtype=x.dtype).reshape(x.size, *x.shape)
             rows = at_once(functools.partial(_apply, state), identity)
-            return replicated(rows).reshape(x.size, x.size)
+            rows = replicated(rows).reshape(x.size, x.size)
+            if isinstance(layout, SplitLayout):
+                return rows.reshape(2, x.size // 2, 2, x.size // 2).sum((0, 2))
+            return rows
 
         return self._for_each_lane(matrix)
 

@@ -60,8 +60,8 @@ def root(
         jac, sparsity: As for `least_squares`.
 
     Returns:
-        A `Result`. Its `grad` holds the residuals, laid out like x, and its `fun` is the largest
-        of them in size. Where none of the steps leads to a root, its status is NO_ROOT.
+        A `Result`. Its `residuals` are as `fun` returns them, its `grad` holds them laid out like
+        x, and its `fun` is the largest in size. Where no step leads to a root, it is NO_ROOT.
     """
     return _solve(
         root, fun, x0, args, history, progress, callback, implicit, sparsity, jac, tol=tol,

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxqn._bounds.box import Box
 from jaxqn._bounds.unconstrained import Unconstrained
+from jaxqn._core.arithmetic import stop_gradient
 from jaxqn._core.engine import xp
 
 
@@ -20,6 +21,19 @@ class L1(NamedTuple):
     @property
     def slopes(self) -> Array:
         return self.weights * self.signs
+
+    @property
+    def evaluable(self) -> Box | Unconstrained:
+        """Where the function may be called."""
+        return self.bounds
+
+    def subgradient(self, x: Array, g: Array) -> Array:
+        """The least one, from the gradient g within the orthant."""
+        return xp.where((x == 0) & (self.weights > 0) & (g * self.signs > 0), 0, g)
+
+    def active(self, x: Array) -> Array:
+        """For the user's own bounds."""
+        return self.bounds.active(x)
 
     def scaled(self, scale: Callable[[Array], Array]) -> "L1":
         """For f in other units."""
@@ -43,3 +57,42 @@ class L1(NamedTuple):
         lower = xp.where(kinked & (signs > 0) & (lower < 0), 0, lower)
         upper = xp.where(kinked & (signs < 0) & (upper > 0), 0, upper)
         return Box(lower, upper, self._replace(signs=signs))
+
+
+class SplitL1(L1):
+    """In a `SplitLayout`, where the penalty is linear in one box, x⁻ ≤ 0 ≤ x⁺.
+
+    Constraints need that, since they may allow no move within the orthant of x. At a minimum, one
+    part of each variable is on its bound of 0. A variable with no penalty has only its first part.
+    """
+
+    @property
+    def evaluable(self) -> Box:
+        return self.whole()
+
+    def whole(self) -> Box:
+        (lower, upper, _), kinked = super().whole(), self.weights > 0
+        part = lambda side, above: xp.where(
+            xp.where(kinked, above, True) == (self.signs > 0), side, 0
+        )
+        empty = xp.where(lower <= upper, 0, xp.full_like(lower, xp.nan))
+        return Box(part(lower, lower >= 0) + empty, part(upper, upper > 0), self)
+
+    def with_signs(self, signs: Array) -> Box:
+        return self.whole()
+
+    def subgradient(self, x: Array, g: Array) -> Array:
+        x, of_minus = x + _swapped(x), _swapped(g)
+        least = xp.where(x > 0, g, xp.where(x < 0, of_minus, xp.clip(0, of_minus, g)))
+        return xp.where(self.signs > 0, least, 0)
+
+    def active(self, x: Array) -> Array:
+        return xp.where(self.signs > 0, self.bounds.active(x + _swapped(x)), 0)
+
+    def excess(self, x: Array) -> Array:
+        """Of slopes·x over the true penalty, while some variable has two parts."""
+        return stop_gradient(xp.sum(self.weights * xp.minimum(abs(x), abs(_swapped(x))), axis=-1))
+
+
+def _swapped(parts: Array) -> Array:
+    return xp.concatenate(xp.split(parts, 2, axis=-1)[::-1], axis=-1)

@@ -41,6 +41,11 @@ class Layout:
         """The layout that does not ravel a lone real array, since that would undo its sharding."""
         return dataclasses.replace(self, intact=len(self.leaves) == 1 and not self.has_complex)
 
+    def widened(self) -> "Layout":
+        """In float64."""
+        wide = (leaf._replace(dtype=np.promote_types(leaf.dtype, float)) for leaf in self.leaves)
+        return dataclasses.replace(self, leaves=tuple(wide))
+
     @functools.cached_property
     def dtype(self) -> np.dtype:
         """The widest real dtype among the leaves, and at least float32."""
@@ -58,10 +63,9 @@ class Layout:
         units = [float(xp.finfo(leaf.dtype).eps) for leaf in self.leaves]
         if len(set(units)) == 1:
             return units[0]
-        sizes = map(_real_size, self.leaves)
-        return xp.concatenate(
-            [xp.full(*pair, self.dtype) for pair in zip(sizes, units, strict=True)]
-        )
+        pairs = zip(map(_real_size, self.leaves), units, strict=True)
+        own = xp.concatenate([xp.full(*pair, self.dtype) for pair in pairs])
+        return self.for_each_part(own[None])[0]
 
     @functools.cached_property
     def size(self) -> int:
@@ -95,12 +99,40 @@ class Layout:
     def unflatten_gradient(self, vector: Array) -> PyTree:
         return jax.tree.map(xp.conj, self.unflatten(vector))
 
+    def for_each_part(self, matrix: Array) -> Array:
+        """With a column for each entry of the vector, from one for each variable."""
+        return matrix
+
     def round(self, vector: Array) -> Array:
         """The nearest vector that the leaves' dtypes can hold."""
         if self.eps == xp.finfo(self.dtype).eps:
             return vector
         # Without the barrier XLA may drop a conversion that is undone at once.
         return self.flatten(barrier(self.unflatten(vector)))
+
+
+class SplitLayout(Layout):
+    """Each variable is a sum x⁺ + x⁻, and the vector holds all first parts and then all second.
+
+    `flatten` gives both parts the same number, as is right for a gradient, a bound or a weight. For
+    a point, projecting onto x⁻ ≤ 0 ≤ x⁺ then splits it.
+    """
+
+    @functools.cached_property
+    def size(self) -> int:
+        return 2 * sum(map(_real_size, self.leaves))
+
+    def flatten(self, tree: PyTree) -> Array:
+        return xp.concatenate([super().flatten(tree)] * 2)
+
+    def unflatten(self, vector: Array) -> PyTree:
+        return super().unflatten(sum(xp.split(vector, 2, axis=-1)))  # type: ignore[arg-type]
+
+    def round(self, vector: Array) -> Array:
+        return xp.concatenate([*map(Layout(self.treedef, self.leaves).round, xp.split(vector, 2))])
+
+    def for_each_part(self, matrix: Array) -> Array:
+        return xp.concatenate([matrix] * 2, axis=1)
 
 
 def _as_leaf(part: Array, like: Leaf) -> Array:

@@ -13,7 +13,7 @@ from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, max_norm, select, two_norm
 from jaxqn._core.control import branch, rarely
 from jaxqn._core.engine import xp
-from jaxqn._core.status import Status
+from jaxqn._core.status import Status, succeeded
 from jaxqn._equations import bracket, decades, refinement, verdict
 from jaxqn._equations.conditions import RootConditions
 from jaxqn._equations.dense import Dense
@@ -60,6 +60,10 @@ _MESSAGES = {
         "Start elsewhere, or give a tol if small residuals are enough."
     ),
 }
+_NOT_ISOLATED = (
+    "But the Jacobian is singular to rounding, so as a rule this root is not isolated. If a total "
+    "is conserved, put it in place of an equation that the others imply."
+)
 
 
 class _Trial(NamedTuple):
@@ -108,7 +112,9 @@ class Equations(Algorithm):
         raise ValueError("A solve of equations keeps no inverse Hessian. Use jax.jacobian at x.")
 
     def message(self, outcome: Outcome) -> str:
-        path, index, size = naming.largest_entry(outcome.grad)
+        if succeeded(outcome.status) and outcome.state and outcome.state.search.singular:
+            return f"{_MESSAGES[outcome.status]} {_NOT_ISOLATED}"
+        path, index, size = naming.largest_entry(outcome.residuals)
         worst = f"residual{jax.tree_util.keystr(path)}{index}, of size {size:.3g}"
         return _MESSAGES.get(outcome.status, "").format(worst=worst) or super().message(outcome)
 

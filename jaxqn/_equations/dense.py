@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, cast
 
 from jax import Array
 
+from jaxqn._core.arbitrary import arbitrary
 from jaxqn._core.arithmetic import divide, norm, select, two_norm
 from jaxqn._core.control import branch
 from jaxqn._core.engine import xp
@@ -28,6 +29,9 @@ _FIRST_RADIUS = 100.0
 # If J is singular to rounding, noise moves x by about 1/√n of its size, and seldom by less than
 # this part of that.
 _VAGUE = 1 / 32
+
+# Or Az = b, for a b of size 1, has terms whose rounding is this large.
+_CANCELLED = 0.25
 
 
 class Model(NamedTuple):
@@ -117,8 +121,10 @@ class Dense:
         # A variable's rounding is the least change in it that shows above an equation's noise.
         shown = lambda a, noise, _: xp.where((a != 0) & (noise > 0), abs(a) / noise, 0)
         rounding = 1 / J.mapped(shown, search.noise, x).column_maxima()
-        solve, _ = J.scaled(search.weights, xp.ones_like(x)).inverse()
-        solved = solve((search.weights * xp.vstack([-r, errors])).T).T
+        A, probes = J.scaled(search.weights, xp.ones_like(x)), [xp.ones_like(x), arbitrary(x, 0)]
+        solved = A.inverse()[0](xp.vstack([search.weights * xp.vstack([-r, errors]), *probes]).T).T
+        terms, solved = A.absolute().times(xp.abs(solved[-1]) + xp.abs(solved[-2])), solved[:-2]
+        search = search._replace(singular=~xp.all(system.eps * terms < _CANCELLED))
         finite = xp.all(xp.isfinite(solved))
         solved = xp.where(finite, solved, 0)
         d, strays = solved[0], solved[1:]

@@ -38,6 +38,8 @@ def conclude(
     correction, search, spent = solver.correct(state, system, point.x, r, errors)
     singular = correction.singular | correction.is_arbitrary(point.x)
     correction = correction._replace(singular=singular)
+    if isinstance(solver, Krylov):  # which has no matrix to test
+        search = search._replace(singular=singular)
     state = replace(state, search=search).charged(spent)
     postponed = replace(state, search=search.entering(Tactic.NEWTON))
 

@@ -56,15 +56,16 @@ class RootSearch(NamedTuple):
     restarted: Array  # DECADES has been tried
     ending: Array  # in REFINE, the status if the step finds no better point
     swamped: Array  # and whether x has grown until its rounding hides the residuals
+    singular: Array  # J was so to rounding, at the last correction
     own: Any  # the linear solver's
 
     @classmethod
     def start(cls, x: Array, tactic: Tactic, own: Any) -> "RootSearch":
         zeros, zero, count = xp.zeros_like(x), xp.zeros((), x.dtype), xp.int32(0)
-        never = zero + xp.inf
+        never, no = zero + xp.inf, xp.bool_(False)
         vectors = zeros + 1, zeros, zeros, Step.full(zeros)
         levels = zero, never, zero, never
-        points, flags = (x, x, x, zeros, x), (xp.bool_(False), count, xp.bool_(False))
+        points, flags = (x, x, x, zeros, x), (no, count, no, no)
         return cls(
             xp.int32(tactic), *vectors, never, *levels, count, zero, count, *points, *flags, own
         )

@@ -73,6 +73,7 @@ class Estimate(NamedTuple):
     scale: Scale | None = None  # of a fit
     sandwich: Sandwich | None = None
     units: Array | None = None  # of the variables in the matrix and the sandwich
+    root: Array | None = None  # F with FᵀF = matrix
 
 
 class Rough(NamedTuple):
@@ -95,6 +96,7 @@ class Errors(NamedTuple):
     matrix: Array  # n × n, and NaN after a failure
     stderr: Array  # in range even where its square is not
     scale: Scale | None
+    root: Array | None  # F with FᵀF = matrix, which keeps the digits of strong correlations
 
 
 def of(state: QNState, objective: Objective, request: Request) -> Errors:
@@ -110,7 +112,8 @@ def of(state: QNState, objective: Objective, request: Request) -> Errors:
     if not isinstance(J, Coloured):
         return dense()
     errors, resolved = _of_sparse(state, J, scatter, request.absolute, error)
-    return rarely(~resolved & succeeded(state.status), dense, errors)
+    slowly = lambda: dense()._replace(root=None)
+    return rarely(~resolved & succeeded(state.status), slowly, errors._replace(root=None))
 
 
 def _inside(state: QNState) -> Array:
@@ -118,22 +121,25 @@ def _inside(state: QNState) -> Array:
 
 
 def completed(state: QNState, inverse: Estimate) -> Errors:
-    free, matrix, shares, uncertainty, scale, sandwich, units = inverse
+    free, matrix, shares, uncertainty, scale, sandwich, units, F = inverse
     variance = scale.variance if scale else 1.0
     stderr = xp.sqrt(diagonal(matrix)) * variance**0.5
     if sandwich:
         F, variance = sandwich.factor(matrix), xp.where(variance < xp.inf, 1.0, variance)
         matrix, stderr = matmul(F.T, F), at_once(two_norm, F.T)
     matrix = variance * (matrix + matrix.T) / 2
+    F = None if F is None else F * variance**0.5
     if units is not None:
         matrix, stderr = barrier(units[:, None] * matrix) * units[None], units * stderr
+        F = None if F is None else F * units[None]
     undetermined = free & ((shares > xp.minimum(uncertainty, _PLAIN_SHARE)) | (variance == xp.inf))
     known = free & ~undetermined
     matrix = xp.where(known[:, None] & known[None], matrix, 0)
     matrix = matrix + xp.diag(xp.where(undetermined, xp.inf, 0))
     valid = succeeded(state.status) & ~xp.any(xp.isnan(shares))
     stderr = xp.where(known, stderr, diagonal(matrix))
-    return Errors(xp.where(valid, matrix, xp.nan), xp.where(valid, stderr, xp.nan), scale)
+    F = None if F is None else xp.where(known[None], F, 0)
+    return Errors(xp.where(valid, matrix, xp.nan), xp.where(valid, stderr, xp.nan), scale, F)
 
 
 def _free(state: QNState, root_diagonal: Array) -> Array:
@@ -198,7 +204,9 @@ def from_factor(
     fit = Scale.of(scatter, state.point.f, rank, absolute), scatter.sandwich
     condition = xp.sqrt(spectrum.values[0] * max_norm(spectrum.inverse_values(spectrum.weak)))
     spectrum = spectrum if basis is None else spectrum.lifted(basis)
-    return Estimate(free, spectrum.inverse(), spectrum.weak_shares, rounding * condition, *fit)
+    root = spectrum.directions.T * xp.sqrt(spectrum.inverse_values(spectrum.weak))[:, None]
+    shares, uncertainty = spectrum.weak_shares, rounding * condition
+    return Estimate(free, spectrum.inverse(), shares, uncertainty, *fit, root=root)
 
 
 def hessian_products(model: Model, x: Array, rows: Array, weights: Array | None = None) -> Array:
@@ -284,4 +292,4 @@ def _from_basis(
     real = values > _ROUNDINGS * eps * (_ROUNDINGS * eps + max_norm(values))
     added = matmul(xp.where(real, 1 / values, 0), matmul(vectors.T, basis - strong) ** 2)
     shares = estimate.shares + (added > _HIDDEN * diagonal(matrix)).astype(added.dtype)
-    return completed(state, estimate._replace(matrix=matrix, shares=shares))
+    return completed(state, estimate._replace(matrix=matrix, shares=shares, root=strong))

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn._bounds import L1, Box, FeasibleSet, Unconstrained
+from jaxqn._bounds import L1, Box, FeasibleSet, SplitL1, Unconstrained
 from jaxqn._core.engine import xp
 from jaxqn._core.fixed import Held
-from jaxqn._core.layout import Layout, PyTree
+from jaxqn._core.layout import Layout, PyTree, SplitLayout
 from jaxqn._inputs.prefix import per_leaf
 
 _FORM = (
@@ -76,7 +76,10 @@ def penalised(
         raise ValueError("l1 needs a real x0. Split it into its real and imaginary parts.")
     moving, offset = _as_vector(fixed.of_moving(weights), layout, x), fixed.l1_norm(weights)
     offset = xp.asarray(offset, x.dtype)
-    return L1(moving, xp.ones_like(x), offset, feasible, xp.zeros_like(x)).whole()
+    if not isinstance(layout, SplitLayout):
+        return L1(moving, xp.ones_like(x), offset, feasible, xp.zeros_like(x)).whole()
+    signs = xp.repeat(xp.array([1, -1], x.dtype), x.size // 2)
+    return SplitL1(moving, signs, offset, feasible, xp.zeros_like(x)).whole()
 
 
 def read_max_step(max_step: Any, x0: PyTree) -> list | None:
@@ -107,7 +110,8 @@ def step_limit(caps: list | None, layout: Layout, x: jax.Array) -> jax.Array | N
         cap * (1 + 1j) / 2**0.5 if xp.issubdtype(leaf.dtype, xp.complexfloating) else cap
         for cap, leaf in zip(caps, layout.leaves, strict=True)
     ]
-    return xp.nan_to_num(_as_vector(parts, layout, x), nan=xp.inf, posinf=xp.inf)
+    share = 0.5 if isinstance(layout, SplitLayout) else 1
+    return xp.nan_to_num(share * _as_vector(parts, layout, x), nan=xp.inf, posinf=xp.inf)
 
 
 def _as_vector(per_leaf: list, layout: Layout, x: jax.Array) -> jax.Array:

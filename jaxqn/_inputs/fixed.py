@@ -14,8 +14,8 @@ from jaxqn._inputs.prefix import per_leaf
 from jaxqn._inputs.variables import as_floats, is_variable, read_variables
 
 _FORM = (
-    "fixed must hold bools, in a pytree like x0 or a prefix of it. A dict may leave keys out, as "
-    'in {"a": True}. An array of bools fixes single entries of its leaf.'
+    "It must hold bools, in a pytree like x0 or a prefix of it. A dict may leave keys out, as "
+    'in {"a": True}. An array of bools marks single entries of its leaf.'
 )
 
 
@@ -28,14 +28,27 @@ class Mask:
     whole: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
 
-def read_fixed(fixed: Any, x0: PyTree) -> Mask | None:
-    """x0's leaves need only a shape and a dtype."""
+def _bools(given: Any, x0: PyTree, name: str) -> list:
     try:
-        masks = per_leaf(fixed, x0, False, "fixed")
+        masks = per_leaf(given, x0, False, name)
         if wrong := [mask for mask in masks if jax.dtypes.result_type(mask) != np.bool_]:
             raise ValueError(f"it holds {wrong[0]!r:.40}")
     except (ValueError, TypeError) as error:
-        raise ValueError(f"fixed does not match x0. {_FORM}\nIn detail: {error}") from None
+        raise ValueError(f"{name} does not match x0. {_FORM}\nIn detail: {error}") from None
+    return masks
+
+
+def read_only(only: Any, x: PyTree) -> list[np.ndarray]:
+    """`profile`'s, as a mask in the shape of each leaf."""
+    masks = _bools(True if only is None else only, x, "only")
+    if any(isinstance(mask, jax.core.Tracer) for mask in masks):
+        raise TypeError("only cannot be traced. Write it with Python's bools or NumPy's arrays.")
+    return [*map(np.broadcast_to, masks, map(np.shape, jax.tree.leaves(x)))]
+
+
+def read_fixed(fixed: Any, x0: PyTree) -> Mask | None:
+    """x0's leaves need only a shape and a dtype."""
+    masks = _bools(fixed, x0, "fixed")
     masks = [m if is_variable(a) else True for m, a in zip(masks, jax.tree.leaves(x0), strict=True)]
     entries = {i: m for i, m in enumerate(masks) if np.ndim(m) or isinstance(m, jax.core.Tracer)}
     whole = tuple(i for i, mask in enumerate(masks) if i not in entries and mask)

@@ -59,4 +59,5 @@ def columns(J: Any, r: Layout, x: Layout, fixed: Held) -> Array:
             f"It returned the shapes {jax.tree.map(np.shape, J)!r:.200}."
         )
     parts = fixed.of_moving(xp.split(matrix, np.cumsum(widths)[:-1], axis=1))
-    return xp.where(fixed.entries(x), 0, xp.concatenate(parts, axis=1)).T.astype(r.dtype)
+    matrix = x.for_each_part(xp.concatenate(parts, axis=1))
+    return xp.where(fixed.entries(x), 0, matrix).T.astype(r.dtype)

@@ -144,11 +144,8 @@ class Options:
             l1 is not None,
             method_choice.is_interior(method),
         )
-        if choices.l1 and constrained:
-            raise ValueError(
-                "l1 takes bounds but no constraints. Write x as u − v with bounds of 0 on both, "
-                "and add the penalty on u + v to fun."
-            )
+        if choices.l1 and constrained and hess_inv0 is not None:
+            raise ValueError("hess_inv0 does not apply to l1 with constraints. Leave it out.")
         criteria = read_criteria(gtol, ftol, xtol, max_iter, max_evals)
         if loss and (has_grad or hess_inv0 is not None):
             raise ValueError("has_grad and hess_inv0 do not apply to residuals. Leave them out.")

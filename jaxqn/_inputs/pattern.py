@@ -90,4 +90,4 @@ class Problem(NamedTuple):
         rows = scipy.sparse.csr_array((np.ones(entries.nnz, bool), entries.coords), entries.shape)
         if self.options.choices.returns.kind == "fixed_point":
             rows = rows + scipy.sparse.eye_array(*rows.shape, dtype=bool)
-        return rows[:, np.flatnonzero(moving)]
+        return rows[:, np.resize(np.flatnonzero(moving), self.x.size)]  # twice, if x is split

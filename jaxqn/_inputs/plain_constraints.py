@@ -67,7 +67,9 @@ class _Part:
         self._constraint = Constraint(fun, *scipy_limits(k, given)) if self._is_scipys else given
         self._fun = outside(lambda x: fun(x, *args))
         # SciPy's `jac` has a column for each entry of x0, whether or not it is fixed.
-        whole = callable(jac) and isinstance(form.fixed, NothingFixed)
+        whole = (
+            callable(jac) and isinstance(form.fixed, NothingFixed) and type(form.layout) is Layout
+        )
         self.jac = outside(lambda x: jac(x, *args)) if whole else None
 
     def _argument(self, x: Any) -> Any:

@@ -13,7 +13,7 @@ from jaxqn._bounds import FeasibleSet
 from jaxqn._core import static
 from jaxqn._core.engine import xp
 from jaxqn._core.fixed import Held
-from jaxqn._core.layout import Layout, PyTree
+from jaxqn._core.layout import Layout, PyTree, SplitLayout
 from jaxqn._core.numpy_like import is_key
 from jaxqn._core.sharding import mesh_of
 from jaxqn._inputs import function, method_choice
@@ -42,7 +42,8 @@ def prepare(
 def form_of(x0: PyTree, options: Options, keep_shape: bool = True) -> tuple[Form, Array]:
     """With x0 as a vector in it."""
     variables, fixed = split(x0, options.fixed)
-    choices, layout = options.choices, Layout.of(variables)
+    choices = options.choices
+    layout = (SplitLayout if choices.l1 and choices.constrained else Layout).of(variables)
     if keep_shape and mesh_of(variables) and choices.returns.kind == "value":
         dense = isinstance(choices.method or method_choice.automatic(layout), DenseMethod)
         layout = layout if dense or options.fixed or choices.constrained else layout.left_intact()
@@ -54,14 +55,14 @@ def setup_of(objective: Objective, form: Form, choices: Choices) -> Setup:
     rows = objective.model.facts.layout if choices.constrained else None
     own = getattr(objective, "plain", objective)  # without any constraints
     returns = form.returns._replace(structure=own.model.facts.structure)  # if it is of use
-    return Setup(
-        algorithm, form.layout, objective.value_eps, choices.norm, returns, choices.check, rows
-    )
+    equations = objective.model.facts.layout if returns.is_system else None
+    options = choices.norm, returns, choices.check
+    return Setup(algorithm, form.layout, objective.value_eps, *options, rows, equations)
 
 
 def box_of(options: Options, form: Form, x: Array) -> FeasibleSet:
     bounds = options.bounds and tuple(map(form.fixed.of_moving, options.bounds))
-    return feasible_set(bounds, form.layout, x)
+    return penalised(feasible_set(bounds, form.layout, x), options.l1, form.fixed, form.layout, x)
 
 
 def start_of(x0: PyTree, options: Options, form: Form, x: Array, objective: Objective) -> Start:
@@ -74,7 +75,7 @@ def start_of(x0: PyTree, options: Options, form: Form, x: Array, objective: Obje
     return Start(
         setup,
         options.criteria.typed(setup),
-        penalised(box_of(options, form, x), options.l1, fixed, layout, x),
+        box_of(options, form, x),
         x,
         initial_matrix(H0, layout),
         unevaluated(objective.shapes),

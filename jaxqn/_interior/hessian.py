@@ -47,7 +47,7 @@ def matrix(state: InteriorState, problem: Constrained) -> Symmetric:
 
 def _of_f(state: InteriorState, problem: Constrained, rows: Array) -> Array:
     """For a fit that is JᵀJ, until it is to be `exact`."""
-    x, fit = state.point.x, problem.plain
+    x, fit = state.point.x, getattr(problem.plain, "smooth", problem.plain)  # without any l1
     if not isinstance(fit, SumOfSquares):
         return _curvature(state, fit.model, None, rows)
     push, (pull, values) = fit.push(x), fit.pull(x)

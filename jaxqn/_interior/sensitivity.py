@@ -95,7 +95,8 @@ def covariance(state: InteriorState, problem: Constrained, request: Request) -> 
     zeros = xp.zeros_like(scale)
     estimate = Estimate(varies, inverse, zeros, zeros[0], fit, None, scale)
     resolved = system.is_minimum & _is_resolved(system)
-    return rarely(~resolved & succeeded(state.status), slowly, completed(state, estimate))
+    again = lambda: slowly()._replace(root=None)
+    return rarely(~resolved & succeeded(state.status), again, completed(state, estimate))
 
 
 def _is_resolved(system: System) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxqn._bounds import FeasibleSet
 from jaxqn._core.engine import xp
 from jaxqn._objectives.model import Model, Values
 from jaxqn._objectives.objective import NOISE_RANGE, Objective, Point
@@ -47,6 +48,9 @@ class Constrained(Objective):
 
     def weighted(self, weight: Array | None) -> "Constrained":
         return self if weight is None else Constrained(self.plain.weighted(weight), self.model)
+
+    def penalised(self, feasible: FeasibleSet) -> "Constrained":
+        return Constrained(self.plain.penalised(feasible), self.model) if feasible.l1 else self
 
     def rows(self, x: Array) -> Rows:
         return _rows(self.model.values(x))

@@ -107,6 +107,10 @@ class Penalised(Objective):
     slopes: Array
 
     model = property(lambda self: self.smooth.model)
+    shapes = property(lambda self: self.smooth.shapes)
+
+    def noise(self, f: Array) -> Array:
+        return self.smooth.noise(f)
 
     def __call__(self, x: Array) -> Point:
         _, f, g, (value, aux) = self.smooth(x)

@@ -40,7 +40,7 @@ def check(method: Method, layout: Layout) -> None:
         )
 
 
-def check_matrix(name: str, x: jax.Array, advice: str, count: int = 1) -> None:
+def check_matrix(name: str, x: jax.Array, advice: str, count: float = 1) -> None:
     """For `count` matrices with a row and a column for each variable."""
     needed = _MATRIX_COPIES * count * x.size**2 * x.dtype.itemsize
     if needed > _SURELY_AVAILABLE and needed > (available := _available_bytes()):

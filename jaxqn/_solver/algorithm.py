@@ -34,6 +34,7 @@ class Outcome(NamedTuple):
     grad: PyTree
     binding: PyTree  # with bounds, the variables that press on one
     violations: list | None
+    residuals: PyTree  # of a root
     state: Any  # None for a run of `multistart`
 
 

@@ -31,7 +31,8 @@ _Carry = tuple[QNState, History | None]
 
 def step(state: QNState, objective: Objective) -> QNState:
     objective, first = objective.weighted(state.weight), state.nfev == 0
-    state = state.setup.algorithm.step(replace(state, nfev=state.nfev + 1), objective)
+    posed = objective.penalised(state.feasible) if state.duals else objective  # with no orthants
+    state = state.setup.algorithm.step(replace(state, nfev=state.nfev + 1), posed)
     if objective.is_differenced:
         state = replace(state, noise=objective.noise(state.point.f))
     if state.weight is not None:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqn._bounds import FeasibleSet
+from jaxqn._bounds import FeasibleSet, SplitL1
 from jaxqn._core import static
 from jaxqn._core.arithmetic import barrier, max_norm
 from jaxqn._core.engine import engine_of, xp
@@ -57,6 +57,7 @@ class Setup:
     returns: Returns = Returns()
     check: bool = True
     rows: Layout | None = None  # of any constraints, as a list with a pytree for each
+    equations: Layout | None = None  # of a root's residuals
 
     @functools.cached_property
     def eps(self) -> float:
@@ -164,13 +165,16 @@ class QNState:
 
     def _gradient(self) -> PyTree:
         x, _, g, _ = self.point
-        if l1 := self.feasible.l1:  # the least subgradient
-            g = xp.where((x == 0) & (l1.weights > 0) & (g * l1.signs > 0), 0, g)
+        g = self.feasible.l1.subgradient(x, g) if self.feasible.l1 else g
         return self.setup.layout.unflatten_gradient(self.unweighted(g))
 
     @property
     def fun(self) -> Array:
-        return self.unweighted(self.point.output[0])
+        value = self.point.output[0]
+        if isinstance(l1 := self.feasible.l1, SplitL1):
+            with engine_of(self.point.x):
+                value = value - l1.excess(self.point.x).astype(value.dtype)
+        return self.unweighted(value)
 
     @property
     def aux(self) -> PyTree:
@@ -237,5 +241,5 @@ class QNState:
 
     def _at(self: State, iterate: Iterate, best: Best) -> State:
         x, f, g, duals = iterate
-        point = Point(x, f, g, (f.astype(self.fun.dtype), self.aux))
+        point = Point(x, f, g, (f.astype(self.point.output[0].dtype), self.aux))
         return replace(self, point=point, duals=duals, best=best)

@@ -86,3 +86,14 @@ def test_a_million_starts_need_no_memory_for_their_matrices():
     assert (
         memory.temp_size_in_bytes + memory.output_size_in_bytes < 5 * memory.argument_size_in_bytes
     )
+
+
+def test_minima_that_differ_by_a_symmetry():
+    rings = lambda x: (x @ x - 1) ** 2 * (x @ x - 4) ** 2 + x @ x / 10
+    found = jaxqn.multistart(rings, 1.2 * np.random.default_rng(0).normal(size=(30, 2)))
+    by_value, by_radius = found.minima(by="fun"), found.minima(by=jnp.linalg.norm)
+    assert len(found.minima().count) > 20 and by_value.count.sum() == found.runs.success.sum()
+    np.testing.assert_allclose(np.linalg.norm(by_value.x, axis=1), [1, 2], atol=0.01)
+    assert by_value.count.tolist() == by_radius.count.tolist()
+    with pytest.raises(ValueError, match="by must be"):
+        found.minima(by="energy")

@@ -193,3 +193,27 @@ def test_after_a_failure_the_function_is_never_called_at_nan():
     with pytest.warns(RuntimeWarning, match="did not succeed"):
         assert np.isnan([fit.stderr, *jaxqn.profile(watched, fit)]).all()
     assert np.isfinite(seen).all()
+
+
+def test_only_the_chosen_variables(dtype):
+    f = lambda p: jnp.sum((p["a"] - p["b"]) ** 2) / 2 + 2 * (p["b"] + 1) ** 2 + p["c"] ** 2
+    start, bounds = {"a": jnp.ones(3), "b": 1.0, "c": 2.0}, ({"b": 0}, None)
+    result = jaxqn.minimize(f, start, bounds=bounds, fixed={"c": True}, covariance=True)
+    assert "jaxqn.profile(fun, result, only=" in str(result)
+    only = {"a": np.array([False, True, False]), "b": True}
+    every, some = jaxqn.profile(f, result), jaxqn.profile(f, result, only=only)
+    for whole, part in zip(every, some, strict=True):
+        expected = {"a": np.where(only["a"], whole["a"], np.nan), "b": whole["b"], "c": np.nan}
+        close(part, expected, 1e-3)
+    close((some[0]["b"], some[1]["b"]), (0, 1.25**0.5 - 1), 1e-3)
+    with pytest.raises(ValueError, match="no variable that is free"):
+        jaxqn.profile(f, result, only={"c": True})
+    with pytest.raises(ValueError, match="only does not match"):
+        jaxqn.profile(f, result, only="b")
+
+
+@pytest.mark.exhaustive
+def test_only_under_jit():
+    f = lambda x: jnp.sum((x * jnp.arange(1, 101)) ** 2) / 2
+    ends = lambda x0: jaxqn.profile(f, jaxqn.minimize(f, x0), only=np.arange(100) == 3)[1]
+    close(jax.jit(ends)(jnp.ones(100)), np.where(np.arange(100) == 3, 0.25, np.nan), 1e-6)

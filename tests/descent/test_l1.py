@@ -163,7 +163,6 @@ def test_a_failure_at_a_kink_points_to_l1():
         ({"l1": -1.0}, "at least 0"),
         ({"l1": jnp.ones(3)}, "does not match"),
         ({"l1": 1.0, "covariance": True}, "no covariance"),
-        ({"l1": 1.0, "constraints": jaxqn.Constraint(jnp.sum, 1)}, "no constraints"),
     ],
 )
 def test_bad_input(options, words):

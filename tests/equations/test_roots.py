@@ -200,3 +200,34 @@ def test_a_slip_is_refused_with_its_cause(solver, fun, options, error, cause):
 def test_a_jacobian_that_cannot_fit_is_refused():
     with pytest.raises(ValueError, match=r'GB at n = 1,000,000.*method="krylov"'):
         jaxqn.root(jnp.cos, jnp.ones(10**6), method="newton")
+
+
+def test_residuals_are_laid_out_as_the_function_returns_them():
+    equations = lambda x: {"sum": x.sum() - 3, "others": x[1:] ** 2 + 1}
+    result = jaxqn.root(equations, jnp.ones(3))
+    close(result.residuals, equations(result.x), 1e-12)
+    assert "residual['others']" in result.message
+    assert jaxqn.minimize(jnp.square, 1.0).residuals is None
+
+
+@pytest.mark.parametrize("n", [2, 3, 6, 30])
+def test_a_closed_network_is_told_to_add_its_total(n, dtype):
+    def rates(c, K):
+        flows = K * c * (1 + c)
+        return flows.sum(1) - flows.sum(0)
+
+    pinned = lambda c, K: rates(c, K).at[0].set(c.sum() - 1)
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        K, start = 10 ** rng.uniform(-1, 1, (n, n)), rng.uniform(0.1, 1, n)
+        for fun in (rates, pinned):
+            result = jaxqn.root(fun, start, (K,), bounds=(0, None))
+            assert result.success and ("not isolated" in str(result)) == (fun is rates), seed
+    assert "not isolated" not in str(jaxqn.root(lambda x: (x - 1) ** 2, 3.0))
+
+
+def test_a_large_closed_chain_is_told_too(dtype):
+    chain = lambda c: jnp.diff(jnp.pad(c[1:] ** 2 - c[:-1] ** 2, 1))
+    start = np.random.default_rng(0).uniform(1, 2, 300)
+    assert "not isolated" in (shown := str(jaxqn.root(chain, start))) and "colours" in shown
+    assert "not isolated" not in str(jaxqn.root(lambda c: chain(c).at[0].add(1 - c[0]), start))
