@@ -43,7 +43,13 @@ def compare(count, height, level, dtype):
     assert agreed[success & its_success].mean() >= 0.999
     failures = f"{np.sum(~success)}; {np.sum(~its_success)}"
     ours, theirs = times.values()
-    return failures, f"{nfev.mean():.1f}; {its_nfev.mean():.1f}", 1e3 * ours, 1e3 * theirs, ours / theirs
+    return (
+        failures,
+        f"{nfev.mean():.1f}; {its_nfev.mean():.1f}",
+        1e3 * ours,
+        1e3 * theirs,
+        ours / theirs,
+    )
 
 
 if __name__ == "__main__":

@@ -35,6 +35,8 @@ def of(state: QNState, problem: Constrained, request: Request) -> covariance.Err
     used = lambda M, v: xp.sum(xp.where(v[:, None] != 0, v[:, None] * M, 0), axis=0)  # 0·inf = 0
     K = lambda w: xp.append(used(hessian, w[:n]) - used(A, w[n:]), -used(A.T, w[:n]))
     active = kkt.ActiveSet.of(state, state.point.g - matmul(multipliers, A), K)
+    # An offset in x can make a true multiplier look weak, but one of rounding's size is exactly 0.
+    active = active._replace(free=active.free | (active.weak & xp.pad(multipliers != 0, (n, 0))))
     free, binds = active.free[:n], active.free[n:]
     Z = active.null_space(xp.where(binds[:, None] & free[None], A, 0), eps)
     scale = divide(1.0, at_once(two_norm, (Z / active.scale[:n, None]).T))

@@ -20,6 +20,16 @@ _DAMPING = 1e-4
 # A step that walls cut to the first share widens the barrier by the second.
 _JAMMED, _WIDENING = 0.1, 3.0
 
+# Where the rows leave no interior, as if a variable must equal its bound, the barrier's multipliers
+# would grow without end. So a row may lag by this many μ for each unit of dλ.
+_PROXIMAL = 1e-8
+
+
+def lag(state: InteriorState) -> Array:
+    """Of each row, for a dλ of 1."""
+    units, share = state.scales.units[state.n :], max(_PROXIMAL, 10 * state.setup.eps)
+    return share * xp.minimum(state.level, 1) * units / state.scales.force * units
+
 
 def pull(state: InteriorState) -> Array:
     """The force of the barrier on v."""
@@ -58,7 +68,10 @@ def next_mu(state: InteriorState, stalled: Array, least: Array) -> Array:
     forces = here.z - xp.where(here.z > 0, here.mu * _damping(state), 0)
     dual = xp.where(state.limits.pinned, 0, xp.abs(r.pushes - (forces[0] - forces[1])) - r.slack)
     off = violation(state, here, state.rows.c) + state.softness * here.multipliers
-    primal = (xp.abs(off) - r.room[n:]) * xp.maximum(force / units[n:], xp.abs(here.multipliers))
+    # What a whole step has left by its lag can only be closed by a smaller μ.
+    lags = xp.where(state.progress.alpha == 1, 2 * lag(state) * state.search.step.multipliers, 0)
+    off = xp.abs(off) - r.room[n:] - xp.abs(lags)
+    primal = off * xp.maximum(force / units[n:], xp.abs(here.multipliers))
     error = xp.maximum(xp.max(dual * units), xp.max(primal))
     smaller = lambda mu: mu * xp.clip(xp.sqrt(mu / force), _FASTEST, _SLOWEST)
     products = xp.max(here.z * here.gaps)

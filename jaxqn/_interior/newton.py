@@ -21,10 +21,7 @@ from jaxqn._objectives.constrained import Constrained
 _FIRST, _FIRST_GROWTH, _SHRINKING, _GROWTH = 1e-4, 100.0, 1 / 3, 8.0
 _MOST = 1e16
 
-# Where the rows leave no interior, as if a variable must equal its bound, the barrier's multipliers
-# would grow without end. So a row may lag by this many μ for each unit of dλ.
-_PROXIMAL = 1e-8
-
+# So many halvings of a step are far back.
 _CUTS = 5
 
 # A longer step, in sizes of x, means that the matrix is as good as singular.
@@ -52,11 +49,10 @@ def direction(state: InteriorState, problem: Constrained, is_stationary: Array) 
     noise = xp.append(state.residuals.slack[:n], state.residuals.room[n:])
     # The rounding of large equations would for ever disturb the small, so it counts as 0.
     met = (xp.abs(b) <= noise) & state.crossover.running & (state.counts.idle > 0) & ~is_stationary
-    b, noise = xp.where(met, 0, b), xp.where(met, 0, noise / rounding.ROUNDINGS)
+    b, noise = xp.where(met, 0, b), xp.where(state.counts.idle > 0, 0, noise / rounding.ROUNDINGS)
     rest = None if state.K.structure.hessian else _rest_of_hessian(state, problem)
 
-    lag = max(_PROXIMAL, 10 * eps) * xp.minimum(state.level, 1)
-    softness = state.softness + lag * units[n:] / force * units[n:]
+    softness = state.softness + barrier.lag(state)
 
     # The violation alone leaves most of x free, and the barrier would drive that far away.
     damping = xp.where(state.restoring, state.restoration.damping * state.level**0.25 * force, 0)

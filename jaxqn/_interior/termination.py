@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxqn._core import rounding
-from jaxqn._core.arithmetic import dot, max_norm, norm
+from jaxqn._core.arithmetic import dot, finite, max_norm, norm, two_norm
 from jaxqn._core.engine import xp
 from jaxqn._core.status import Status
 from jaxqn._descent.divergence import has_died_away
@@ -57,7 +57,11 @@ def after_direction(state: InteriorState, found: Direction, stationary: Array) -
     new, last = (xp.where(felt, v / units[:n], 0) for v in (dx, state.search.step.v[:n]))
     onwards = dot(new, last) > norm(new) * norm(last) / 2
     leads_on = xp.any(felt) & (onwards | ~state.search.is_newtons)
-    final = stationary & (~leads_on | (state.counts.idle >= _IDLE)) & found.found
+    x, f, g, _ = state.point
+    level = xp.abs(dot(finite(g), dx)) <= rounding.value_noise(f, eps) + eps * two_norm(
+        finite(g) * x
+    )
+    final = stationary & (~leads_on | (level & (state.counts.idle >= _IDLE))) & found.found
     final &= ~crossing | (crossover.is_settled(state) & xp.all(state.iterate.z == 0))
     final = xp.where(state.restoring, _is_least_violation(state, found), final)
     saddle = final & (found.delta > 0) & state.setup.check

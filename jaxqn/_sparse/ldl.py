@@ -28,6 +28,9 @@ _WIDEST, _CHEAP = 48, 10**7
 # The most dense rows, each of which costs a solve. They have this many times the others' entries.
 _MOST_DENSE, _GAP = 256, 2.0
 
+# The rounding of their Schur complement can swallow the shift, up to so many eps.
+_LOST = 16
+
 # With no pivoting, the product of the two shifts must be some hundred roundings of float64.
 _UNPIVOTED = 1e-7
 
@@ -152,7 +155,8 @@ class Bordered:
         # Their sizes differ by the inverse of the least pivot, and eigh would lose the small.
         scale = 1 / xp.sqrt(1 + xp.max(xp.abs(schur), axis=0))
         d, V = xp.linalg.eigh(scale[:, None] * schur * scale[None])
-        V = scale[:, None] * V
+        V, least = scale[:, None] * V, _LOST * epsilon(d)
+        d = xp.where(xp.abs(d) < least, least * xp.min(signs[dense]), d)
 
         def solve(b: Array) -> Array:
             z = matmul(V, matmul(V.T, b[dense] - matmul(Y.T, b)) / d[:, None])

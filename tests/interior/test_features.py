@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 
 import jaxqn
 from benchmarks.audits import constrained as audits
 from jaxqn import Constraint, Status
-from tests.common import close, sample
+from tests.common import close, enable_x64, sample
 
 N = 60
 T = np.linspace(0, 1, N)
@@ -163,3 +164,35 @@ def test_it_passes_the_audits_alone(family, dtype):
     draw, sizes, kind = audits.FAMILIES[family]
     wrong, failed, _ = audits.audit(draw, min(sizes), range(20), dtype, "interior-point", **kind)
     assert not wrong.any() and not failed.any()
+
+
+def test_a_slow_drift_within_the_rounding_of_the_rows_is_no_success():
+    t = np.linspace(0, 1, 400)
+    truth = 100 + 4 * (t - 0.5) ** 2
+    y = truth + 0.1 * np.random.default_rng(0).normal(size=400)
+    with enable_x64(False):
+        convex = jaxqn.Constraint(lambda x: jnp.diff(x, 2), lower=0.0)
+        fit = jaxqn.minimize(lambda x: jnp.sum((x - y) ** 2), np.zeros(400), constraints=convex)
+    assert fit.fun < np.sum((truth - y) ** 2) or not fit.success
+
+
+@pytest.mark.parametrize("offset", [0, 1.7e9])
+def test_redundant_rows_and_an_offset_leave_the_errors_of_the_pooled_means(offset):
+    y = np.linspace(0, 1, 60) + 0.2 * np.random.default_rng(2).normal(size=60)
+    sizes = np.diff(scipy.optimize.isotonic_regression(y).blocks)
+    rising = jaxqn.Constraint(lambda x: (jnp.diff(x), x[2:] - x[:-2]), lower=0.0)
+    f = lambda x: jnp.sum((x - (y + offset)) ** 2) / 2
+    result = jaxqn.minimize(f, y + offset, constraints=rising, covariance=True)
+    np.testing.assert_allclose(result.stderr, np.repeat(sizes, sizes) ** -0.5, rtol=1e-6)
+
+
+def test_the_top_of_an_efficient_frontier_which_has_no_interior():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        returns, risks = rng.normal(0.05, 0.03, 300), rng.uniform(0.01, 0.1, 300)
+        best = jaxqn.Constraint(lambda w, returns, _: returns @ w, lower=returns.max())
+        rows = [jaxqn.Constraint(lambda w, *_: w.sum(), equals=1.0), best]
+        f, args = lambda w, _, risks: risks @ w**2, (returns, risks)
+        result = jaxqn.minimize(f, np.full(300, 1 / 300), args, bounds=(0, None), constraints=rows)
+        assert result.success and result.nit < 100
+        np.testing.assert_allclose(result.x, returns == returns.max(), atol=1e-9)
