@@ -184,7 +184,7 @@ def _on_the_path(state: InteriorState, theta: Array) -> InteriorState:
     least = xp.where(tries, xp.minimum(_CROSSING * force, old), eps**3 * force)
     mu = xp.where(lost, old, barrier.next_mu(state, stalled, xp.maximum(least, eps**3 * force)))
     mu = xp.maximum(mu, xp.minimum(eps**3 * force, old))
-    mu = xp.where((mu == old) & ~stalled, barrier.unjammed(state), mu)
+    mu = xp.where((mu == old) & ~stalled & (counts.stalls == 0), barrier.unjammed(state), mu)
     stalls = xp.where(stalled, counts.stalls + 1, xp.where(mu < old, 0, counts.stalls))
     state = replace(
         state,
