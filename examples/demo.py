@@ -74,7 +74,7 @@ def control():
         "speed": np.zeros(steps),
         "torque": np.zeros(steps),
     }
-    effort, motor = lambda z: h * z["torque"] @ z["torque"], ({"torque": -0.35}, {"torque": 0.35})
+    effort, motor = lambda z: h * z["torque"] @ z["torque"], ({"torque": -0.45}, {"torque": 0.45})
     plan = jaxqn.minimize(effort, guess, bounds=motor, constraints=rows)
     print(plan)
     print(f"  The motor is at its limit in {np.count_nonzero(plan.active['torque'])} steps.")

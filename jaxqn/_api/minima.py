@@ -36,7 +36,9 @@ def distinct(runs: Result, tol: float, by: str | Callable[[PyTree], PyTree]) -> 
     elif by == "x":
         compared = whole
     else:
-        raise ValueError(f'by must be "x", a function of x, or for minima "fun", not {by!r}.')
+        raise ValueError(
+            f'by must be "x", "fun" or a function of x, and roots have no "fun": {by!r}.'
+        )
     x = [np.asarray(a) for a in jax.tree.leaves(compared) if jnp.issubdtype(a.dtype, jnp.inexact)]
     successes = np.flatnonzero(np.asarray(runs.success))
     order = successes[np.argsort(values[successes], kind="stable")]

@@ -33,7 +33,7 @@ def propagate(fun: Callable[..., Any], result: Result, args: Any = ()) -> tuple[
         >>> decay = lambda p: p["a"] * jnp.exp(-p["k"] * t) - y
         >>> fit = jaxqn.least_squares(decay, {"a": 1.0, "k": 1.0}, covariance=True)
         >>> print("{:.2f} ± {:.2f}".format(*jaxqn.propagate(lambda p: jnp.log(2) / p["k"], fit)))
-        1.38 ± 0.07
+        1.39 ± 0.09
 
     This is the delta method: the variances are the diagonal of JCJᵀ, for the covariance C and the
     Jacobian J of `fun`. It is right if `fun` is nearly linear within the errors. After a sparse
@@ -48,7 +48,9 @@ def propagate(fun: Callable[..., Any], result: Result, args: Any = ()) -> tuple[
         that the data do not determine, and NaN if the solve had failed. It has no derivative.
     """
     check_function(fun, result)
-    if not isinstance(result, Result) or not (state := result.state) or result._covariance is None:
+    if not isinstance(result, Result) or not (state := result.state):
+        raise TypeError("result must be the Result of one solve, such as multistart's best.")
+    if result._covariance is None:
         raise ValueError("result must be that of a solve with covariance=. Solve again with it.")
     if result.status.ndim:
         raise ValueError("result holds a batch. Call propagate under jax.vmap, or for one solve.")

@@ -15,6 +15,7 @@ from jaxqn._core.arithmetic import divide, epsilon, indices, select, total
 from jaxqn._core.control import branch
 from jaxqn._core.engine import xp
 from jaxqn._core.reduction import sums, sums_and_max_norms
+from jaxqn._core.rounding import ROUNDINGS
 from jaxqn._core.sharding import tables
 from jaxqn._linalg.matrices import combination, is_fused, times
 
@@ -135,7 +136,10 @@ class DenseModel(NamedTuple):
         """The model, the probe to try if this one did not settle its row, and whether it did."""
         # Rounding and bounds alter a probe, so make it conjugate to the earlier rows again.
         current, products = self.current, times(self.rows, probe.y)
-        shared = xp.where(self.alone | (self.signs < 0), 0, self.signs * products)
+        level = (probe.sy == 0) & (probe.sg == 0)
+        # f changes with no slope at either end, so `stop_gradient` holds this variable still.
+        frozen = level & (xp.abs(probe.change) > ROUNDINGS * base.eps * base.magnitude)
+        shared = xp.where(self.alone | frozen | (self.signs < 0), 0, self.signs * products)
         p = probe.s - combination(shared, self.rows)
         totals, (length,) = sums_and_max_norms(
             (
@@ -159,7 +163,7 @@ class DenseModel(NamedTuple):
         # A probe lengthened until curvature shows would skew the step off the saddle.
         inert = xp.abs(probe.sy) <= base.eps * coupling
         inert &= (xp.abs(probe.sg) <= base.eps**0.5 * coupling) & (offset < 0)
-        inert |= (probe.sy == 0) & (probe.sg == 0)
+        inert = (inert | level) & ~frozen
         stand_in = coupling * xp.maximum(length / base.first_length, 1)
         curvature = xp.where(inert, stand_in, probe.sy - overlap)
         impure = impurity > xp.abs(curvature)

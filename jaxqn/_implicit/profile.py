@@ -77,7 +77,9 @@ def end_of(solve: Callable[[Array, Array], QNState], answer: QNState, rise: Arra
 
         least = tolerance * t / 16 + 4 * eps * ray.size
         closed = new.outer - new.inner <= least
-        level = (t > far) & (gap - old.inner_gap < -_LEVEL * gap)
+        # A depth that is tiny may still be growing by multiples.
+        climb = xp.minimum(-_LEVEL * gap, (1 + old.inner_gap) / 2 + sqrt(noise / rise))
+        level = (t > far) & (gap - old.inner_gap <= climb)
         edge = ~reached & (t - old.inner <= least)  # of the domain of f, or of the constraints
         lower = reached & (held.point.f < f - _LOWER * rise - noise) & (t > 1e3 * eps * ray.size)
         ends = [

@@ -206,8 +206,8 @@ def _residuals(returned: Any, has_aux: bool) -> tuple[PyTree, PyTree]:
         residuals = as_floats(data.returned(residuals))
     except TypeError as error:
         raise TypeError(
-            f"The residuals must be arrays of numbers ({error}). "
-            "To return anything else beside them, pass has_aux=True."
+            f"The function must return arrays of numbers ({error}). "
+            "For a fit to return anything else beside its residuals, pass has_aux=True."
         ) from error
     if not any(leaf.size for leaf in jax.tree.leaves(residuals)):
         raise TypeError("The function returned no residuals. Return an array such as model - y.")

@@ -121,6 +121,8 @@ class InteriorPoint(ConstrainedAlgorithm):
         point, rows = problem(x), problem.rows(x)
         accepted, state = _judged(before, point, rows)
         state = branch(accepted, lambda: _arrived(state, problem, point, rows), lambda: state)
+        status = xp.where(before.is_at(Task.LAND), termination.success(state).value, state.status)
+        state = replace(state, status=status)
         state = branch(state.is_at(Task.PLAN) & ~state.done, lambda: _aimed(state), lambda: state)
         plans = (state.is_at(Task.PLAN) | state.is_at(Task.CORRECT)) & ~state.done
         state = branch(plans, lambda: _planned(state, problem), lambda: state)
@@ -131,6 +133,9 @@ class InteriorPoint(ConstrainedAlgorithm):
 def _judged(state: InteriorState, point: Point, rows: Rows) -> tuple[Array, InteriorState]:
     """Only the barrier's steps have a line search."""
     usable, starting = arrival.is_usable(point, rows), state.task >= Task.START.value
+    usable &= ~state.is_at(Task.LAND) | xp.all(
+        xp.abs(rows.excess) <= state.residuals.room[state.n :]
+    )
 
     def as_it_is() -> tuple[Array, InteriorState]:
         refused = select(state.crossover.running, state.next(Task.RETREAT), jumps.shortened(state))
@@ -210,4 +215,6 @@ def _planned(state: InteriorState, problem: Constrained) -> InteriorState:
         stepped = lambda: crossover.stepped(state, found)
         return branch(state.crossover.running, stepped, lambda: search.begin(state, found))
 
-    return branch(state.task < Task.RETREAT.value, trying, lambda: state)
+    return branch(
+        (state.task < Task.RETREAT.value) & ~state.is_at(Task.LAND), trying, lambda: state
+    )

@@ -58,12 +58,11 @@ def taken(state: InteriorState) -> InteriorState:
 
 
 def _retreat(state: InteriorState) -> tuple[InteriorState, Iterate]:
-    saved = state.crossover.saved
+    """Steps with no line search may have strayed far, where δ was huge."""
+    saved, state = state.crossover.saved, replace(state, last_delta=xp.zeros_like(state.delta))
     if state.max_step is None:
         return state, saved
-    return state, _inside(
-        state, state.residuals.values, saved.mu, _MARGIN
-    )  # as that may be too far
+    return state, _inside(state, state.residuals.values, saved.mu, _MARGIN)  # that may be too far
 
 
 def _into_restoration(state: InteriorState) -> tuple[InteriorState, Iterate]:

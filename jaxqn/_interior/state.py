@@ -24,16 +24,17 @@ class Task(enum.IntEnum):
     STEP = 0  # along Newton's direction
     CORRECTED = 1  # with a second-order correction
     JUMP = 2  # to a new iterate, which is accepted as it is
-    START = 3
-    WARM_START = 4
-    PLAN = 5  # find Newton's direction
-    CORRECT = 6
+    LAND = 3  # from an answer onto the bounds that are within its rounding
+    START = 4
+    WARM_START = 5
+    PLAN = 6  # find Newton's direction
+    CORRECT = 7
     # The rest lead to a jump.
-    RETREAT = 7  # from a crossover that has failed
-    CENTRE = 8  # at the start
-    RESTORE = 9  # go on to the next `Aim`
-    RETURN = 10  # to the objective
-    ESCAPE = 11  # from a saddle
+    RETREAT = 8  # from a crossover that has failed
+    CENTRE = 9  # at the start
+    RESTORE = 10  # go on to the next `Aim`
+    RETURN = 11  # to the objective
+    ESCAPE = 12  # from a saddle
 
 
 class Aim(enum.IntEnum):

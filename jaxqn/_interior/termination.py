@@ -3,11 +3,12 @@
 from jax import Array
 
 from jaxqn._core import rounding
-from jaxqn._core.arithmetic import dot, finite, max_norm, norm, two_norm
+from jaxqn._core.arithmetic import dot, finite, indices, max_norm, norm, select, two_norm
 from jaxqn._core.engine import xp
 from jaxqn._core.status import Status
 from jaxqn._descent.divergence import has_died_away
 from jaxqn._interior import barrier, crossover
+from jaxqn._interior.iterate import Iterate
 from jaxqn._interior.newton import Direction
 from jaxqn._interior.state import InteriorState, Task
 from jaxqn._solver import termination
@@ -67,16 +68,29 @@ def after_direction(state: InteriorState, found: Direction, stationary: Array) -
     saddle = final & (found.delta > 0) & state.setup.check
     escapes = saddle & (state.counts.escapes < _ESCAPES)
     minimum, deepest = final & ~saddle, state.is_last_aim
-    success = Status.CONVERGED if state.criteria.gtol is None else Status.PRECISION_LIMIT
+    landed = _landed(state)
+    lands = minimum & ~state.restoring & xp.any(landed.v != state.iterate.v)
     status = termination.first_that_holds(
-        (minimum & ~state.restoring, success),
+        (minimum & ~state.restoring & ~lands, success(state)),
         (minimum & deepest, Status.INFEASIBLE),
         (~crossing & ((saddle & ~escapes) | ~found.found), Status.LINE_SEARCH_FAILED),
     )
     task = xp.where(saddle | ~found.found, Task.RETREAT.value, state.task)
     task = xp.where(minimum, Task.RESTORE.value, xp.where(escapes, Task.ESCAPE.value, task))
     last_delta = xp.where(found.delta > 0, found.delta, state.last_delta)
-    return replace(state, status=status, delta=found.delta, last_delta=last_delta).next(task)
+    state = replace(state, status=status, delta=found.delta, last_delta=last_delta)
+    return select(lands, replace(state, pending=landed).next(Task.LAND), state.next(task))
+
+
+def success(state: InteriorState) -> Status:
+    return Status.CONVERGED if state.criteria.gtol is None else Status.PRECISION_LIMIT
+
+
+def _landed(state: InteriorState) -> Iterate:
+    """Where the barrier has had to finish alone, the variables that it holds are a hair inside."""
+    r, limits, here = state.residuals, state.limits, state.iterate
+    held = r.are_pressed(limits) & (xp.abs(r.pushes) > r.slack) & (indices(here.v.size) < state.n)
+    return here._replace(v=xp.where(held, xp.where(r.pushes > 0, *limits[:2]), here.v))
 
 
 def _is_least_violation(state: InteriorState, found: Direction) -> Array:

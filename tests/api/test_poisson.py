@@ -63,3 +63,12 @@ def test_a_histogram_gets_the_likelihoods_answer(height, level, dtype):
 def test_the_answer_moves_with_the_counts_as_their_mean_does():
     mean = lambda n: jaxqn.least_squares(jaxqn.poisson_residuals, 1.0, (n,)).x
     np.testing.assert_allclose(jax.grad(mean)(jnp.array([0.0, 2, 1, 5])), 1 / 4, rtol=1e-6)
+
+
+@pytest.mark.parametrize("bins", [1, 20])
+def test_no_events_at_all_set_an_upper_limit(bins, dtype):
+    args = (np.zeros(bins, int),)
+    options = {"bounds": (0, None), "covariance": "absolute"}
+    fit = jaxqn.least_squares(jaxqn.poisson_residuals, 1.0, args, **options)
+    ends = jaxqn.profile(jaxqn.poisson_residuals, fit, args)
+    np.testing.assert_allclose(ends, (0, 0.5 / bins), rtol=1e-3)

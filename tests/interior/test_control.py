@@ -59,8 +59,9 @@ def test_a_warm_start_that_is_far_off_falls_back_on_the_barrier():
     problem = control.cart_pole()._replace(steps=40)
     result, rng = problem.solve(), np.random.default_rng(0)
     options = {"args": (problem.first,), "constraints": problem.constraints}
-    x0 = jax.tree.map(lambda a: a + rng.normal(size=a.shape), problem.start)
-    assert jaxqn.resume(problem.objective, result.state, x0=x0, **options).success
+    for _ in range(6):
+        x0 = jax.tree.map(lambda a: a + rng.normal(size=a.shape), problem.start)
+        assert jaxqn.resume(problem.objective, result.state, x0=x0, **options).success
     with pytest.raises(ValueError, match="structure and shapes of state.x"):
         jaxqn.resume(problem.objective, result.state, x0=x0["u"], **options)
 

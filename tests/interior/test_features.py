@@ -196,3 +196,14 @@ def test_the_top_of_an_efficient_frontier_which_has_no_interior():
         result = jaxqn.minimize(f, np.full(300, 1 / 300), args, bounds=(0, None), constraints=rows)
         assert result.success and result.nit < 100
         np.testing.assert_allclose(result.x, returns == returns.max(), atol=1e-9)
+
+
+def test_variables_end_on_their_bounds_where_the_barrier_finishes_alone(monkeypatch, dtype):
+    monkeypatch.setattr("jaxqn._interior.algorithm._CROSSOVERS", 0)
+    total, f = Constraint(jnp.sum, equals=1.0), lambda x: jnp.sum((x - Y) ** 2)
+    result = jaxqn.minimize(
+        f, np.ones(N), bounds=(0, None), constraints=total, method="interior-point"
+    )
+    ordered = np.sort(Y)[::-1]
+    level = np.max((np.cumsum(ordered) - 1) / np.arange(1, N + 1))
+    assert result.success and np.array_equal(result.x == 0, level > Y)

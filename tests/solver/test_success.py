@@ -211,3 +211,14 @@ def test_a_probe_that_is_far_too_long_does_not_loosen_the_large_check(start, dty
     result = jaxqn.minimize(chain, start / units)
     assert result.success
     close(result.x * units, answer, 1e-4)
+
+
+def test_a_variable_behind_stop_gradient_stays_where_it_is(dtype):
+    def f(x, target):
+        held = jax.lax.stop_gradient(x[1])
+        return jnp.log1p((x[0] - target + held) ** 2) + (x[2] - x[0] * (1 + held)) ** 2 + held
+
+    for target in np.linspace(0.5, 3, 10):
+        result = jaxqn.minimize(f, jnp.zeros(3), (target,))
+        assert result.success and result.x[1] == 0
+        np.testing.assert_allclose(result.x[::2], target, rtol=1e-3)
