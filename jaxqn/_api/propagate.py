@@ -56,16 +56,16 @@ def propagate(fun: Callable[..., Any], result: Result, args: Any = ()) -> tuple[
         raise ValueError("result holds a batch. Call propagate under jax.vmap, or for one solve.")
     form = Form(state.fixed, state.setup.layout, Returns("residuals"))
     argument = problem.current_argument(state)
-    inputs = form, state.point.x, state.feasible, result._stderr, result._covariance, result._root
+    inputs: tuple = form, state.point.x, state.feasible, result._stderr, result._covariance, result._root
 
     def on_host(x64: bool | None) -> tuple[PyTree, PyTree]:
-        x, box, *errors = to_numpy(inputs[1:])
+        x, box, stderr, C, F = to_numpy(inputs[1:])
         own = form if x64 is None else dataclasses.replace(form, layout=form.layout.widened())
         first = models.FirstCall(own, x.astype(own.layout.dtype), box, argument, x64)
         job = Job(fun, args, Reporting(0, False, Implicit(), False), None, read_loss("linear", 1))
         with on_numpy(first.x.dtype):
             model = models.objective_of(job, first, job.loss).model
-            found = _propagated(model, own, first.x, box, *errors)
+            found = _propagated(model, own, first.x, box, stderr, C, F)
         return found if model.is_differenced else jax.device_put(found)
 
     def in_one_program() -> tuple[PyTree, PyTree]:

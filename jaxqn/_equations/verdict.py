@@ -71,6 +71,7 @@ def is_swamped(search: RootSearch, x: Array, r: Array, r_smaller: Array, eps: fl
     hardly = size(r_smaller) <= ZERO * xp.maximum(size(r), noise)
     hardly &= max_norm(x) > max_norm(search.smaller)
     at_first = eps * size(search.first_r) + noise * divide(max_norm(search.first), max_norm(x))
+    hardly &= size(r_smaller) > ZERO * at_first  # or the smaller point was a root already
     return xp.any(search.smaller != search.mark) & (hardly | (noise > _GROWTH * at_first))
 
 

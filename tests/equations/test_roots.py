@@ -231,3 +231,10 @@ def test_a_large_closed_chain_is_told_too(dtype):
     start = np.random.default_rng(0).uniform(1, 2, 300)
     assert "not isolated" in (shown := str(jaxqn.root(chain, start))) and "colours" in shown
     assert "not isolated" not in str(jaxqn.root(lambda c: chain(c).at[0].add(1 - c[0]), start))
+
+
+def test_growth_along_a_line_of_roots_does_not_deny_them(dtype):
+    for P in np.random.default_rng(0).dirichlet(np.ones(3), (300, 3)):
+        result = jaxqn.fixed_point(lambda x, P: x @ P, jnp.ones(3) / 3, (P,))
+        assert result.status != jaxqn.Status.NO_ROOT
+        assert ("not isolated" in result.message) == bool(result.success)
