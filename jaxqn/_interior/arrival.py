@@ -45,12 +45,11 @@ def at(old: InteriorState, problem: Constrained, point: Point, rows: Rows) -> In
     noise = xp.where(stayed, old.residuals.noise, 0)
     residuals = Residuals.of(w, xp.where(state.restoring, 0, g), rows.c, K, scales, noise, eps)
     dw = xp.append(x - old.point.x, old.iterate.multipliers - here.multipliers)
-    surprise = residuals.equations - old.residuals.equations - K.times(dw)
+    # By the trapezoid rule, since λ may have changed by far more than x, as at a cusp.
+    expected = (K.times(dw) + old.K.times(dw)) / 2
+    expected = expected if K.structure.hessian else old.search.alpha * old.search.change
+    surprise = residuals.equations - old.residuals.equations - expected
     shows = stayed & stepping & (old.counts.idle > 0)
-    if not K.structure.hessian:
-        surprise = (
-            residuals.equations - old.residuals.equations - old.search.alpha * old.search.change
-        )
     surprise = xp.where(shows & xp.isfinite(surprise), surprise, 0)
     residuals = residuals.with_noise(surprise, K, scales, eps)
 
