@@ -21,7 +21,7 @@ def factor(A, pivot=0.0):
 def sparse_jacobian(residuals, sparsity):
     """(x, *args) ↦ J, by a compiled product for each colour."""
     (m, n), rows = sparsity.shape, sparsity.tocoo().row
-    colours = Pattern(sparsity.astype(bool), np.arange(m), False).colours
+    colours = Pattern(sparsity.astype(bool), np.arange(m), False, False).colours
     seeds = jnp.asarray(np.eye(colours.max() + 1)[:, colours])
     places = jnp.asarray(colours[sparsity.indices] * m + rows)
 

@@ -56,7 +56,14 @@ def propagate(fun: Callable[..., Any], result: Result, args: Any = ()) -> tuple[
         raise ValueError("result holds a batch. Call propagate under jax.vmap, or for one solve.")
     form = Form(state.fixed, state.setup.layout, Returns("residuals"))
     argument = problem.current_argument(state)
-    inputs: tuple = form, state.point.x, state.feasible, result._stderr, result._covariance, result._root
+    inputs: tuple = (
+        form,
+        state.point.x,
+        state.feasible,
+        result._stderr,
+        result._covariance,
+        result._root,
+    )
 
     def on_host(x64: bool | None) -> tuple[PyTree, PyTree]:
         x, box, stderr, C, F = to_numpy(inputs[1:])

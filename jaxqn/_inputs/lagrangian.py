@@ -64,6 +64,7 @@ def of(problem: Problem, constraints: list) -> Lagrangian | None:
     W = _hessian(problem, parts, given, sizes)
     if not choices.interior and small and not (W and W.is_sparse):
         return None
+    A = A if A.is_sparse else rows.structure(*_stacked(found), wide=True)  # a sum takes n colours
     lagrangian = Lagrangian.of(A, W if W and (W.is_sparse or n <= _STORED) else None)
     return lagrangian if choices.interior or lagrangian.is_affordable else None
 

@@ -68,10 +68,10 @@ class Problem(NamedTuple):
         numbers = jax.tree.map(jnp.asarray, tracing.with_copies(numbers))
         return lambda tree: function(tree, numbers)
 
-    def structure(self, sets: Any, ids: np.ndarray) -> Structure:
+    def structure(self, sets: Any, ids: np.ndarray, wide: bool = False) -> Structure:
         """With its dense rows apart, if there is reverse mode to give them."""
         square = self.options.choices.returns.is_system
-        found = Structure.of(sets, ids, has_reverse=True, square=square)
+        found = Structure.of(sets, ids, has_reverse=True, square=square, wide=wide)
         gradient = jax.grad(lambda x, x0: self.residuals(x, x0).sum())
         if len(found.pattern.dense) and not modes.traces(gradient, self.x, self.x0):
             return Structure.of(sets, ids, has_reverse=False, square=square)

@@ -9,7 +9,7 @@ from typing import Any, cast
 from jax import Array
 
 from jaxqn._constrained.algorithm import ConstrainedAlgorithm
-from jaxqn._core.arithmetic import select
+from jaxqn._core.arithmetic import max_norm, select
 from jaxqn._core.control import branch
 from jaxqn._core.engine import xp
 from jaxqn._core.status import Status
@@ -97,7 +97,7 @@ class InteriorPoint(ConstrainedAlgorithm):
             restoration=Restoration(
                 xp.int32(Aim.OBJECTIVE), zero, multipliers + 1, zero + 1, zero, zero
             ),
-            counts=Counts(*[none] * 5),
+            counts=Counts(*[none] * 6),
         )
 
     def restarted(self, state: InteriorState, keeps_hessian: Array) -> InteriorState:
@@ -106,6 +106,14 @@ class InteriorPoint(ConstrainedAlgorithm):
         here = cold.pending._replace(multipliers=multipliers)
         warm = replace(cold, iterate=here, pending=here, scales=state.scales).next(Task.WARM_START)
         return select(keeps_hessian & ~state.restoring, warm, cold)
+
+    def reweighted(self, state: InteriorState) -> InteriorState:
+        """A fit that has shrunk keeps the ratios of its units, which its rounding would spoil."""
+        size = max_norm(state.point.x / state.scales.units[: state.n])
+        scales = Scales.blank(state.scales.units)._replace(units=size * state.scales.units)
+        return self.restarted(
+            replace(state, scales=scales), (state.nit > 0) & (size > 0) & (size < 1)
+        )
 
     def conditions(self, answer: Answer) -> sensitivity.FactoredConditions:
         return sensitivity.FactoredConditions(answer)

@@ -60,6 +60,9 @@ def taken(state: InteriorState) -> InteriorState:
 def _retreat(state: InteriorState) -> tuple[InteriorState, Iterate]:
     """Steps with no line search may have strayed far, where δ was huge."""
     saved, state = state.crossover.saved, replace(state, last_delta=xp.zeros_like(state.delta))
+    # Terms that cancel inside a function keep their rounding, however small x is.
+    state = state.counting(failed_zooms=state.counts.failed_zooms + (state.scales.zoom < 1))
+    state = replace(state, scales=state.scales._replace(zoom=xp.ones_like(state.delta)))
     if state.max_step is None:
         return state, saved
     return state, _inside(state, state.residuals.values, saved.mu, _MARGIN)  # that may be too far

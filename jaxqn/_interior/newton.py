@@ -77,6 +77,11 @@ def direction(state: InteriorState, problem: Constrained, is_stationary: Array) 
         short |= delta >= force  # then it is the rows that ask for it
         last = xp.maximum(_SHRINKING * state.last_delta, eps**3 * force)
         first = xp.where(state.last_delta > 0, last, _FIRST * force)
+        # The answer may just be far away, and this δ lets x grow as fast as is allowed.
+        enough = max_norm(b[:n] * units[:n]) / (
+            _LONGEST / 2 * (1 + max_norm(here.v[:n] / units[:n]))
+        )
+        first = xp.where(fine & (enough > 0), xp.minimum(first, enough), first)
         grown = delta * xp.where(state.last_delta > 0, _GROWTH, _FIRST_GROWTH)
         return xp.where(delta > 0, grown, first), delta, z, fine & short & xp.all(xp.isfinite(z))
 

@@ -42,7 +42,8 @@ class Residuals(NamedTuple):
         x, of_rows = xp.abs(w[:n]) + share * scales.seen * scales.units[:n], _rows_of(w, n)
         terms = sizes.times(xp.append(x, xp.zeros_like(c)))
         pulls = xp.abs(g) + sizes.times(xp.abs(of_rows))[:n]
-        slack = xp.pad(pulls + terms[:n], (0, c.size)) + eps**0.5 * scales.force / scales.units
+        least = eps**0.5 * scales.zoom * scales.force / scales.units
+        slack = xp.pad(pulls + terms[:n], (0, c.size)) + least
         return cls(
             values=xp.append(w[:n], c),
             pushes=xp.append(g - K.times(of_rows)[:n], w[n:]),

@@ -22,11 +22,12 @@ class Scales(NamedTuple):
     force: Array  # the change of f over one unit, near the present point
     first_force: Array
     seen: Array  # the largest that any variable has been, in its unit, but at most 1
+    zoom: Array  # 1, until an answer has turned out to be far smaller than that
 
     @classmethod
     def blank(cls, v: Array) -> "Scales":
         zero = xp.zeros((), v.dtype)
-        return cls(xp.ones_like(v), zero, zero, zero)
+        return cls(xp.ones_like(v), zero, zero, zero, zero + 1)
 
     @classmethod
     def of(cls, x: Array, g: Array, excess: Array, K: Symmetric, limits: Limits) -> "Scales":
@@ -53,8 +54,8 @@ class Scales(NamedTuple):
         first = xp.where(self.first_force > 0, self.first_force, xp.maximum(slope, bending))
         force = xp.where(slope > 0, xp.maximum(slope, xp.minimum(bending, first)), self.force)
         force = xp.where(force > 0, force, xp.where(first > 0, first, 1))
-        seen = xp.clip(max_norm(x / units), self.seen, 1)
-        return Scales(self.units, force, first, seen)
+        seen, zoom = (xp.clip(max_norm(x / units), old, 1) for old in (self.seen, self.zoom))
+        return Scales(self.units, force, first, seen, zoom)
 
 
 def _balancing(g: Array, K: Symmetric) -> Array:

@@ -85,6 +85,7 @@ class Counts(NamedTuple):
     crossovers: Array
     restorations: Array
     escapes: Array
+    failed_zooms: Array
 
 
 @jax.tree_util.register_dataclass

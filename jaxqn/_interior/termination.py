@@ -64,6 +64,9 @@ def after_direction(state: InteriorState, found: Direction, stationary: Array) -
     )
     final = stationary & (~leads_on | (level & (state.counts.idle >= _IDLE))) & found.found
     final &= ~crossing | (crossover.is_settled(state) & xp.all(state.iterate.z == 0))
+    size = max_norm((xp.abs(x) + xp.abs(dx)) / units[:n])
+    zooms = final & ~state.restoring & _is_hidden(state, size)
+    state, final = select(zooms, _zoomed(state, size), state), final & ~zooms
     final = xp.where(state.restoring, _is_least_violation(state, found), final)
     saddle = final & (found.delta > 0) & state.setup.check
     escapes = saddle & (state.counts.escapes < _ESCAPES)
@@ -80,6 +83,23 @@ def after_direction(state: InteriorState, found: Direction, stationary: Array) -
     last_delta = xp.where(found.delta > 0, found.delta, state.last_delta)
     state = replace(state, status=status, delta=found.delta, last_delta=last_delta)
     return select(lands, replace(state, pending=landed).next(Task.LAND), state.next(task))
+
+
+def _is_hidden(state: InteriorState, size: Array) -> Array:
+    """Whether an answer of this size, in units, lies under the floors of rounding, and is not 0."""
+    eps, largest = state.setup.eps, max_norm(state.point.x)
+    zero = (
+        float(xp.finfo(size.dtype).tiny) / eps if state.loss else eps**1.5 * state.progress.typical
+    )
+    hidden = size < eps ** (1 / 3) * state.scales.seen
+    return hidden & (largest > zero) & (state.counts.failed_zooms == 0)
+
+
+def _zoomed(state: InteriorState, size: Array) -> InteriorState:
+    """It goes on with floors for that size."""
+    crossover = state.crossover._replace(least_error=xp.full_like(size, xp.inf))
+    scales = state.scales._replace(seen=size, zoom=size)
+    return replace(state, scales=scales, crossover=crossover).counting(idle=0)
 
 
 def success(state: InteriorState) -> Status:

@@ -20,9 +20,10 @@ _LONG, _SAVED = 32, 4
 class Pattern:
     """Row i has the columns of row `ids[i]` of `sets`. Dense rows are kept apart, and are empty."""
 
-    def __init__(self, sets: csr_array, ids: np.ndarray, has_reverse: bool) -> None:
+    def __init__(self, sets: csr_array, ids: np.ndarray, has_reverse: bool, wide: bool) -> None:
+        """Only if it is `wide` may all rows be dense."""
         self.m, self.n = len(ids), sets.shape[1]
-        lengths = np.diff(sets.indptr)[ids]
+        lengths = np.pad(np.diff(sets.indptr)[ids], (0, int(wide)))
         self.dense = _dense_rows(lengths) if has_reverse else np.zeros(0, np.int32)
         self.dense_sets, ids = sets[ids[self.dense]], ids.copy()
         ids[self.dense] = sets.shape[0]

@@ -26,8 +26,10 @@ class Structure:
     pattern: Pattern = dataclasses.field(compare=False)
 
     @classmethod
-    def of(cls, sets: csr_array, ids: np.ndarray, has_reverse: bool, square: bool) -> "Structure":
-        pattern = Pattern(sets, ids, has_reverse)
+    def of(
+        cls, sets: csr_array, ids: np.ndarray, has_reverse: bool, square: bool, wide: bool = False
+    ) -> "Structure":
+        pattern = Pattern(sets, ids, has_reverse, wide)
         parts = [pattern.n], pattern.ids, pattern.dense
         parts += tuple(a for s in (pattern.sets, pattern.dense_sets) for a in (s.indptr, s.indices))
         digest = hashlib.sha256(b"".join(np.asarray(a, np.int32).tobytes() for a in parts))

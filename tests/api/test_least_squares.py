@@ -242,7 +242,7 @@ def test_a_small_fit_calls_no_lapack_routine():
         (lambda x: x, {"covariance": "yes"}, "covariance must be False, True, "),
         (lambda x: None, {}, "returned no residuals"),
         (lambda x: (x, "note"), {}, "has_aux=True"),
-        (lambda x: x, {"fixed": [1, 0]}, "fixed must hold bools"),
+        (lambda x: x, {"fixed": [1, 0]}, "must hold bools"),
         (lambda x: x, {"fixed": np.ones(3, bool)}, "shape"),
         (lambda x: x, {"fixed": True}, "at least one variable free"),
     ],

@@ -207,3 +207,11 @@ def test_variables_end_on_their_bounds_where_the_barrier_finishes_alone(monkeypa
     ordered = np.sort(Y)[::-1]
     level = np.max((np.cumsum(ordered) - 1) / np.arange(1, N + 1))
     assert result.success and np.array_equal(result.x == 0, level > Y)
+
+
+def test_an_answer_of_zero_where_terms_cancel_in_a_row(dtype):
+    rng = np.random.default_rng(0)
+    chain = Constraint(lambda x: (x[1:] + 1) ** 2 - jnp.exp(x[:-1]), equals=0.0)
+    for _ in range(5):
+        result = jaxqn.minimize(lambda x: x @ x, rng.uniform(0, 1, N), constraints=chain)
+        assert result.success and np.abs(result.x).max() < 100 * np.finfo(dtype).eps
