@@ -31,7 +31,11 @@ def at(old: InteriorState, problem: Constrained, point: Point, rows: Rows) -> In
     exact = slow | old.crossover.running | old.is_at(Task.WARM_START)
     state = replace(old, point=point, duals=duals, iterate=here, exact=exact)
     K = hessian.matrix(state, problem)
-    first = lambda: Scales.of(x, g, rows.excess, K, state.limits)
+
+    def first() -> Scales:
+        scales = Scales.of(x, g, rows.excess, K, state.limits)
+        return scales.for_fit(g, K) if state.loss else scales
+
     scales = rarely(old.is_at(Task.START), first, old.scales)
     implied = rarely(starting, lambda: _implied(state, K), old.implied)
     state = replace(state, K=K, scales=scales, implied=implied)

@@ -40,7 +40,9 @@ def matrix(state: InteriorState, problem: Constrained) -> Symmetric:
     times = products(state, problem)
     if structure.hessian:
         return structure.matrix(A, *structure.parts_of_hessian(times, x))
-    units = state.scales.units[: x.size]
+    # Each iterate takes a round of Ruiz's equilibration, since the units are only a guess.
+    last, force = state.K.diagonal[: x.size], state.scales.force
+    units = xp.where(last * force > 0, xp.sqrt(divide(force, last)), state.scales.units[: x.size])
     samples = times(xp.stack([units * arbitrary(x, k) for k in range(_SAMPLES)]))
     return structure.matrix(A, xp.mean(xp.abs(samples), axis=0) / units, x[:0])
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxqn._core.arithmetic import divide, finite, max_norm
+from jaxqn._core.arithmetic import divide, epsilon, finite, max_norm
 from jaxqn._core.engine import xp
 from jaxqn._interior.iterate import Limits
 from jaxqn._sparse import Symmetric
@@ -42,6 +42,12 @@ class Scales(NamedTuple):
         slopes = K.largest(xp.append(units, xp.zeros_like(excess)))[n:]
         rows = xp.maximum(slopes, _OF_VIOLATION * xp.abs(excess))
         return cls.blank(x)._replace(units=xp.append(units, xp.where(rows > 0, rows, 1)))
+
+    def for_fit(self, g: Array, K: Symmetric) -> "Scales":
+        """Larger, if the data are so far away that a step of one unit is lost in their rounding."""
+        units = self.units[: g.size]
+        far = divide(max_norm(g * units), max_norm(K.diagonal[: g.size] * units * units))
+        return self._replace(units=self.units * xp.maximum(finite(far) * epsilon(g), 1))
 
     def at(self, x: Array, g: Array, K: Symmetric) -> "Scales":
         """Curvature counts where g is small, but it grows with λ, and so only up to its first."""

@@ -77,6 +77,8 @@ class System(NamedTuple):
             own = dot(p * xp.maximum(self.signs, 0), p)
             alpha = xp.where(k == 0, 1, divide(rMr, xp.maximum(curvature, eps**0.5 * own)))
             ended = (k > 0) & (rMr <= xp.maximum(rtol**2 * first, 100 * eps * norm(r) * norm(u)))
+            # Where the rows leave x no freedom, u has only the error of M in it.
+            ended |= (k > 0) & (norm(u * xp.maximum(self.signs, 0)) <= eps**0.5 * norm(z))
             negative = (k > 0) & ~ended & ~(curvature >= -(eps**0.5) * own)
             # The last u holds what is left of the multipliers.
             z = z + xp.where(ended, u, alpha * p)
