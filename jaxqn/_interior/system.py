@@ -65,7 +65,7 @@ class System(NamedTuple):
 
         After a first solve the rows hold, and every direction of conjugate gradients keeps them so.
         """
-        K, eps = lambda z: self.K.times(z) + self.scale * rest(self.scale * z), epsilon(b)
+        eps = epsilon(b)
         M = lambda r: self._refined(r, eps**0.5, 0.0)
         b, size = divide(b := self._scaled(b), size := two_norm(b)), size
 
@@ -73,12 +73,12 @@ class System(NamedTuple):
             z, r, p, last, first, k, _ = carry
             rMr = dot(r, u := M(r))
             p = u + divide(rMr, last) * p
-            curvature, first = dot(p, Kp := K(p)), xp.where(k == 1, rMr, first)
+            Kp = self.K.times(p) + (more := self.scale * rest(self.scale * p))
+            curvature, first = dot(p, Kp), xp.where(k == 1, rMr, first)
             own = dot(p * xp.maximum(self.signs, 0), p)
             alpha = xp.where(k == 0, 1, divide(rMr, xp.maximum(curvature, eps**0.5 * own)))
             ended = (k > 0) & (rMr <= xp.maximum(rtol**2 * first, 100 * eps * norm(r) * norm(u)))
-            # Where the rows leave x no freedom, u has only the error of M in it.
-            ended |= (k > 0) & (norm(u * xp.maximum(self.signs, 0)) <= eps**0.5 * norm(z))
+            ended |= (k == 0) & (norm(more) <= eps**0.5)  # steps would only chase the error of M
             negative = (k > 0) & ~ended & ~(curvature >= -(eps**0.5) * own)
             # The last u holds what is left of the multipliers.
             z = z + xp.where(ended, u, alpha * p)
