@@ -60,6 +60,7 @@ def test_a_histogram_gets_the_likelihoods_answer(height, level, dtype):
         np.testing.assert_allclose(fit.fun, best.fun, rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_the_answer_moves_with_the_counts_as_their_mean_does():
     mean = lambda n: jaxqn.least_squares(jaxqn.poisson_residuals, 1.0, (n,)).x
     np.testing.assert_allclose(jax.grad(mean)(jnp.array([0.0, 2, 1, 5])), 1 / 4, rtol=1e-6)

@@ -27,6 +27,7 @@ def within(actual, expected, share):
     close((actual - expected) / (expected[1] - expected[0]), 0, share)
 
 
+@pytest.mark.one_quick_case
 def test_counts_that_are_mixed_in_any_units(dtype):
     """The first variable is a rate, and the others follow it along a curve."""
     rng = np.random.default_rng(0)

@@ -114,6 +114,7 @@ def test_what_the_data_do_not_determine_and_a_failure():
         jaxqn.propagate(curve, fit(covariance=False), (T,))
 
 
+@pytest.mark.exhaustive
 def test_under_jit_vmap_and_grad():
     half_life = lambda y: jaxqn.propagate(lambda p: jnp.log(2) / p["rate"], fit(y))
     both = jax.jit(jax.vmap(lambda y: jax.jvp(half_life, (y,), (T,))))

@@ -23,6 +23,7 @@ def coupled(rng, count, n):
     return np.eye(n) + (skew - skew.transpose(0, 2, 1)) / n**0.5
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", METHODS)
 def test_rough_starts_in_any_units_of_the_equations(method, dtype):
     rng, count, n = np.random.default_rng(0), 200, 6
@@ -47,6 +48,7 @@ def test_variables_of_any_size(dtype):
     close(found.x / sizes, roots, 200 * np.finfo(dtype).eps)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", sample(METHODS, "newton"))
 def test_a_small_residual_is_no_root(method, dtype):
     gaps = jnp.asarray(np.geomspace(100 * np.finfo(dtype).eps ** 0.5, 1, 8), dtype)
@@ -60,6 +62,7 @@ def test_a_small_residual_is_no_root(method, dtype):
     assert (statuses == Status.NO_ROOT).all()
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("method", METHODS)
 def test_inconsistent_equations_do_not_run_off_into_rounding(method, dtype):
     rng = np.random.default_rng(0)
@@ -71,6 +74,7 @@ def test_inconsistent_equations_do_not_run_off_into_rounding(method, dtype):
     assert not found.success[least > 0.1].any()
 
 
+@pytest.mark.one_quick_case
 def test_rewards_without_a_discount_have_no_value(dtype):
     rng = np.random.default_rng(0)
     P, rewards = rng.dirichlet(np.ones(70), (100, 70)), rng.random((100, 70))
@@ -210,6 +214,7 @@ def test_residuals_are_laid_out_as_the_function_returns_them():
     assert jaxqn.minimize(jnp.square, 1.0).residuals is None
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("n", [2, 3, 6, 30])
 def test_a_closed_network_is_told_to_add_its_total(n, dtype):
     def rates(c, K):
@@ -226,6 +231,7 @@ def test_a_closed_network_is_told_to_add_its_total(n, dtype):
     assert "not isolated" not in str(jaxqn.root(lambda x: (x - 1) ** 2, 3.0))
 
 
+@pytest.mark.one_quick_case
 def test_a_large_closed_chain_is_told_too(dtype):
     chain = lambda c: jnp.diff(jnp.pad(c[1:] ** 2 - c[:-1] ** 2, 1))
     start = np.random.default_rng(0).uniform(1, 2, 300)
@@ -233,6 +239,7 @@ def test_a_large_closed_chain_is_told_too(dtype):
     assert "not isolated" not in str(jaxqn.root(lambda c: chain(c).at[0].add(1 - c[0]), start))
 
 
+@pytest.mark.one_quick_case
 def test_growth_along_a_line_of_roots_does_not_deny_them(dtype):
     for P in np.random.default_rng(0).dirichlet(np.ones(3), (300, 3)):
         result = jaxqn.fixed_point(lambda x, P: x @ P, jnp.ones(3) / 3, (P,))

@@ -18,7 +18,8 @@ def shifted(plan):
     return jax.tree.map(lambda a: jnp.concatenate([a[1:], a[-1:]]), plan)
 
 
-@pytest.mark.parametrize("name", sample(LEAST, "cart_pole", "rocket"))
+@pytest.mark.one_quick_case
+@pytest.mark.parametrize("name", sample(LEAST, "cart_pole"))
 def test_it_ends_at_ipopts_answer_and_exactly_on_its_bounds(name, dtype):
     problem = getattr(control, name)()._replace(steps=100)
     result = problem.solve()
@@ -30,6 +31,7 @@ def test_it_ends_at_ipopts_answer_and_exactly_on_its_bounds(name, dtype):
     assert np.array_equal(result.active["u"] != 0, gaps == 0)
 
 
+@pytest.mark.exhaustive
 def test_obstacles_that_are_not_touched_have_no_multiplier():
     problem = control.quadrotor()._replace(steps=30)
     result = problem.solve()
@@ -55,6 +57,7 @@ def test_a_receding_horizon_in_one_scan_is_warm(dtype):
     close(plans["u"][::4], np.array([r.x["u"] for r in cold]), np.finfo(dtype).eps ** 0.5)
 
 
+@pytest.mark.exhaustive
 def test_a_warm_start_that_is_far_off_falls_back_on_the_barrier():
     problem = control.cart_pole()._replace(steps=40)
     result, rng = problem.solve(), np.random.default_rng(0)
@@ -76,7 +79,8 @@ def test_a_batch_has_the_gradients_of_differences():
     np.testing.assert_allclose(np.vdot(both(firsts)[1], step), change, rtol=1e-6)
 
 
-@pytest.mark.parametrize("make", sample(["control", "simplex"], "control"))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("make", ["control", "simplex"])
 def test_answers_and_derivatives_are_those_of_other_means(make):
     solve, data, x, pull = getattr(large_constrained, make)(400)
     w = np.random.default_rng(1).normal(size=x.size)
@@ -84,6 +88,7 @@ def test_answers_and_derivatives_are_those_of_other_means(make):
     close((value, gradient), (x @ w, pull(w)), 1e-9)
 
 
+@pytest.mark.exhaustive
 def test_too_little_force_is_infeasible():
     result = control.cart_pole()._replace(steps=30, of_u=np.array([[-0.5], [0.5]])).solve()
     assert result.status == Status.INFEASIBLE and "constraint" in result.message

@@ -156,16 +156,15 @@ def test_a_declared_pattern_serves_traced_indices_and_is_checked():
         solve(pattern[1:], first)
 
 
-@pytest.mark.parametrize(
-    "family", sample([name for name in audits.FAMILIES if "alone" not in name], "built, offset")
-)
-@pytest.mark.one_quick_case
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("family", [name for name in audits.FAMILIES if "alone" not in name])
 def test_it_passes_the_audits_alone(family, dtype):
     draw, sizes, kind = audits.FAMILIES[family]
     wrong, failed, _ = audits.audit(draw, min(sizes), range(20), dtype, "interior-point", **kind)
     assert not wrong.any() and not failed.any()
 
 
+@pytest.mark.exhaustive
 def test_a_slow_drift_within_the_rounding_of_the_rows_is_no_success():
     t = np.linspace(0, 1, 400)
     truth = 100 + 4 * (t - 0.5) ** 2

@@ -148,6 +148,7 @@ def test_a_function_may_change_its_argument():
     close(jaxqn.fixed_point(sweep, np.ones(2)).x, np.full(2, 0.7390851332151607), 1e-12)
 
 
+@pytest.mark.one_quick_case
 def test_a_plain_constraint_leaves_a_jax_function_as_it_is(dtype):
     slack = jaxqn.Constraint(lambda x: float(x[0]), upper=100)
     noise = lambda: jax.random.normal(jax.random.key(0), (2,))

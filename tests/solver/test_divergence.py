@@ -85,6 +85,7 @@ def test_scipys_interfaces_report_it():
     assert result.status == 2 and result.message.startswith("x[1] ran off")
 
 
+@pytest.mark.one_quick_case
 def test_far_answers_with_a_symmetry_or_cancelling_terms_are_successes(dtype):
     rng = np.random.default_rng(0)
     y = 1e6 * (1 + rng.normal(size=(8, 40)))

@@ -48,6 +48,7 @@ def test_an_endless_valley_is_not_a_minimum(dtype):
         assert jaxqn.minimize(fun, jnp.array([1.0, 0.3])).status == Status.UNBOUNDED
 
 
+@pytest.mark.one_quick_case
 def test_a_kink_short_of_the_minimum_is_no_success(dtype):
     fun = lambda x: 100 * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
     for method in ("auto", "mmsr1"):

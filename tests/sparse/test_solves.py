@@ -114,6 +114,7 @@ def test_indices_in_args_are_known_outside_jit_and_not_needed_inside():
         close(fit.x, np.bincount(group, y) / np.bincount(group), 1e-12)
 
 
+@pytest.mark.one_quick_case
 @pytest.mark.parametrize("problem", ["rod", "plate"])
 def test_a_root_and_its_derivative(problem, dtype):
     if problem == "rod":
