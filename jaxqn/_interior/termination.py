@@ -52,16 +52,13 @@ def after_direction(state: InteriorState, found: Direction, stationary: Array) -
     An ill-conditioned problem has residuals of rounding's size while its steps still lead one
     way. Steps that come from noise do not.
     """
-    n, (units, *_, seen), eps = state.n, state.scales, state.setup.eps
+    n, (units, _, _, seen, _), eps = state.n, state.scales, state.setup.eps
     dx, crossing = found.step.v[:n], state.crossover.running
     felt = xp.abs(dx) > 4 * state.residuals.room[:n] + eps ** (2 / 3) * seen * units[:n]
     new, last = (xp.where(felt, v / units[:n], 0) for v in (dx, state.search.step.v[:n]))
     onwards = dot(new, last) > norm(new) * norm(last) / 2
     leads_on = xp.any(felt) & (onwards | ~state.search.is_newtons)
-    x, f, g, _ = state.point
-    level = xp.abs(dot(finite(g), dx)) <= rounding.value_noise(f, eps) + eps * two_norm(
-        finite(g) * x
-    )
+    x, level = state.point.x, _is_level(state, dx)
     final = stationary & (~leads_on | (level & (state.counts.idle >= _IDLE))) & found.found
     final &= ~crossing | (crossover.is_settled(state) & xp.all(state.iterate.z == 0))
     size = max_norm((xp.abs(x) + xp.abs(dx)) / units[:n])
@@ -83,6 +80,13 @@ def after_direction(state: InteriorState, found: Direction, stationary: Array) -
     last_delta = xp.where(found.delta > 0, found.delta, state.last_delta)
     state = replace(state, status=status, delta=found.delta, last_delta=last_delta)
     return select(lands, replace(state, pending=landed).next(Task.LAND), state.next(task))
+
+
+def _is_level(state: InteriorState, dx: Array) -> Array:
+    """Whether a step changes f by only its rounding. An f near 0 rounds as its typical terms do."""
+    (x, f, g, _), scales, eps = state.point, state.scales, state.setup.eps
+    terms = two_norm(finite(g) * x) + scales.force * scales.seen**2
+    return xp.abs(dot(finite(g), dx)) <= rounding.value_noise(f, eps) + eps * terms
 
 
 def _is_hidden(state: InteriorState, size: Array) -> Array:

@@ -214,3 +214,9 @@ def test_an_answer_of_zero_where_terms_cancel_in_a_row(dtype):
     for _ in range(5):
         result = jaxqn.minimize(lambda x: x @ x, rng.uniform(0, 1, N), constraints=chain)
         assert result.success and np.abs(result.x).max() < 100 * np.finfo(dtype).eps
+
+
+def test_a_quartic_minimum_of_zero(dtype):
+    rising = Constraint(jnp.diff, lower=-1.0)
+    result = jaxqn.minimize(lambda x: jnp.sum((x - 1) ** 4), 3 + Y, constraints=rising)
+    assert result.success and np.abs(result.x - 1).max() < np.finfo(dtype).eps ** (1 / 4)
