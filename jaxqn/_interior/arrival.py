@@ -47,6 +47,9 @@ def at(old: InteriorState, problem: Constrained, point: Point, rows: Rows) -> In
     short = eps**0.5 * scales.seen * scales.units[: x.size] + rounding.LAST_DIGITS * eps * xp.abs(x)
     stayed = ~starting & xp.all(xp.abs(x - old.point.x) <= short)
     noise = xp.where(stayed, old.residuals.noise, 0)
+    if not K.structure.hessian:  # whose stand-in lacks the coupling
+        moved = rounding.ROUNDINGS * eps * hessian.row_sizes(state, problem, xp.abs(x))
+        noise = xp.maximum(noise, xp.pad(moved, (0, w.size - x.size)))
     residuals = Residuals.of(w, xp.where(state.restoring, 0, g), rows.c, K, scales, noise, eps)
     dw = xp.append(x - old.point.x, old.iterate.multipliers - here.multipliers)
     # By the trapezoid rule, since λ may have changed by far more than x, as at a cusp.

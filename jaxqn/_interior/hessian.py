@@ -37,14 +37,18 @@ def matrix(state: InteriorState, problem: Constrained) -> Symmetric:
     """K at the iterate."""
     x, structure, model = state.point.x, cast(Lagrangian, state.K.structure), problem.model
     A: Any = model.coloured(x) if model.facts.structure else model.derivative(x)[0].T
-    times = products(state, problem)
     if structure.hessian:
-        return structure.matrix(A, *structure.parts_of_hessian(times, x))
+        return structure.matrix(A, *structure.parts_of_hessian(products(state, problem), x))
     # Each iterate takes a round of Ruiz's equilibration, since the units are only a guess.
     last, force = state.K.diagonal[: x.size], state.scales.force
     units = xp.where(last * force > 0, xp.sqrt(divide(force, last)), state.scales.units[: x.size])
-    samples = times(xp.stack([units * arbitrary(x, k) for k in range(_SAMPLES)]))
-    return structure.matrix(A, xp.mean(xp.abs(samples), axis=0) / units, x[:0])
+    return structure.matrix(A, row_sizes(state, problem, units) / units, x[:0])
+
+
+def row_sizes(state: InteriorState, problem: Constrained, lengths: Array) -> Array:
+    """Of W with its columns multiplied by these lengths."""
+    moves = xp.stack([lengths * arbitrary(lengths, k) for k in range(_SAMPLES)])
+    return xp.mean(xp.abs(products(state, problem)(moves)), axis=0)
 
 
 def _of_f(state: InteriorState, problem: Constrained, rows: Array) -> Array:
