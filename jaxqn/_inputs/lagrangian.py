@@ -17,7 +17,7 @@ from jaxqn._sparse import Lagrangian, Structure
 from jaxqn._tracing import sparsity
 from jaxqn._tracing.dependence import Dependence, distinct_rows
 
-# With fewer variables SQP is as quick. See `benchmarks.speed.control`.
+# With fewer variables SQP's dense steps are cheap, and it needs no second derivatives.
 _FEWEST = 50
 
 # A dense Hessian is stored up to this many variables. Above that its products cost less.
