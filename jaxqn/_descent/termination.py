@@ -58,6 +58,6 @@ def after_stall(state: DescentState, minimum: Array) -> Array:
         minimum &= ~is_cramped(state)
     return first_that_holds(
         (is_plunging(state) & falling, Status.UNBOUNDED),
-        (minimum, Status.CONVERGED if state.criteria.gtol is None else Status.PRECISION_LIMIT),
+        (minimum, state.at_rounding),
         (True, Status.LINE_SEARCH_FAILED),
     )

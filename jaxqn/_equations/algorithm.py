@@ -261,7 +261,7 @@ class Equations(Algorithm):
         x, found, spent = bracket.search(sample, is_root, state.search.first[0], budget)
         state = state.charged(spent + 1)
         there = state.stepped(system(x[None]))
-        status = xp.where(there.done, there.status, state.success.value)
+        status = xp.where(there.done, there.status, state.at_rounding.value)
         return select(found, replace(there, status=status), state)
 
     def _propose(self, state: RootState, trial: _Trial, judged: _Judgement) -> RootState:

@@ -43,7 +43,7 @@ def conclude(
     state = replace(state, search=search).charged(spent)
     postponed = replace(state, search=search.entering(Tactic.NEWTON))
 
-    was_root = search.ending == state.success.value
+    was_root = search.ending == state.at_rounding.value
     closer = correction.improves_on(search.step.d)
     closer &= refining & xp.isfinite(point.f) & (small | ~was_root)
     state = select(closer, _advanced(state, point, r), state)
@@ -69,11 +69,11 @@ def _decided(
     swamped = verdict.is_swamped(search, state.point.x, r, r_smaller, system.eps)
     swamped &= small & correction.is_vague
     found = small & (correction.is_negligible | correction.is_noise) & ~swamped
-    ending = first_that_holds((found, state.success), (small, Status.NO_ROOT))
+    ending = first_that_holds((found, state.at_rounding), (small, Status.NO_ROOT))
     # All samples at one point may round alike, so those at the rejected trial count for it too.
     explained = found & ~correction.vague & correction._replace(d=search.step.d).is_noise
     explained &= (search.ending == Status.NO_ROOT.value) & ~search.swamped
-    last = xp.where(explained, state.success.value, search.ending)
+    last = xp.where(explained, state.at_rounding.value, search.ending)
     ending, swamped = select(rejected, (last, search.swamped), (ending, swamped))
 
     goes_on = ~rejected & correction.is_known & ~(small & correction.wanders(state.point.x))

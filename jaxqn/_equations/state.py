@@ -25,11 +25,6 @@ class RootState(QNState):
     def _gradient(self) -> PyTree:
         return self.setup.layout.unflatten(self.point.r)
 
-    @property
-    def success(self) -> Status:
-        """At a root to rounding, which has not met any tolerance."""
-        return Status.CONVERGED if self.criteria.gtol is None else Status.PRECISION_LIMIT
-
     def charged(self, evaluations: Array | int) -> "RootState":
         return replace(self, nfev=xp.minimum(self.nfev + evaluations, self.criteria.max_evals))
 

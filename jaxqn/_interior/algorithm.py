@@ -129,7 +129,7 @@ class InteriorPoint(ConstrainedAlgorithm):
         point, rows = problem(x), problem.rows(x)
         accepted, state = _judged(before, point, rows)
         state = branch(accepted, lambda: _arrived(state, problem, point, rows), lambda: state)
-        status = xp.where(before.is_at(Task.LAND), termination.success(state).value, state.status)
+        status = xp.where(before.is_at(Task.LAND), state.at_rounding.value, state.status)
         state = replace(state, status=status)
         state = branch(state.is_at(Task.PLAN) & ~state.done, lambda: _aimed(state), lambda: state)
         plans = (state.is_at(Task.PLAN) | state.is_at(Task.CORRECT)) & ~state.done

@@ -71,7 +71,7 @@ def after_direction(state: InteriorState, found: Direction, stationary: Array) -
     landed = _landed(state)
     lands = minimum & ~state.restoring & xp.any(landed.v != state.iterate.v)
     status = termination.first_that_holds(
-        (minimum & ~state.restoring & ~lands, success(state)),
+        (minimum & ~state.restoring & ~lands, state.at_rounding),
         (minimum & deepest, Status.INFEASIBLE),
         (~crossing & ((saddle & ~escapes) | ~found.found), Status.LINE_SEARCH_FAILED),
     )
@@ -104,10 +104,6 @@ def _zoomed(state: InteriorState, size: Array) -> InteriorState:
     crossover = state.crossover._replace(least_error=xp.full_like(size, xp.inf))
     scales = state.scales._replace(seen=size, zoom=size)
     return replace(state, scales=scales, crossover=crossover).counting(idle=0)
-
-
-def success(state: InteriorState) -> Status:
-    return Status.CONVERGED if state.criteria.gtol is None else Status.PRECISION_LIMIT
 
 
 def _landed(state: InteriorState) -> Iterate:

@@ -185,6 +185,11 @@ class QNState:
         return self.status != Status.RUNNING.value
 
     @property
+    def at_rounding(self) -> Status:
+        """The status of an answer to rounding, which has not met any tolerance."""
+        return Status.CONVERGED if self.criteria.gtol is None else Status.PRECISION_LIMIT
+
+    @property
     def structure(self) -> Any:
         """That of x0, with the leaves that JAX cannot trace hidden in it."""
         return self.fixed.treedef if isinstance(self.fixed, Fixed) else self.setup.layout.treedef

@@ -40,7 +40,7 @@ def factor(table: Array, try_in_order: bool) -> Step:
 
 @compiled
 def _in_order(table: Array) -> tuple[Step, Array]:
-    """Without pivoting, which is six times as quick. No entry may grow far, and none be lost."""
+    """Without pivoting, which is four times as quick. No entry may grow far, and none be lost."""
     width, size, eps = table.shape[1], _pool(table), epsilon(table)
 
     def eliminate(carry: tuple, column: Array) -> tuple[tuple, tuple]:
